@@ -1,0 +1,1 @@
+"""Problems whose bridge is known, and the score of a model against such a bridge."""
