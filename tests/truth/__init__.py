@@ -1,0 +1,1 @@
+"""The kinds of exact case in the catalogue of tests/cases.py."""
