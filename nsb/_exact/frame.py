@@ -8,9 +8,9 @@ from nsb._prior import LinearDrift, Prior
 
 
 def random_rotation(dim: int, rng: np.random.Generator) -> Tensor:
-    """A uniformly random orthogonal matrix."""
+    """A uniformly random orthogonal matrix. In one dimension it is 1, so that a sigma turned by it stays positive."""
     q, r = np.linalg.qr(rng.standard_normal((dim, dim)))
-    return torch.from_numpy(q * np.sign(np.diag(r)))
+    return torch.from_numpy(q * np.sign(np.diag(r)) if dim > 1 else np.abs(q))
 
 
 class Frame:
