@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from nsb._errors import InputError
+from nsb._names import fold, positions
 
 
 class Table(NamedTuple):
@@ -91,7 +92,7 @@ def as_table(value: Any, name: str, wanted: Sequence[str] | None = None) -> Tabl
         names = tuple(value.columns)
         if len(set(names)) < len(names):
             raise InputError(f"{name} must have distinct column names, but got {list(names)}")
-        if wanted and (order := _positions(wanted, names)):
+        if wanted and (order := positions(wanted, names)):
             names = tuple(names[i] for i in order)
             value = value[list(names)]
     rows = as_tensor(value, f"{name} (columns {list(names)})" if names else name)
@@ -104,20 +105,9 @@ def as_table(value: Any, name: str, wanted: Sequence[str] | None = None) -> Tabl
 
 def column_order(names: tuple[str, ...] | None, columns: Sequence[str], name: str) -> list[int] | None:
     """Find `columns` among `names`. None means that they share no name, so that positions must decide."""
-    if names is None or not set(map(_fold, names)) & set(map(_fold, columns)):
+    if names is None or not set(map(fold, names)) & set(map(fold, columns)):
         return None
-    order = _positions(columns, names)
+    order = positions(columns, names)
     if order is None:
         raise InputError(f"{name} must have the columns {list(columns)}, but got {list(names)}")
     return order
-
-
-def _positions(wanted: Sequence[str], names: Sequence[str]) -> list[int] | None:
-    exact = {name: i for i, name in enumerate(names)}
-    folded = {_fold(name): i for i, name in enumerate(names)}
-    order = [exact.get(name, folded.get(_fold(name), -1)) for name in wanted]
-    return order if -1 not in order and len(set(order)) == len(order) else None
-
-
-def _fold(name: str) -> str:
-    return name.strip().casefold()

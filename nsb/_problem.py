@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,11 +12,11 @@ from nsb._arrays import as_number, as_share, as_table, as_weights, column_order,
 from nsb._checks import DRAWS, check_prior, checked_draws, private_randomness
 from nsb._errors import InputError
 from nsb._marginals import Deaths, Law, Points, Truncated, as_law
+from nsb._mass import ROUNDING, Headcount, late_note, up_to_horizon
+from nsb._names import default_columns
 from nsb._prior import Prior
 
 __all__ = ["Deaths", "Law", "Points", "Problem"]
-
-_ROUNDING = 1 + 1e-6  # a time equal to the horizon may exceed it once rounded to float32
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class _Given:
     law: Law | None = None
 
     @property
-    def total(self) -> float:
-        return len(self.rows) if self.weights is None else self.weights.sum().item()
+    def headcount(self) -> Headcount:
+        return Headcount.of(self.name, len(self.rows), _numpy(self.weights))
 
     def marginal(self) -> Points | Law:
         return self.law or Points.of(self.rows, self.weights)
@@ -120,14 +121,14 @@ class Problem:
         if deaths is not None and (len(deaths.times) or last is None):
             died = _Given("deaths", deaths.places, weights=deaths.weights)
             mass = _ratio(died, starts)
-            self._note(f"The killed mass is taken as deaths over starts: {died.total:.10g} over {starts.total:.10g}.")
+            self._note(f"The killed mass is taken as deaths over starts: {died.headcount} over {starts.headcount}.")
             return mass
         if last is None:
             raise InputError("a problem needs deaths, survivors or a killed_mass, but all three are None")
         if self.prior.killing == 0:
             return 0.0
         mass = 1 - _ratio(last, starts)
-        self._note(f"The killed mass is the share lost: {last.total:.10g} survivors of {starts.total:.10g} starts.")
+        self._note(f"The killed mass is the share lost: {last.headcount} of {starts.headcount}.")
         return mass
 
     def _take_deaths(self, deaths: Deaths) -> None:
@@ -146,10 +147,7 @@ class Problem:
         self.deaths = marginal
         self.killed_mass *= share
         if share < 1:
-            self._note(
-                f"{100 * (1 - share):.3g}% of the deaths come after the horizon {self.horizon:g} and count as "
-                f"survivors, which leaves a killed mass of {self.killed_mass:.4g}."
-            )
+            self._note(late_note(share, self.horizon, self.killed_mass))
 
     def _law_in_time(self, law: Law) -> tuple[Points | Law | None, float]:
         rows = checked_draws(law, "deaths")
@@ -160,31 +158,21 @@ class Problem:
             )
         require(rows[:, 0] >= 0, rows[:, 0], "death times drawn from the law must not be negative")
         share = 1.0
-        if (rows[:, 0] > self.horizon * _ROUNDING).any():
+        if (rows[:, 0] > self.horizon * ROUNDING).any():
             batches = 64  # the share then has a standard error under 0.001
             share = sum(int((law.sample(DRAWS)[:, 0] <= self.horizon).sum()) for _ in range(batches)) / batches / DRAWS
         return (Truncated(law, self.horizon, share) if share else None), share
 
     def _points_in_time(self, deaths: Deaths) -> tuple[Points | Law | None, float]:
         places = self._aligned(_Given("deaths", deaths.places, deaths.columns)).rows
-        times, cell = deaths.times, deaths.cell
-        if cell is None:
-            inside = (times <= self.horizon * _ROUNDING).double()
-            times = times.clamp(max=self.horizon)
-        else:  # a cell that straddles the horizon is cut there
-            begin = times - cell[:, 0] / 2
-            inside = ((self.horizon - begin) / cell[:, 0]).clamp(0, 1)
-            inside = torch.where((inside - inside.round()).abs() < 1e-4, inside.round(), inside)
-            cell = torch.column_stack([cell[:, 0] * inside, cell[:, 1:]])
-            times = (begin + cell[:, 0] / 2).clamp(0, self.horizon)
-        if not inside.any():
+        timely = up_to_horizon(
+            deaths.times.numpy(), places.numpy(), _numpy(deaths.weights), _numpy(deaths.cell), self.horizon
+        )
+        if not timely.share:
             return None, 0.0
-        rows = torch.column_stack([times, places])
-        if deaths.weights is None:
-            return Points.of(rows[inside > 0]), inside.mean().item()
-        weights = deaths.weights * inside
-        share = (weights.sum() / deaths.weights.sum()).item()
-        return (Points.of(rows, weights, cell) if share else None), share
+        rows = torch.from_numpy(np.column_stack([timely.times, timely.places]))
+        weights, cell = (None if each is None else torch.from_numpy(each) for each in (timely.weights, timely.cell))
+        return Points.of(rows, weights, cell), timely.share
 
     def _check_mass(self) -> None:
         if self.killed_mass > 0 and self.prior.killing == 0:
@@ -196,8 +184,8 @@ class Problem:
             raise InputError("survivors were given, but the killed mass is 1; state a killed mass below 1")
 
 
-def default_columns(dim: int) -> tuple[str, ...]:
-    return ("x",) if dim == 1 else tuple(f"x{i + 1}" for i in range(dim))
+def _numpy(tensor: Tensor | None) -> np.ndarray | None:
+    return None if tensor is None else tensor.numpy()
 
 
 def _checked_columns(columns: Sequence[str] | None) -> tuple[str, ...] | None:
@@ -216,7 +204,7 @@ def _read(value: Any, weights: Any, name: str, columns: Sequence[str] | None) ->
         return _Given(name, checked_draws(law, name), law=law)
     rows, names = as_table(value, name, columns)
     given = _Given(name, rows, names, as_weights(weights, f"the weights of the {name}", len(rows)))
-    if not given.total:
+    if not given.headcount.total:
         raise InputError(f"{name} must have a row of positive weight, but got {len(rows)} rows of total weight 0")
     return given
 
@@ -232,16 +220,10 @@ def _stated_mass(deaths: Deaths | None, killed_mass: float | None) -> float | No
 
 
 def _ratio(part: _Given, starts: _Given) -> float:
-    """The share of the starts that `part` amounts to. A weight stands for that many particles."""
-    if not part.total:
+    if not part.headcount.total:
         return 0.0
-    weights = [each.weights for each in (part, starts) if each.weights is not None]
     if part.law or starts.law:
-        cause = "a law has no number of particles"
-    elif len(weights) == 1 and weights[0].frac().any():
-        cause = "only one of the two has weights, and they are not whole numbers"
-    elif part.total > starts.total * _ROUNDING:
-        cause = f"{part.total:.10g} {part.name} over {starts.total:.10g} starts is more than 1"
-    else:
-        return min(part.total / starts.total, 1.0)
-    raise InputError(f"the killed mass cannot be taken from {part.name} and starts: {cause}; state killed_mass")
+        raise InputError(
+            f"the killed mass cannot be counted from {part.name} and starts given a law; state killed_mass"
+        )
+    return part.headcount.share_of(starts.headcount)

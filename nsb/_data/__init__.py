@@ -1,0 +1,23 @@
+"""Users' files, in and out. Importing this package does not import torch."""
+
+from pathlib import Path
+
+from nsb._data.auto import auto_killing, auto_sigma
+from nsb._data.dataset import Dataset
+from nsb._data.read_table import read_table_problem
+from nsb._data.read_tracks import read_tracks_problem
+from nsb._data.tracks import Tracks
+from nsb._data.writers import write_table
+
+STORMS = Path(__file__).with_name("atlantic_storms.csv")
+
+__all__ = [
+    "STORMS",
+    "Dataset",
+    "Tracks",
+    "auto_killing",
+    "auto_sigma",
+    "read_table_problem",
+    "read_tracks_problem",
+    "write_table",
+]

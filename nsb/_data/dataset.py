@@ -1,0 +1,63 @@
+"""What the readers return: everything in a problem but the prior."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nsb._data.tracks import Tracks
+from nsb._errors import InputError
+
+if TYPE_CHECKING:
+    from nsb._prior import Prior
+    from nsb._problem import Problem
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dataset:
+    """Float64 arrays in the user's units. Deaths after the horizon are already left out."""
+
+    columns: tuple[str, ...]
+    horizon: float
+    killed_mass: float
+    starts: np.ndarray  # (n, d)
+    death_times: np.ndarray  # (k,), where k may be 0
+    death_places: np.ndarray  # (k, d)
+    survivors: np.ndarray | None = None
+    start_weights: np.ndarray | None = None
+    death_weights: np.ndarray | None = None  # on a grid, the counts
+    survivor_weights: np.ndarray | None = None
+    death_cell: np.ndarray | None = None  # (k, 1 + d): on a grid, each cell's widths in time and place
+    mass_from_survivors: bool = False  # then killed_mass is the share lost, which a prior that never kills overrules
+    time_column: str = "t"
+    time_unit: str | None = None  # set if the file has dates or durations
+    time_origin: str | None = None  # the date of time 0, if all particles share one
+    tracks: Tracks | None = None  # all of them, held out or not
+    held_out: np.ndarray | None = None  # a mask of the tracks whose endpoints are left out of the arrays above
+    summary: tuple[str, ...] = ()
+
+    def problem(self, prior: "Prior") -> "Problem":
+        from nsb._arrays import as_tensor
+        from nsb._problem import Deaths, Problem
+
+        deaths = None
+        if len(self.death_times):
+            deaths = Deaths(self.death_times, self.death_places, weights=self.death_weights)
+            deaths.cell = None if self.death_cell is None else as_tensor(self.death_cell, "cell")
+        return Problem(
+            prior,
+            self.starts,
+            deaths,
+            self.horizon,
+            self.survivors,
+            killed_mass=None if self.mass_from_survivors else self.killed_mass,
+            start_weights=self.start_weights,
+            survivor_weights=self.survivor_weights,
+            columns=self.columns,
+        )
+
+    def living(self, t: float, held_out: bool = False) -> np.ndarray:
+        """The real positions at time t of all the tracks then alive, or of the held-out ones alone."""
+        if self.tracks is None or self.held_out is None:
+            raise InputError("the positions of the living are known only for problem=tracks, but this is a table")
+        return (self.tracks.subset(self.held_out) if held_out else self.tracks).at(t)
