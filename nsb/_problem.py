@@ -121,7 +121,7 @@ class Problem:
         if deaths is not None and (len(deaths.times) or last is None):
             died = _Given("deaths", deaths.places, weights=deaths.weights)
             mass = _ratio(died, starts)
-            self._note(f"The killed mass is taken as deaths over starts: {died.headcount} over {starts.headcount}.")
+            self._note(f"No killed mass is given, so it is {died.headcount} over {starts.headcount}.")
             return mass
         if last is None:
             raise InputError("a problem needs deaths, survivors or a killed_mass, but all three are None")

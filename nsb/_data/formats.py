@@ -38,7 +38,7 @@ def open_sheet(file: File, key: str, hints: list[str], encoding: str | None, dec
     except InputError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
-        raise InputError(f"{path} (problem.{key}) cannot be read: {error or type(error).__name__}") from error
+        raise InputError(f"{path} (problem.{key}) cannot be read: {str(error) or type(error).__name__}") from error
     if not sheet.columns:
         raise InputError(f"{sheet.file} has no columns")
     return sheet

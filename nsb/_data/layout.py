@@ -80,6 +80,11 @@ def _is_units(row: Row) -> bool:
     return len(cells) > 1 or cells[0][0] in "(["
 
 
+def _have_row_names(rows: list[Row], size: int) -> bool:
+    labels = {row[0] for row in rows if row[0].isdigit() or not is_value(row[0])}
+    return {width(row) for row in rows} == {size + 1} and len(labels) == len(rows)
+
+
 def read_rows(file: str, rows: Iterator[Row], hints: list[str], row_names: bool = False) -> Sheet:
     """Gather rows into columns. With `row_names`, the header may lack a name for the first column, as R writes it."""
     top = list(islice(rows, TOP))
@@ -92,11 +97,11 @@ def read_rows(file: str, rows: Iterator[Row], hints: list[str], row_names: bool 
             raise InputError(f"{file} holds no table: its first {TOP} rows have no header and no numbers")
         names = [str(i + 1) for i in range(max(map(width, top[first:])))]
     else:
-        names, first = _names(top[header][top[header][0] == "#" and len(top[header]) > width(top[-1]) :]), header + 1
+        names, first = _names(top[header]), header + 1
         if first < len(top) and _is_units(top[first]):
             first += 1
             notes.append(f"{file}: row {first} is taken for units and skipped.")
-        if row_names and {width(row) for row in top[first:]} - {0} == {len(names) + 1}:
+        if row_names and _have_row_names([row for row in top[first:] if width(row)], len(names)):
             names.insert(0, "")
     if any(map(width, top[: first if header is None else header])):
         notes.append(f"{file}: the text above row {1 + (first if header is None else header)} is skipped.")

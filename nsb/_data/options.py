@@ -38,8 +38,8 @@ class Spelling:
         if self.date_format is not None and not _is_date_format(self.date_format):
             raise InputError(f"problem.date_format must be like '%d/%m/%Y %H:%M', but got {self.date_format!r}")
 
-    def open(self, file: File, key: str, hints: Iterable[str | None]) -> Sheet:
-        return open_sheet(file, key, [hint for hint in hints if hint], self.encoding, self.decimal)
+    def open(self, file: File, key: str, hints: Iterable[str]) -> Sheet:
+        return open_sheet(file, key, [hint for hint in hints if not hint.isdigit()], self.encoding, self.decimal)
 
     def in_units(self, elapsed: np.ndarray) -> np.ndarray:
         return elapsed / np.timedelta64(_UNITS[self.time_unit], "s") if elapsed.dtype.kind == "m" else elapsed

@@ -121,10 +121,10 @@ def _open(
         if what == "deaths":
             clock = 0 if clock is None and not sheet.named else sheet.index(time, "time")
             scale = scale if count is None else sheet.index(str(count), "count")
-        elif clock is not None and "deaths" in sources:
-            # A coordinate T of the starts is not the time t, if the deaths have both.
-            died = sources["deaths"]
-            clock = clock if died.sheet.find(sheet.names[clock]) in (died.clock, None) else None
+        elif clock is not None and sheet.names[clock] != time:
+            # T may be a coordinate. It is the time t only if it is that in the deaths too.
+            died = sources.get("deaths")
+            clock = clock if died and died.sheet.find(sheet.names[clock]) == died.clock else None
         sources[what] = _Source(sheet, clock, scale)
     if weight is not None and all(each.sheet.find(str(weight)) is None for each in sources.values()):
         sources["starts"].sheet.index(str(weight), "weight")

@@ -51,6 +51,7 @@ def read_tracks_problem(
     place = coordinates(sheet, names, [label, clock]) if names else likely_coordinates(sheet, [label, clock])
     if not place or label == clock:
         raise InputError(f"{sheet.file} needs an id, a time and numeric coordinates, but has the columns {sheet.names}")
+    names = names or [sheet.names[i] for i in place]
     times = sheet.times(clock, date_format)
     tracks = Tracks.gather(*sheet.labels(label), times, sheet.matrix(place))
     tracks = replace(tracks, times=spelling.in_units(tracks.times))
@@ -75,7 +76,7 @@ def read_tracks_problem(
     unit = spelling.unit_of(times)
     summary.append(f"The horizon is {horizon:g}{f' {unit}' if unit else ''} and the killed mass is {mass:.4g}.")
     return Dataset(
-        columns=tuple(names or [sheet.names[i] for i in place]) if sheet.named else default_columns(len(place)),
+        columns=default_columns(len(place)) if all(map(str.isdigit, names)) and not sheet.named else tuple(names),
         horizon=horizon,
         killed_mass=mass,
         starts=used.starts,

@@ -6,7 +6,7 @@ import gzip
 import io
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -46,9 +46,15 @@ def read_text(path: Path, hints: list[str], encoding: str | None, packed: bool) 
             separator, top[0] = declared[1], "\n"
         else:
             separator = max(",;\t| ", key=lambda each: _plausibility(top, each, hints))
+        if separator == " ":  # the # before numpy's header would count as a cell
+            comments = len(list(takewhile(lambda line: line.startswith("#"), top)))
+            top[:comments] = [line[1:] for line in top[:comments]]
+        lines: Iterable[str] = chain(top, text)
+        if not any(separator in line for line in top):  # in a lone column, pandas writes a gap as ""
+            lines = ("NaN" if line == '""\n' else line for line in lines)
         # An unquoted surplus field between commas is more likely a decimal comma than R's row names.
         row_names = separator != "," or (bool(top) and top[-1].startswith('"'))
-        sheet = read_rows(file, _rows(file, chain(top, text), separator), hints, row_names)
+        sheet = read_rows(file, _rows(file, lines, separator), hints, row_names)
     if guessed:
         sheet.notes.append(f"{file} is not UTF-8 and is read as cp1252; set problem.encoding if names look wrong.")
     return sheet
@@ -84,18 +90,18 @@ def _scan(file: str, stream: io.BufferedIOBase, packed: int) -> bool:
     return valid
 
 
-def _plausibility(lines: list[str], separator: str, hints: list[str]) -> tuple[bool, int, float, bool]:
+def _plausibility(lines: list[str], separator: str, hints: list[str]) -> tuple[bool, int, bool, float]:
     """Rank a separator by the expected names and the clean values that it yields. Ties go to the comma."""
     try:
         rows = [row[:64] for row in csv.reader(lines, delimiter=separator, skipinitialspace=True) if width(row)]
     except csv.Error:
-        return False, 0, 0.0, False
+        return False, 0, False, 0.0
     header = find_header(rows, hints)
     names = [] if header is None else rows[header]
     body = rows[0 if header is None else header + 1 :]
     cells = [cell for row in body for cell in row if cell]
     clean = sum(map(is_value, cells)) / max(len(cells), 1)
-    return clean > 0, matches(names, hints), clean, not names or all(width(row) <= len(names) for row in body)
+    return clean > 0, matches(names, hints), not names or all(width(row) <= len(names) for row in body), clean
 
 
 def _rows(file: str, lines: Iterable[str], separator: str) -> Iterator[Row]:

@@ -14,7 +14,7 @@ _PLAIN = r"[+-]?(?:\d+(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+(?:{point}\d*)?"
 NUMBER = {mark: f"^(?:{_PLAIN}|{_GROUPED})$".format(point=re.escape(mark), group=group) for mark, group in (".,", ",.")}
 _DATE = r"^\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}(?:[ T][\d:. +\-APMZ]*)?$|^\d+:\d\d[\d:.]*$"
-_VALUE = re.compile("|".join([*NUMBER.values(), _DATE]))
+_VALUE = re.compile("|".join([*NUMBER.values(), _DATE, "^(?i:nan)$"]))
 _DAY_OR_MONTH_FIRST = r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})\b"
 _DURATION = r"^(?:\d+ days?,? )?\d+:\d\d(?::\d\d(?:\.\d+)?)?$|^\d+ days?$"
 
