@@ -1,4 +1,4 @@
-"""Time and peak memory of reading a table of tracks: python benchmarks/tables.py [ROWS ...]."""
+"""Time and peak memory of reading a table of tracks: python -m benchmarks.tables [ROWS ...]."""
 
 import multiprocessing
 import resource

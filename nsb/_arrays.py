@@ -39,7 +39,7 @@ def _copy(value: Any) -> Tensor:
     if value is None:
         raise TypeError("it is missing")
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     array = np.asarray(value)
     if array.dtype.kind not in "biufO":  # numpy would turn dates into ticks and drop imaginary parts
         raise TypeError(f"its type is {array.dtype}")

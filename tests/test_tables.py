@@ -126,7 +126,7 @@ def test_a_coordinate_may_differ_from_the_time_by_case_alone(read):
     assert (data.columns, data.death_times.tolist(), data.death_places.tolist()) == (("T",), [1], [[300]])
 
 
-@pytest.mark.parametrize("starts", ["x\n1,5\n\n2,25\n", "Depths\nx\n1.5\n2.25", "1.5\n2.25\n"])
+@pytest.mark.parametrize("starts", ["x\n1,5\n\n2,25\n", 'All depths\n""\nx\n1.5\n2.25', "1.5\n2.25\n"])
 def test_one_column(read, starts):
     assert read(starts, "t,x\n1,2\n").starts.tolist() == [[1.5], [2.25]]
 

@@ -39,7 +39,7 @@ def find_header(top: list[Row], hints: list[str]) -> int | None:
     filled = [(i, row) for i, row in enumerate(top) if width(row)]
     words = {i for i, row in filled if not any(map(is_value, row))}
     usual = median_high([width(row) for i, row in filled if i not in words] or [0])
-    above = []
+    above: list[int] = []
     for i, row in filled:
         if all(is_value(cell) for cell in row if cell.strip()) and width(row) >= usual:
             if _counts_columns(row) and not above and _is_header_of(row, top[i + 1 :]):
@@ -119,7 +119,8 @@ def read_rows(file: str, rows: Iterator[Row], hints: list[str], row_names: bool 
 
 def without_index(sheet: Sheet) -> Sheet:
     """Drop the index that pandas and R write, and columns with neither a name nor a value."""
-    names, columns = [], []
+    names: list[str] = []
+    columns = []
     for i, (name, column) in enumerate(zip(sheet.names, sheet.columns, strict=True)):
         # A later column without a name may be a coordinate, which must not vanish silently.
         if not INDEX_NAME.fullmatch(name) or (not name and names and pc.any(pc.not_equal(column, "")).as_py()):

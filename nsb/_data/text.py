@@ -49,9 +49,7 @@ def read_text(path: Path, hints: list[str], encoding: str | None, packed: bool) 
         if separator == " ":  # the # before numpy's header would count as a cell
             comments = len(list(takewhile(lambda line: line.startswith("#"), top)))
             top[:comments] = [line[1:] for line in top[:comments]]
-        lines: Iterable[str] = chain(top, text)
-        if not any(separator in line for line in top):  # in a lone column, pandas writes a gap as ""
-            lines = ("NaN" if line == '""\n' else line for line in lines)
+        lines = chain(top, text) if any(separator in line for line in top) else _lone_column(chain(top, text))
         # An unquoted surplus field between commas is more likely a decimal comma than R's row names.
         row_names = separator != "," or (bool(top) and top[-1].startswith('"'))
         sheet = read_rows(file, _rows(file, lines, separator), hints, row_names)
@@ -102,6 +100,14 @@ def _plausibility(lines: list[str], separator: str, hints: list[str]) -> tuple[b
     cells = [cell for row in body for cell in row if cell]
     clean = sum(map(is_value, cells)) / max(len(cells), 1)
     return clean > 0, matches(names, hints), not names or all(width(row) <= len(names) for row in body), clean
+
+
+def _lone_column(lines: Iterable[str]) -> Iterator[str]:
+    """pandas writes a gap in a lone column as "", which among the values must not pass for an empty row."""
+    begun = False
+    for line in lines:
+        begun = begun or is_value(line)
+        yield "NaN" if begun and line == '""\n' else line
 
 
 def _rows(file: str, lines: Iterable[str], separator: str) -> Iterator[Row]:
