@@ -1,0 +1,76 @@
+"""The timetable of the deaths, and a clock that runs faster where they are frequent."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+BINS = 2048
+
+
+def interpolate(table: Tensor, t: Tensor) -> Tensor:
+    """Read a table of values at even points of [0, 1]."""
+    position = t.clamp(0, 1) * (len(table) - 1)
+    left = position.long().clamp(max=len(table) - 2)
+    return torch.lerp(table[left], table[left + 1], (position - left).to(table.dtype))
+
+
+def invert(table: Tensor, value: Tensor) -> Tensor:
+    """The t at which an increasing table takes this value."""
+    left = (torch.searchsorted(table, value.contiguous(), right=True) - 1).clamp(0, len(table) - 2)
+    part = (value - table[left]) / (table[left + 1] - table[left]).clamp_min(torch.finfo(table.dtype).tiny)
+    return (left + part.clamp(0, 1)) / (len(table) - 1)
+
+
+def accumulate(shares: Tensor) -> Tensor:
+    total = shares.cumsum(0)
+    return torch.cat([total.new_zeros(1), total / total[-1]])
+
+
+class Clock(nn.Module):
+    """Holds q(t), the density of the death times, in even bins.
+
+    The clock's reading is the mean of t and of the share of deaths before t. Time steps are even in the reading and
+    the networks take it as their input, so both resolve a short burst of deaths.
+    """
+
+    density: Tensor
+    readings: Tensor
+
+    def __init__(self, shares: Tensor | None = None) -> None:
+        super().__init__()
+        shares = torch.ones(BINS) if shares is None else shares.float()
+        # The floor keeps logarithms finite, and costs a millionth of the killed mass.
+        density = shares * (BINS / shares.sum()) + 1e-6
+        self.register_buffer("density", density)
+        self.register_buffer("readings", accumulate(density.double() + 1).float())
+
+    def forward(self, t: Tensor) -> Tensor:
+        return interpolate(self.readings, t)
+
+    def log_density(self, t: Tensor) -> Tensor:
+        return self.density[(t * BINS).long().clamp(0, BINS - 1)].log()
+
+    def grid(self, steps: int, survival: float, shift: float = 0.0) -> Tensor:
+        """Times from 0 to 1, with the inner ones moved back by `shift` of a step.
+
+        When few survive, the killing rate grows like 1 / (1 - t) at the end, so the last step is halved repeatedly.
+        """
+        inner = (torch.arange(1, steps + 1).to(self.readings) - 0.05 - 0.9 * shift) / (steps - 0.0)
+        halvings = min(max(math.ceil(-math.log2(survival * steps)), 0), 8)
+        inner = torch.cat([inner, 1 - (1 - inner[-1]) / 2 ** torch.arange(1, halvings + 1).to(inner)])
+        return torch.cat([inner.new_zeros(1), invert(self.readings, inner), inner.new_ones(1)]).unique()
+
+    def death_times(self, begin: Tensor, end: Tensor, uniform: Tensor) -> Tensor:
+        """Draws from q between `begin` and `end`, in double precision on the CPU."""
+        table = accumulate(self.density.cpu().double())
+        return invert(table, torch.lerp(interpolate(table, begin), interpolate(table, end), uniform)).clamp(begin, end)
+
+
+def cell_widths(times: Tensor) -> Tensor:
+    """The weights of the trapezoid rule."""
+    return cell_edges(times).diff()
+
+
+def cell_edges(times: Tensor) -> Tensor:
+    return torch.cat([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])

@@ -1,0 +1,79 @@
+"""The living density P = φφ̂, fitted to the finished process."""
+
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from nsb._clock import cell_widths, interpolate
+from nsb._critic import learn_ratio, log_ratio
+from nsb._dynamics import gradient
+from nsb._ensemble import Ensemble
+from nsb._gaussians import Draws, Gaussians, affordable
+from nsb._network import Network, Shape
+from nsb._passes import field
+from nsb._random import resample
+from nsb._smoothing import Sample
+
+_TABLE = 257
+_MOST_NUMBERS = 2**25
+
+
+def _pace(t: Tensor) -> Tensor:
+    """A clock that dwells on the first moments, when a sharp ρ₀ is still being smoothed out."""
+    return (t + t.clamp_min(0).sqrt()) / 2
+
+
+class Density(nn.Module):
+    """log P(t, x) = log (mass alive at t) + log (a Gaussian mixture at t) + a network's correction."""
+
+    log_alive: Tensor
+
+    def __init__(self, mixture: Gaussians, shape: Shape) -> None:
+        super().__init__()
+        self.mixture, self.network = mixture, Network(shape)
+        self.register_buffer("log_alive", torch.zeros(_TABLE))
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        points = Draws(_pace(t), x)
+        return interpolate(self.log_alive, t) + self.mixture.log_prob(points) + log_ratio(self.network, points)
+
+    def slope(self, t: Tensor, x: Tensor) -> Tensor:
+        s = _pace(t)
+        return field(self.network, s, x).slope + gradient(lambda x: self.mixture.log_prob(Draws(s, x)), x)
+
+
+class Census:
+    """Collects the living from ensembles, each time with the same weight however few are left."""
+
+    def __init__(self, batches: int, dim: int, atomic: bool) -> None:
+        self.most, self.atomic = min(_MOST_NUMBERS // dim, 2**21) // batches, atomic
+        self.draws: list[Draws] = []
+        self.alive: list[Tensor] = []
+
+    def add(self, paths: Ensemble) -> Self:
+        pace = _pace(paths.times)
+        weights = paths.log_survival.softmax(1) * cell_widths(pace)[:, None]
+        if self.atomic:  # point sources have no density
+            weights[0] = 0
+        nodes = resample(weights, min(self.most, weights.numel()))
+        self.draws.append(Draws(pace[nodes // weights.shape[1]], paths.x.flatten(0, 1)[nodes]))
+        table = torch.linspace(0, 1, _TABLE).to(pace)
+        right = torch.searchsorted(paths.times, table).clamp(1, len(pace) - 1)
+        part = (table - paths.times[right - 1]) / (paths.times[right] - paths.times[right - 1])
+        alive = paths.log_survival.exp().mean(1)
+        self.alive.append(torch.lerp(alive[right - 1], alive[right], part))
+        return self
+
+    def density(self, shape: Shape, updates: int, batch: int) -> Density:
+        living, rows = Sample(Draws.join(self.draws)), affordable(shape.dim)
+        mixture = Gaussians.choose(living.draw(rows), living.draw(rows // 2), largest=8)
+        density = Density(mixture.improve(living.draw(8 * rows), 1), shape).to(living.rows.x.device)
+        density.log_alive = torch.stack(self.alive).mean(0).clamp_min(1e-30).log()
+
+        def pair(n: int) -> tuple[Draws, Draws]:
+            real = living.draw(n)
+            return real, mixture.draw(real.t)
+
+        learn_ratio(density.network, pair, updates, batch)
+        return density

@@ -1,0 +1,115 @@
+"""Simulated paths that carry their survival as a weight, and what the half-steps read from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nsb._clock import cell_widths
+from nsb._potentials import OnGrid, Potentials
+from nsb._walk import Stepper, integrate, log_ratio
+
+_LARGEST_LOG_RATE = 20.0
+TRACE = 0.0
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Paths on a grid of times. Fields have shape (nodes, paths, ...), with one node fewer for those of a step."""
+
+    times: Tensor
+    x: Tensor
+    increments: Tensor  # of the prior's Brownian motion
+    log_phi: Tensor
+    log_death: Tensor  # G = log VΛ
+    death_slope: Tensor
+    log_final: Tensor  # log φ(T, ·), of shape (paths,)
+    final_slope: Tensor
+    log_prior: Tensor  # of the prior surviving along the path up to a node, over the model's density of that path
+
+    @cached_property
+    def log_widths(self) -> Tensor:
+        return cell_widths(self.times).log()[:, None]
+
+    @cached_property
+    def rate(self) -> Tensor:
+        return (self.log_death - self.log_phi).clamp(max=_LARGEST_LOG_RATE).exp()
+
+    @cached_property
+    def log_survival(self) -> Tensor:
+        """The model's chance of living to each node."""
+        return -_running_integral(self.rate, self.times)
+
+    def log_living(self, log_phi_start: Tensor) -> Tensor:
+        """Weights that make the nodes a sample of φφ̂ however poor the control is, for φ̂(0) = ρ₀ / this φ(0)."""
+        return self.log_phi - log_phi_start + self.log_prior
+
+
+@torch.no_grad()
+def simulate(potentials: Potentials, starts: Tensor, times: Tensor) -> Ensemble:
+    dynamics, stepper = potentials.dynamics, Stepper(potentials.dynamics, starts)
+    grid, steps = OnGrid(potentials, times), times.diff().tolist()
+    log_phi, increments, ratios = [], [], [starts.new_zeros(len(starts))]
+
+    def advance(node: int, x: Tensor, draw: Tensor) -> Tensor:
+        value, slope = grid.phi.field(node, x)
+        move = stepper(times[node], steps[node], x, slope, draw)
+        log_phi.append(value)
+        increments.append(move.increment)
+        ratios.append(log_ratio(move, draw, steps[node]))
+        return move.displacement
+
+    x = integrate(advance, starts, range(len(times)))
+    log_phi.append(grid.phi.value(-1, x[-1]))
+    deaths = [grid.death_field(node, row) for node, row in enumerate(x)]
+    killing = dynamics.killing(times.repeat_interleave(len(starts)), x.flatten(0, 1)).view(x.shape[:2])
+    return Ensemble(
+        times,
+        x,
+        torch.stack(increments),
+        torch.stack(log_phi),
+        torch.stack([each.value for each in deaths]),
+        torch.stack([each.slope for each in deaths]),
+        *potentials.final_field(x[-1]),
+        torch.stack(ratios).cumsum(0) - _running_integral(killing, times),
+    )
+
+
+@torch.no_grad()
+def feynman_kac(potentials: Potentials, paths: Ensemble, sloped: bool) -> tuple[Tensor, Tensor | None]:
+    """Targets y and g at every node, such that E exp(y) = φ and E g exp(y) = ∇φ.
+
+    exp(y) sums what the rest of the path collects by dying (trapezoid rule) and by surviving. g is its derivative in
+    the node's place, with the prior's Brownian motion held fixed.
+    """
+    steps = paths.times.diff()
+    dying = paths.log_prior + paths.log_death
+    ends = torch.cat([dying + paths.log_widths, (paths.log_prior[-1] + paths.log_final)[None]])
+    onward = ends.flip(0).logcumsumexp(0).flip(0)
+    at_once = dying[:-1] + (steps / 2).log()[:, None]
+    collected = torch.logaddexp(at_once, onward[1:-1])
+    values = torch.cat([collected - paths.log_prior[:-1], paths.log_final[None]])
+    if not sloped:
+        return values, None
+
+    dynamics, shape = potentials.dynamics, paths.x.shape
+    killing = dynamics.killing_slope(paths.times.repeat_interleave(shape[1]), paths.x.flatten(0, 1))
+    killing = None if killing is None else killing.view(shape)
+    cell_share = (ends[:-1] - onward[:-1]).exp()[..., None]
+    carried = torch.empty_like(paths.x)
+    carried[-1] = paths.final_slope
+    for node, dt in reversed(list(enumerate(steps.tolist()))):
+        later = torch.lerp(carried[node + 1], paths.death_slope[node + 1], cell_share[node + 1])
+        if killing is not None:
+            later -= killing[node + 1] * (dt / 2)
+        carried[node] = dynamics.pull_back(paths.times[node], paths.x[node], dt, paths.increments[node], later)
+        if killing is not None:
+            carried[node] -= killing[node] * (dt / 2)
+    carried[:-1].lerp_(paths.death_slope[:-1], (at_once - collected).exp()[..., None])
+    return values, carried
+
+
+def _running_integral(values: Tensor, times: Tensor) -> Tensor:
+    areas = (values[1:] + values[:-1]) * (times.diff()[:, None] / 2)
+    return torch.cat([torch.zeros_like(values[:1]), areas.cumsum(0)])

@@ -1,0 +1,123 @@
+"""The half-steps of iterative proportional fitting, as losses on one ensemble of paths."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from nsb._ensemble import Ensemble, feynman_kac
+from nsb._potentials import Potentials
+from nsb._random import resample
+from nsb._task import Task
+
+_CLIP = 3.0  # the largest log importance weight, beyond the path's own survival
+_START_SHARE = 0.05  # of the nodes that train φ: an error in φ(0, ·) is the only one that biases Λ
+SLOPE_WEIGHT = 1.0
+TEMPER = 1.0
+MASS = 1
+
+
+def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int, sloped: bool) -> Iterator[Tensor]:
+    """Fit φ to its Feynman–Kac targets, on nodes drawn where particles live."""
+    values, slopes = feynman_kac(potentials, paths, sloped)
+    weights = (TEMPER * paths.log_survival + paths.log_widths).exp()
+    weights[0] += _START_SHARE * weights.sum(0).mean()
+    for nodes in resample(weights, updates * batch).split(batch):
+        t, x = _at(paths, nodes)
+        if slopes is None:
+            yield _value_loss(values.flatten()[nodes] - potentials.log_phi(t, x)).mean()
+            continue
+        value, slope = potentials.phi_field(t, x)
+        excess = values.flatten()[nodes] - value
+        miss = potentials.dynamics.noise(t, x).transposed_times(slope - slopes.flatten(0, 1)[nodes])
+        yield (_value_loss(excess) + SLOPE_WEIGHT * excess.detach().clamp(-2, 2).exp() * miss.square().sum(1) / 2).mean()
+
+
+def _value_loss(excess: Tensor) -> Tensor:
+    """exp(e) - e - 1, which is least where φ is the mean of exp(y); continued linearly beyond the clip."""
+    capped = excess.clamp(max=_CLIP)
+    return capped.exp() * (1 + excess - capped) - excess - 1
+
+
+class SourceFit:
+    """Fit Λ̂ by classifying deaths against the living, and φ(T, ·) by classifying survivors against the last nodes.
+
+    The true log odds are G - log φ and log φ(T, ·) - log φ, plus constants. The log φ in them cancels against that in
+    the nodes' weights, so it is read once, when the paths are new.
+    """
+
+    def __init__(self, potentials: Potentials, task: Task, paths: Ensemble, updates: int, batch: int) -> None:
+        self.potentials, self.paths, self.updates, self.batch = potentials, paths, updates, batch
+        self.deaths = self.survivors = None
+        with torch.no_grad():
+            if task.deaths is not None:
+                t, z = (each.to(paths.x) for each in task.deaths.draw(updates * batch))
+                self.deaths = t, z, potentials.log_phi(t, z)
+            if task.survivors is not None:
+                z = task.survivors.draw(updates * batch).x.to(paths.x)
+                self.survivors = z, potentials.log_phi(z.new_ones(len(z)), z)
+
+    def losses(self) -> Iterator[Tensor]:
+        potentials, paths, fates, n = self.potentials, self.paths, self.potentials.fates, self.updates * self.batch
+        with torch.no_grad():
+            log_living = _clipped_living(paths, potentials.log_phi(paths.x.new_zeros(paths.x.shape[1]), paths.x[0]))
+        in_time, at_end = log_living + paths.log_widths, log_living[-1]
+        nodes, ends = (resample(each.flatten().softmax(0), n) for each in (in_time, at_end))
+        for rows in torch.arange(n).split(self.batch):
+            loss = paths.x.new_zeros(())
+            if self.deaths is not None:
+                t, z, log_phi = (each[rows] for each in self.deaths)
+                living_t, living_x = _at(paths, nodes[rows])
+                log_rate = potentials.log_death(torch.cat([t, living_t]), torch.cat([z, living_x]))
+                log_rate = log_rate - torch.cat([log_phi, paths.log_phi.flatten()[nodes[rows]]])
+                loss = loss + _contrast(log_rate, in_time, fates.killed_mass)
+            if self.survivors is not None:
+                z, log_phi = (each[rows] for each in self.survivors)
+                log_final = potentials.log_final(torch.cat([z, paths.x[-1, ends[rows]]]))
+                log_final = log_final - torch.cat([log_phi, paths.log_phi[-1, ends[rows]]])
+                loss = loss + _contrast(log_final, at_end, fates.survival)
+            yield loss
+
+
+def _contrast(log_ratio: Tensor, log_weights: Tensor, mass: float) -> Tensor:
+    """The logistic loss of data (first half) against weighted nodes (second half), given each side's total mass."""
+    logits = log_ratio + (log_weights.flatten().logsumexp(0) - log_ratio.new_tensor(log_weights.shape[-1] * mass).log())
+    data, nodes = logits.chunk(2)
+    return softplus(-data).mean() + softplus(nodes).mean()
+
+
+def fate_masses(potentials: Potentials, paths: Ensemble) -> Tensor:
+    """The masses that the bridge of the present Λ kills around each knot of c, and then the mass that survives."""
+    log_living = _clipped_living(paths, paths.log_phi[0]).double()
+    if MASS == 1:
+        lost = -(-(paths.rate * paths.log_widths.exp()).cumsum(0)).expm1().mean(1)
+        return torch.cat([lost.diff(prepend=lost.new_zeros(1)) @ potentials.hats(paths.times), 1 - lost[-1:]])
+    if MASS == 2:
+        ends = torch.cat([paths.log_prior + paths.log_death + paths.log_widths, (paths.log_prior[-1] + paths.log_final)[None]]).softmax(0).mean(1)
+        return torch.cat([ends[:-1] @ potentials.hats(paths.times), ends[-1:]])
+    dying = (log_living + paths.log_widths).exp() * paths.rate
+    surviving = (log_living[-1] + (paths.log_final - paths.log_phi[-1]).clamp(max=_CLIP)).exp()
+    return torch.cat([dying.mean(1) @ potentials.hats(paths.times).double(), surviving.mean()[None]]).float()
+
+
+def match_masses(potentials: Potentials, masses: Tensor, wanted: Tensor, damping: float) -> None:
+    """Move c towards the masses wanted. With no damping, this is an exact ascent step on the dual."""
+    fates = potentials.fates
+    dying, surviving = masses[:-1], masses[-1]
+    if fates.deaths:
+        slack = 1e-3 * fates.killed_mass  # a stretch with no deaths is left as it is
+        change = ((wanted + slack) / (dying + slack)).log()
+    else:
+        change = (fates.killed_mass / dying.sum().clamp_min(1e-30)).log().expand_as(dying)
+    final = ((fates.survival + 1e-4) / (surviving + 1e-4)).log()
+    if fates.killed_mass:
+        potentials.move_offsets(damping * (change - final).clamp(-3, 3))
+
+
+def _clipped_living(paths: Ensemble, log_phi_start: Tensor) -> Tensor:
+    return torch.minimum(paths.log_living(log_phi_start), paths.log_survival + _CLIP)
+
+
+def _at(paths: Ensemble, nodes: Tensor) -> tuple[Tensor, Tensor]:
+    return paths.times[nodes // paths.x.shape[1]], paths.x.flatten(0, 1)[nodes]

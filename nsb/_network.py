@@ -1,0 +1,75 @@
+"""The one network architecture: a soft maximum of experts, each a quadratic form in x plus a perceptron's output."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+DEGREES = 12  # Chebyshev polynomials of the time that the perceptron sees
+MODULATED = 4  # the first few of them also modulate the quadratic forms
+REACH = 5.0  # inputs are compressed beyond this many deviations
+CURVE = 2.0
+
+
+@dataclass(frozen=True)
+class Shape:
+    dim: int
+    width: int
+    depth: int
+    experts: int
+    frames: int
+    gain: float
+
+
+class Network(nn.Module):
+    """f(s, x) = log Σₖ exp(scaleₖ eₖ + shiftₖ), with eₖ = Σⱼ aₖⱼ(s) (rⱼ·x)² + bₖ(s)·x + MLPₖ(s, x, |x|²).
+
+    Log densities and log potentials are near to soft maxima of quadratics, which a plain perceptron can only
+    represent with several units for each dimension and branch. The directions r are learned and shared by the experts.
+
+    `forward` is the definition. Training and sampling use the faster passes of `_passes.py`, tested against it.
+    """
+
+    def __init__(self, shape: Shape) -> None:
+        super().__init__()
+        self.shape = shape
+        d, width, experts, frames = shape.dim, shape.width, shape.experts, shape.frames
+        self.curve = CURVE / math.sqrt(frames)
+        # Biases are columns of these matrices, since the optimiser's cost grows with the number of tensors.
+        self.frame = nn.Parameter(nn.init.orthogonal_(torch.empty(frames, d)) * math.sqrt(frames / d))
+        forms = torch.zeros(MODULATED * experts, d + frames)
+        forms[:experts, :d] = torch.randn(experts, d) * (0.3 / math.sqrt(d) / shape.gain)  # equal experts stay equal
+        self.forms = nn.Parameter(forms)
+        spread = torch.cat([torch.full((d + 1,), (d + 1) ** -0.5), 1 / torch.arange(1, DEGREES + 1)])
+        self.first = nn.Parameter(torch.randn(width, d + 1 + DEGREES) * spread)
+        self.last = nn.Parameter(torch.zeros(experts, width + DEGREES))
+        self.hidden = nn.ParameterList(
+            torch.randn(width, width + 1) * math.sqrt(2 / width) for _ in range(shape.depth - 1)
+        )
+
+    def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
+        """s in [0, 1] has shape (n,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""
+        time, x, d = chebyshev(s), compress(x)[0].T, self.shape.dim
+        radius = (x.square().sum(0, keepdim=True) - d) / (2 * math.sqrt(d))
+        hidden = nn.functional.silu(self.first @ torch.cat([x, radius, time]))
+        for layer in self.hidden:
+            hidden = nn.functional.silu(layer[:, :-1] @ hidden + layer[:, -1:])
+        squares = self.curve * ((self.frame @ x).square() - 1)
+        forms = (self.forms @ torch.cat([x, squares])).unflatten(0, (MODULATED, -1))
+        experts = self.last @ torch.cat([hidden, time]) + (forms * time[:MODULATED, None]).sum(0)
+        return (self.shape.gain * scale * experts + shift).logsumexp(0)
+
+
+def chebyshev(s: Tensor) -> Tensor:
+    """The polynomials on [0, 1], of shape (DEGREES, n)."""
+    return torch.outer(torch.arange(DEGREES).to(s), torch.acos((2 * s - 1).clamp(-1, 1))).cos()
+
+
+def compress(x: Tensor) -> tuple[Tensor, Tensor | None]:
+    """x, growing only logarithmically far from the data, and the derivative of that map (None where it is all 1)."""
+    if not x.numel() or x.abs().max() <= REACH:
+        return x, None
+    inside = x.clamp(-REACH, REACH)
+    stretch = 1 + (x - inside).abs()
+    return inside + stretch.log().copysign(x), 1 / stretch

@@ -1,0 +1,51 @@
+"""The verdict on a bridge, and the measurements behind it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """Checks on fresh paths and held-out data. KL values are in nats, and None marks a check that does not apply.
+
+    docs/verdict.md defines each figure.
+    """
+
+    converged: bool
+    reasons: list[str]
+    """What is wrong and what to change. Empty if converged."""
+    rounds: int
+    target_killed_mass: float
+    killed_mass: float | None = None
+    killed_mass_error: float | None = None
+    kl: float | None = None
+    kl_error: float | None = None
+    kl_lower_bound: float | None = None
+    kl_lower_bound_error: float | None = None
+    optimality_gap: float | None = None
+    effective_sample_share: float | None = None
+    deaths_distance: float | None = None
+    deaths_noise_floor: float | None = None
+    survivors_distance: float | None = None
+    survivors_noise_floor: float | None = None
+    mismatch: float | None = None
+    mismatch_error: float | None = None
+    sampling_error: float | None = None
+    half_step_killed_mass_change: float | None = None
+    half_step_kl_change: float | None = None
+
+    def __str__(self) -> str:
+        lines = [f"{'Converged' if self.converged else 'Not converged'} after {self.rounds} rounds."]
+        lines += [f"  - {reason}" for reason in self.reasons]
+        if self.kl is not None:
+            lines += [
+                f"killed mass     {self.killed_mass:.4f} ± {self.killed_mass_error:.4f}"
+                f" (wanted {self.target_killed_mass:.4f})",
+                f"KL from prior   {self.kl:.4f} ± {self.kl_error:.4f}"
+                f" (lower bound {self.kl_lower_bound:.4f} ± {self.kl_lower_bound_error:.4f})",
+                f"optimality gap  {self.optimality_gap:.4f} (effective sample {self.effective_sample_share:.0%})",
+            ]
+        for name in ("deaths", "survivors"):
+            distance, floor = getattr(self, f"{name}_distance"), getattr(self, f"{name}_noise_floor")
+            if distance is not None:
+                lines.append(f"{name:<16}{distance:.4f} from held-out data (noise floor {floor:.4f})")
+        return "\n".join(lines)

@@ -1,0 +1,55 @@
+"""The trainer's settings, and the defaults that follow from a problem."""
+
+import math
+from dataclasses import asdict, dataclass, fields
+from numbers import Integral, Real
+from typing import Any, Self
+
+from nsb._errors import InputError
+from nsb._task import Task
+
+
+@dataclass(frozen=True)
+class Settings:
+    """docs/configs.md explains each."""
+
+    rounds: int
+    steps: int
+    paths: int
+    batch: int
+    updates: int
+    learning_rate: float
+    width: int
+    depth: int
+    experts: int
+
+    @classmethod
+    def check(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """The settings that were chosen (None leaves the choice to nsb), once known to be usable."""
+        kinds = {each.name: each.type for each in fields(cls)}
+        for name in given.keys() - kinds.keys():
+            raise InputError(f"there is no setting {name!r}; the settings are {', '.join(kinds)}")
+        chosen = {name: value for name, value in given.items() if value is not None}
+        for name, value in chosen.items():
+            whole, least = kinds[name] is int, 2 if name in ("experts", "paths", "steps") else 1
+            usable = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+            if not usable or not (value >= least if whole else 0 < value < math.inf):
+                wanted = f"a whole number of at least {least}" if whole else "a positive number"
+                raise InputError(f"{name} must be {wanted}, but got {value!r}")
+        return {name: int(value) if kinds[name] is int else float(value) for name, value in chosen.items()}
+
+    @classmethod
+    def of(cls, task: Task, **chosen: Any) -> Self:
+        d = len(task.noise)
+        defaults = cls(
+            rounds=300,
+            steps=min(max(32, round(12 * task.stiffness)), 256),
+            paths=1024,
+            batch=1024,
+            updates=8,
+            learning_rate=5e-3 / max(d / 16, 1) ** 0.5,
+            width=64,
+            depth=3 if d <= 4 else 2,
+            experts=8 if d <= 4 else 16,
+        )
+        return cls(**(asdict(defaults) | chosen))

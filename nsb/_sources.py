@@ -1,0 +1,115 @@
+"""The starts, deaths and survivors as sources of draws in internal units, with some data held out for the verdict."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nsb._dynamics import Units
+from nsb._gaussians import Draws
+from nsb._marginals import Law, Points
+from nsb._random import resample
+from nsb._smoothing import FEWEST, Sample, smooth, time_shares
+
+_MOST_HELD = 10_000
+_MOST_KEPT = 2**23  # numbers, among the starts that a bridge keeps
+_TIME_BLUR = 0.05  # the widest spread given to tied times, as a share of the horizon
+_PLACE_BLUR = 0.3  # and to tied places, as a share of the noise over the horizon
+
+
+@dataclass(frozen=True)
+class Source:
+    draw: Callable[[int], Draws]
+    shares: Tensor  # of the bins of time
+    held_out: Draws | None = None
+    sampling_error: float = 0.0  # the KL from the true law that is to be expected of `draw`
+    fidelity: float = 1.0
+
+
+def draw_rows(marginal: Points | Law, n: int) -> Tensor:
+    """Draws in the user's units, with no smoothing."""
+    if isinstance(marginal, Law):
+        return marginal.sample(n)
+    rows = torch.randint(len(marginal.rows), (n,)) if marginal.weights is None else resample(marginal.weights, n)
+    if marginal.cell is None:
+        return marginal.rows[rows]
+    return marginal.rows[rows] + marginal.cell[rows] * (torch.rand_like(marginal.cell[rows]) - 0.5)
+
+
+def kept_starts(starts: Points | Law, dim: int) -> Points:
+    """The starts from which a bridge samples: the user's own, or a large sample if they are a law or too many."""
+    most = max(min(_MOST_KEPT // dim, 2**18), 20_000)
+    if isinstance(starts, Law) or len(starts.rows) > most:
+        starts = Points.of(draw_rows(starts, most))
+    if not is_atomic(starts):
+        return starts
+    rows, index = starts.rows.unique(dim=0, return_inverse=True)
+    return Points.of(rows, torch.bincount(index, starts.weights).double())
+
+
+def is_atomic(points: Points) -> bool:
+    """Whether these starts are point sources, and not a sample of a density."""
+    distinct = len(points.rows[:20_000].unique(dim=0))
+    return distinct < 2 * FEWEST
+
+
+def start_source(starts: Points | Law, units: Units, fidelity: float | None) -> Source:
+    if isinstance(starts, Law) or is_atomic(starts):
+        return _unlimited(starts, units, timed=False)
+    return _smoothed(Sample(_inward(starts.rows, units, False), starts.weights), None, False, fidelity)
+
+
+def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor, fidelity: float | None) -> Source:
+    """Deaths if `timed`, else survivors. `noise` is the prior's spread over the horizon in each coordinate."""
+    if isinstance(ends, Points) and ends.cell is not None and _are_few_counts(ends):
+        ends = Points.of(draw_rows(ends, round(ends.count)))
+    if isinstance(ends, Law) or ends.cell is not None:
+        return _unlimited(ends, units, timed)
+    t, x = _inward(ends.rows, units, timed)
+    if timed:
+        t = _untie(t, _TIME_BLUR).abs()
+        t = torch.minimum(t, 2 - t)
+    for column, spread in enumerate(noise.tolist()):
+        x[:, column] = _untie(x[:, column], _PLACE_BLUR * spread)
+    sample, held = Sample(Draws(t, x), ends.weights), None
+    if len(sample) >= FEWEST:
+        sample, out = sample.split(min(len(sample) // 10, _MOST_HELD))
+        held = out.some(_MOST_HELD)
+    return _smoothed(sample, held, timed, fidelity)
+
+
+def _smoothed(sample: Sample, held: Draws | None, timed: bool, fidelity: float | None) -> Source:
+    law = smooth(sample, timed, fidelity)
+    shares = time_shares(sample.rows.t, sample.weights, max(law.jitter, 1e-6))
+    return Source(law.draw, shares, held, law.sampling_error(), law.fidelity)
+
+
+def _unlimited(marginal: Points | Law, units: Units, timed: bool) -> Source:
+    def draw(n: int) -> Draws:
+        return _inward(draw_rows(marginal, n), units, timed)
+
+    held = draw(_MOST_HELD)
+    times = torch.cat([draw(2**14).t for _ in range(64 if timed else 1)])
+    return Source(draw, time_shares(times, None, 0.002), held)
+
+
+def _inward(rows: Tensor, units: Units, timed: bool) -> Draws:
+    t = (rows[:, 0] / units.horizon).clamp(0, 1).float() if timed else torch.ones(len(rows), dtype=torch.float32)
+    return Draws(t, torch.cat([units.inward(chunk) for chunk in rows[:, int(timed) :].split(2**14)]))
+
+
+def _are_few_counts(cells: Points) -> bool:
+    """Small whole counts are as noisy as the particles behind them, and need the same smoothing."""
+    counts = cells.count * (cells.weights if cells.weights is not None else torch.ones(1))
+    return cells.count < 100_000 and bool((counts - counts.round()).abs().max() < 1e-6) and cells.count > len(cells.rows)
+
+
+def _untie(values: Tensor, widest: float) -> Tensor:
+    """Spread rounded values over their spacing, since no diffusion can end on a lattice or on a constant."""
+    some = values[:20_000]
+    distinct = some.unique()
+    if len(distinct) > len(some) / 2 and len(distinct) > 1:
+        return values
+    width = min(float(distinct.diff().median()), widest) if len(distinct) > 1 else widest
+    return values + width * (torch.rand_like(values) - 0.5)
