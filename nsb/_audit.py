@@ -47,13 +47,9 @@ class Audit:
         chances = torch.cat([(after + hazard).exp() * -(-hazard).expm1(), after[-1:].exp()])
         at_nodes = paths.log_living(paths.log_phi[0]) - paths.log_survival
         log_w = torch.cat([at_nodes, (at_nodes[-1] + paths.log_final - paths.log_phi[-1])[None]]).double().clamp(max=30)
-        widths = paths.log_widths.exp()
-        # The time lived in each node's cell, allowing for death within it.
-        lived = widths * (after + hazard).exp() * -(-hazard - 1e-12).expm1() / (hazard + 1e-12)
-        jumps = torch.xlogy(paths.rate, paths.rate / paths.killing.clamp_min(1e-30)) - paths.rate + paths.killing
         found = {
             "killed": 1 - chances[-1],
-            "kl": (lived * (paths.effort + jumps)).sum(0),
+            "kl": paths.kl().double(),
             "gap": (chances * (log_w.expm1() - log_w)).sum(0),
             "w": (chances * log_w.exp()).sum(0),
             "w2": (chances * (2 * log_w).exp()).sum(0),

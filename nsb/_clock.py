@@ -56,7 +56,7 @@ class Clock(nn.Module):
 
         When few survive, the killing rate grows like 1 / (1 - t) at the end, so the last step is halved repeatedly.
         """
-        inner = (torch.arange(1, steps + 1).to(self.readings) - 0.05 - 0.9 * shift) / (steps - 0.0)
+        inner = (torch.arange(1, steps + 1).to(self.readings) - 0.05 - 0.9 * shift) / steps
         halvings = min(max(math.ceil(-math.log2(survival * steps)), 0), 8)
         inner = torch.cat([inner, 1 - (1 - inner[-1]) / 2 ** torch.arange(1, halvings + 1).to(inner)])
         return torch.cat([inner.new_zeros(1), invert(self.readings, inner), inner.new_ones(1)]).unique()

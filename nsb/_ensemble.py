@@ -11,7 +11,6 @@ from nsb._potentials import OnGrid, Potentials
 from nsb._walk import Stepper, integrate, log_ratio
 
 _LARGEST_LOG_RATE = 20.0
-TRACE = 0.0
 
 
 @dataclass(frozen=True)
@@ -20,12 +19,14 @@ class Ensemble:
 
     times: Tensor
     x: Tensor
-    increments: Tensor  # of the prior's Brownian motion
+    increments: list[Tensor]  # of the prior's Brownian motion
     log_phi: Tensor
     log_death: Tensor  # G = log VΛ
-    death_slope: Tensor
+    death_slope: Tensor | None
     log_final: Tensor  # log φ(T, ·), of shape (paths,)
     final_slope: Tensor
+    killing: Tensor  # V
+    effort: Tensor  # ½|σᵀ∇log φ|²
     log_prior: Tensor  # of the prior surviving along the path up to a node, over the model's density of that path
 
     @cached_property
@@ -37,9 +38,22 @@ class Ensemble:
         return (self.log_death - self.log_phi).clamp(max=_LARGEST_LOG_RATE).exp()
 
     @cached_property
+    def hazard(self) -> Tensor:
+        """The killing rate, integrated over each node's cell."""
+        return self.rate * cell_widths(self.times)[:, None]
+
+    @cached_property
     def log_survival(self) -> Tensor:
         """The model's chance of living to each node."""
         return -_running_integral(self.rate, self.times)
+
+    def kl(self) -> Tensor:
+        """Each path's share of the KL from the prior, by Girsanov's theorem."""
+        hazard = self.hazard + 1e-12
+        before = torch.cat([torch.zeros_like(hazard[:1]), hazard[:-1].cumsum(0)])
+        lived = (self.log_widths - before).exp() * -(-hazard).expm1() / hazard  # allowing for death within the cell
+        jumps = torch.xlogy(self.rate, self.rate) - self.rate * (1 + self.killing.clamp_min(1e-30).log()) + self.killing
+        return (lived * (self.effort + jumps)).sum(0)
 
     def log_living(self, log_phi_start: Tensor) -> Tensor:
         """Weights that make the nodes a sample of φφ̂ however poor the control is, for φ̂(0) = ρ₀ / this φ(0)."""
@@ -47,37 +61,44 @@ class Ensemble:
 
 
 @torch.no_grad()
-def simulate(potentials: Potentials, starts: Tensor, times: Tensor) -> Ensemble:
+def simulate(potentials: Potentials, starts: Tensor, times: Tensor, sloped: bool = False) -> Ensemble:
+    """If `sloped`, keep what `feynman_kac` needs for its gradient targets."""
     dynamics, stepper = potentials.dynamics, Stepper(potentials.dynamics, starts)
     grid, steps = OnGrid(potentials, times), times.diff().tolist()
-    log_phi, increments, ratios = [], [], [starts.new_zeros(len(starts))]
+    log_phi, pushes, increments, ratios = [], [], [], [starts.new_zeros(len(starts))]
 
     def advance(node: int, x: Tensor, draw: Tensor) -> Tensor:
         value, slope = grid.phi.field(node, x)
         move = stepper(times[node], steps[node], x, slope, draw)
         log_phi.append(value)
+        pushes.append(torch.linalg.vecdot(stepper.push, stepper.push))
         increments.append(move.increment)
         ratios.append(log_ratio(move, draw, steps[node]))
         return move.displacement
 
     x = integrate(advance, starts, range(len(times)))
     log_phi.append(grid.phi.value(-1, x[-1]))
-    deaths = [grid.death_field(node, row) for node, row in enumerate(x)]
+    if sloped:
+        log_death, death_slope = map(torch.stack, zip(*(grid.death_field(*each) for each in enumerate(x)), strict=True))
+    else:
+        log_death, death_slope = torch.stack([grid.log_death(*each) for each in enumerate(x)]), None
     killing = dynamics.killing(times.repeat_interleave(len(starts)), x.flatten(0, 1)).view(x.shape[:2])
     return Ensemble(
         times,
         x,
-        torch.stack(increments),
+        increments,
         torch.stack(log_phi),
-        torch.stack([each.value for each in deaths]),
-        torch.stack([each.slope for each in deaths]),
+        log_death,
+        death_slope,
         *potentials.final_field(x[-1]),
+        killing,
+        torch.stack([*pushes, pushes[-1]]) / 2,
         torch.stack(ratios).cumsum(0) - _running_integral(killing, times),
     )
 
 
 @torch.no_grad()
-def feynman_kac(potentials: Potentials, paths: Ensemble, sloped: bool) -> tuple[Tensor, Tensor | None]:
+def feynman_kac(potentials: Potentials, paths: Ensemble) -> tuple[Tensor, Tensor | None]:
     """Targets y and g at every node, such that E exp(y) = φ and E g exp(y) = ∇φ.
 
     exp(y) sums what the rest of the path collects by dying (trapezoid rule) and by surviving. g is its derivative in
@@ -90,7 +111,7 @@ def feynman_kac(potentials: Potentials, paths: Ensemble, sloped: bool) -> tuple[
     at_once = dying[:-1] + (steps / 2).log()[:, None]
     collected = torch.logaddexp(at_once, onward[1:-1])
     values = torch.cat([collected - paths.log_prior[:-1], paths.log_final[None]])
-    if not sloped:
+    if paths.death_slope is None:
         return values, None
 
     dynamics, shape = potentials.dynamics, paths.x.shape
@@ -108,6 +129,12 @@ def feynman_kac(potentials: Potentials, paths: Ensemble, sloped: bool) -> tuple[
             carried[node] -= killing[node] * (dt / 2)
     carried[:-1].lerp_(paths.death_slope[:-1], (at_once - collected).exp()[..., None])
     return values, carried
+
+
+def death_masses(hazard: Tensor) -> Tensor:
+    """The share of the particles that die at each node."""
+    dead = -(-hazard.cumsum(0)).expm1().mean(1)
+    return dead.diff(prepend=dead.new_zeros(1))
 
 
 def _running_integral(values: Tensor, times: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The two ways in which nsb fails on purpose."""
 
+from typing import Any
+
 
 class InputError(ValueError):
     """A problem, setting or file that nsb cannot use. The message names the cause and the value received."""
@@ -7,3 +9,6 @@ class InputError(ValueError):
 
 class TrainingError(RuntimeError):
     """Training could not go on. The message says why and what to change."""
+
+    bridge: Any = None
+    """The last good state, as a bridge with no density, if there was one."""

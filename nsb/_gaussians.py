@@ -1,6 +1,7 @@
 """Gaussian mixtures that move with time, fitted by expectation-maximisation with shrinkage."""
 
 import math
+from copy import deepcopy
 from typing import NamedTuple, Self
 
 import torch
@@ -52,10 +53,14 @@ class Gaussians(nn.Module):
         self.register_buffer("means", torch.zeros(size, 3, dim))
         self.register_buffer("roots", torch.eye(dim).repeat(size, 1, 1))
         self.register_buffer("whiteners", self.roots.clone())
+        self.float()
 
     @property
     def size(self) -> int:
         return len(self.log_shares)
+
+    def copy(self) -> Self:
+        return deepcopy(self)
 
     def log_prob(self, data: Draws) -> Tensor:
         """The log density of x given t."""
@@ -155,12 +160,12 @@ class Gaussians(nn.Module):
         return mixture.improve(data, iterations if size > 1 else 3)
 
     @classmethod
-    def choose(cls, data: Draws, held_out: Draws) -> Self:
+    def choose(cls, data: Draws, held_out: Draws, largest: int = _SIZES[-1]) -> Self:
         """The size with the best held-out likelihood, looking until two sizes in a row bring nothing."""
         best = cls.fit(data, 1)
         score, misses = best.log_prob(held_out), 0
         for size in _SIZES[1:]:
-            if misses == 2 or size * 10 > len(data.t):
+            if misses == 2 or size > min(largest, len(data.t) / 10):
                 break
             candidate = cls.fit(data, size)
             gain = candidate.log_prob(held_out) - score

@@ -1,12 +1,13 @@
 """The half-steps of iterative proportional fitting, as losses on one ensemble of paths."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
-from nsb._ensemble import Ensemble, feynman_kac
+from nsb._critic import logistic_loss
+from nsb._ensemble import Ensemble, death_masses
 from nsb._potentials import Potentials
 from nsb._random import resample
 from nsb._task import Task
@@ -15,12 +16,12 @@ _CLIP = 3.0  # the largest log importance weight, beyond the path's own survival
 _START_SHARE = 0.05  # of the nodes that train φ: an error in φ(0, ·) is the only one that biases Λ
 SLOPE_WEIGHT = 1.0
 TEMPER = 1.0
-MASS = 1
 
 
-def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int, sloped: bool) -> Iterator[Tensor]:
+def phi_losses(
+    potentials: Potentials, paths: Ensemble, values: Tensor, slopes: Tensor | None, updates: int, batch: int
+) -> Iterator[Tensor]:
     """Fit φ to its Feynman–Kac targets, on nodes drawn where particles live."""
-    values, slopes = feynman_kac(potentials, paths, sloped)
     weights = (TEMPER * paths.log_survival + paths.log_widths).exp()
     weights[0] += _START_SHARE * weights.sum(0).mean()
     for nodes in resample(weights, updates * batch).split(batch):
@@ -52,7 +53,7 @@ class SourceFit:
         self.deaths = self.survivors = None
         with torch.no_grad():
             if task.deaths is not None:
-                t, z = (each.to(paths.x) for each in task.deaths.draw(updates * batch))
+                t, z = task.deaths.draw(updates * batch).to(paths.x)
                 self.deaths = t, z, potentials.log_phi(t, z)
             if task.survivors is not None:
                 z = task.survivors.draw(updates * batch).x.to(paths.x)
@@ -82,32 +83,22 @@ class SourceFit:
 
 def _contrast(log_ratio: Tensor, log_weights: Tensor, mass: float) -> Tensor:
     """The logistic loss of data (first half) against weighted nodes (second half), given each side's total mass."""
-    logits = log_ratio + (log_weights.flatten().logsumexp(0) - log_ratio.new_tensor(log_weights.shape[-1] * mass).log())
-    data, nodes = logits.chunk(2)
-    return softplus(-data).mean() + softplus(nodes).mean()
+    return logistic_loss(log_ratio + (log_weights.flatten().logsumexp(0) - math.log(log_weights.shape[-1] * mass)))
 
 
 def fate_masses(potentials: Potentials, paths: Ensemble) -> Tensor:
-    """The masses that the bridge of the present Λ kills around each knot of c, and then the mass that survives."""
-    log_living = _clipped_living(paths, paths.log_phi[0]).double()
-    if MASS == 1:
-        lost = -(-(paths.rate * paths.log_widths.exp()).cumsum(0)).expm1().mean(1)
-        return torch.cat([lost.diff(prepend=lost.new_zeros(1)) @ potentials.hats(paths.times), 1 - lost[-1:]])
-    if MASS == 2:
-        ends = torch.cat([paths.log_prior + paths.log_death + paths.log_widths, (paths.log_prior[-1] + paths.log_final)[None]]).softmax(0).mean(1)
-        return torch.cat([ends[:-1] @ potentials.hats(paths.times), ends[-1:]])
-    dying = (log_living + paths.log_widths).exp() * paths.rate
-    surviving = (log_living[-1] + (paths.log_final - paths.log_phi[-1]).clamp(max=_CLIP)).exp()
-    return torch.cat([dying.mean(1) @ potentials.hats(paths.times).double(), surviving.mean()[None]]).float()
+    """The masses that the process kills around each knot of c, and then the mass that survives."""
+    dying = death_masses(paths.hazard)
+    return torch.cat([dying @ potentials.hats(paths.times), (-paths.hazard.sum(0)).exp().mean()[None]])
 
 
-def match_masses(potentials: Potentials, masses: Tensor, wanted: Tensor, damping: float) -> None:
+def match_masses(potentials: Potentials, masses: Tensor, damping: float) -> None:
     """Move c towards the masses wanted. With no damping, this is an exact ascent step on the dual."""
     fates = potentials.fates
     dying, surviving = masses[:-1], masses[-1]
     if fates.deaths:
         slack = 1e-3 * fates.killed_mass  # a stretch with no deaths is left as it is
-        change = ((wanted + slack) / (dying + slack)).log()
+        change = ((potentials.wanted_masses() + slack) / (dying + slack)).log()
     else:
         change = (fates.killed_mass / dying.sum().clamp_min(1e-30)).log().expand_as(dying)
     final = ((fates.survival + 1e-4) / (surviving + 1e-4)).log()

@@ -47,6 +47,7 @@ class Network(nn.Module):
         self.hidden = nn.ParameterList(
             torch.randn(width, width + 1) * math.sqrt(2 / width) for _ in range(shape.depth - 1)
         )
+        self.float()
 
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
         """s in [0, 1] has shape (n,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""

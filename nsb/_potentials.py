@@ -41,6 +41,7 @@ class Potentials(nn.Module):
     """
 
     offsets: Tensor
+    correction: Tensor  # added to c by the last calibration, which leaves φ alone
     remaining: Tensor
 
     def __init__(self, dynamics: Dynamics, clock: Clock, fates: Fates, shape: Shape) -> None:
@@ -53,13 +54,23 @@ class Potentials(nn.Module):
         self.surviving = 1 if not fates.survivors else shape.experts // 2 if fates.killed_mass else shape.experts
         odds = math.log(max(fates.killed_mass, 1e-30) / fates.survival)
         self.register_buffer("offsets", torch.tensor([odds - fates.prior_hazard] * KNOTS))
+        self.register_buffer("correction", torch.zeros(KNOTS))
         self.register_buffer("remaining", torch.zeros(BINS + 1))
-        self.move_offsets(torch.zeros(KNOTS))
+        self.float().move_offsets(torch.zeros_like(self.offsets))
+
+    def grid(self, steps: int) -> Tensor:
+        """Times for one batch of paths, shifted at random so that batches together cover every t."""
+        return self.clock.grid(steps, self.fates.survival, float(torch.rand(())))
+
+    def wanted_masses(self) -> Tensor:
+        """The mass that the data kill around each knot of c."""
+        middles = (torch.arange(BINS).to(self.offsets) + 0.5) / BINS
+        return self.fates.killed_mass / BINS * self.clock.density @ self.hats(middles)
 
     def move_offsets(self, change: Tensor) -> None:
         self.offsets += change
         middles = (torch.arange(BINS).to(change) + 0.5) / BINS
-        weights = self.clock.density * (self._offset(self.clock(middles)) - self.offsets.max()).exp() / BINS
+        weights = self.clock.density * interpolate(self.offsets - self.offsets.max(), self.clock(middles)).exp() / BINS
         self.remaining[:-1] = weights.flip(0).cumsum(0).flip(0)
 
     def log_phi(self, t: Tensor, x: Tensor) -> Tensor:
@@ -91,7 +102,8 @@ class Potentials(nn.Module):
         if not self.fates.killed_mass:
             return torch.full_like(t, NEVER)
         experts = 1 if self.death is None else self.death.shape.experts
-        return self._offset(self.clock(t)) + self.clock.log_density(t) - math.log(experts)
+        offset = interpolate(self.offsets + self.correction, self.clock(t))
+        return offset + self.clock.log_density(t) - math.log(experts)
 
     def death_permit(self, t: Tensor, x: Tensor) -> Tensor:
         """The part of G that comes from V: nobody dies where it is 0, and with no `death` network G follows log V."""
@@ -108,9 +120,6 @@ class Potentials(nn.Module):
         dying = dying - math.log(max(experts - self.surviving, 1)) + (0 if self.fates.killed_mass else NEVER)
         scale = 1.0 if self.fates.survivors else torch.where(survives, 1 - t, 1.0)
         return scale, torch.where(survives, living, dying)
-
-    def _offset(self, reading: Tensor) -> Tensor:
-        return interpolate(self.offsets, reading)
 
 
 class OnGrid:

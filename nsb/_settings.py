@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 from nsb._errors import InputError
+from nsb._network import Shape
 from nsb._task import Task
 
 
@@ -18,6 +19,7 @@ class Settings:
     paths: int
     batch: int
     updates: int
+    source_updates: int
     learning_rate: float
     width: int
     depth: int
@@ -47,9 +49,19 @@ class Settings:
             paths=1024,
             batch=1024,
             updates=8,
+            source_updates=5,
             learning_rate=5e-3 / max(d / 16, 1) ** 0.5,
             width=64,
             depth=3 if d <= 4 else 2,
             experts=8 if d <= 4 else 16,
         )
         return cls(**(asdict(defaults) | chosen))
+
+    def shape(self, dim: int) -> Shape:
+        return Shape(dim, self.width, self.depth, self.experts, frames=max(dim, 8), gain=1.0)
+
+
+def check_seed(seed: Any) -> int:
+    if not isinstance(seed, Integral) or isinstance(seed, bool):
+        raise InputError(f"seed must be a whole number, but got {seed!r}")
+    return int(seed)

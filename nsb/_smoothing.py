@@ -6,7 +6,6 @@ keeps the mixture's moments. The data choose the mixture, the time jitter and ρ
 """
 
 import math
-from copy import deepcopy
 
 import torch
 from scipy.ndimage import gaussian_filter1d
@@ -61,7 +60,7 @@ class Smoothed:
     def draw(self, n: int) -> Draws:
         rows = self.sample.pick(n)
         data, components = self.sample.rows.at(rows), self.components[rows]
-        t = _reflect(data.t + self.jitter * torch.randn(n)) if self.jitter else data.t
+        t = _reflect(data.t + self.jitter * torch.randn_like(data.t)) if self.jitter else data.t
         white = torch.randn_like(data.x).mul_(math.sqrt(1 - self.fidelity**2)) if self.fidelity < 1 else 0
         if self.fidelity:
             white = self.mixture.whiten(data, components).mul_(self.fidelity).add_(white)
@@ -72,7 +71,7 @@ class Smoothed:
         count, most = len(self.sample.some(len(self.sample)).t), affordable(self.sample.rows.x.shape[1])
         rows = self.mixture.draw(self.sample.draw(min(count, most)).t)
         fresh = self.mixture.draw(self.sample.draw(4096).t)
-        refit = deepcopy(self.mixture).improve(rows, 3)
+        refit = self.mixture.copy().improve(rows, 3)
         error = float((self.mixture.log_prob(fresh) - refit.log_prob(fresh)).mean())
         return max(error, 0.0) * len(rows.t) / count
 

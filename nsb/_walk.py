@@ -11,7 +11,6 @@ from nsb._dynamics import Dynamics
 from nsb._random import normal
 
 Advance = Callable[[int, Tensor, Tensor], Tensor]
-SECANT = True
 
 
 class Move(NamedTuple):
@@ -28,8 +27,8 @@ class Stepper:
     Here the mean curvature is measured for free, from how Z responded to the last few kicks.
     """
 
-    def __init__(self, dynamics: Dynamics, x: Tensor) -> None:
-        self.dynamics = dynamics
+    def __init__(self, dynamics: Dynamics, x: Tensor, backward: bool = False) -> None:
+        self.dynamics, self.direction = dynamics, -1 if backward else 1
         self.push, self.kick = torch.zeros_like(x), torch.zeros_like(x)
         self.response, self.energy = x.new_zeros(len(x), 1), x.new_zeros(len(x), 1)
 
@@ -39,10 +38,11 @@ class Stepper:
         memory = 1 / (1 + x.shape[1] / 4)  # few dimensions need more kicks for a steady estimate
         self.response = ((push - self.push) * self.kick).sum(1, keepdim=True).add_(self.response, alpha=memory)
         self.energy = self.kick.square().sum(1, keepdim=True).add_(self.energy, alpha=memory)
-        squeeze = (1 + SECANT * dt * self.response / (self.energy + dt / 2)).clamp_(0.5, 1.5)
+        squeeze = (1 + dt * self.response / (self.energy + dt / 2)).clamp_(0.5, 1.5)
         self.push, self.kick = push, draw * (squeeze * dt).sqrt()
         increment = torch.add(self.kick, push, alpha=dt)
-        return Move(torch.add(noise.times(increment), self.dynamics.drift(t, x), alpha=dt), increment, squeeze[:, 0])
+        displacement = torch.add(noise.times(increment), self.dynamics.drift(t, x), alpha=self.direction * dt)
+        return Move(displacement, increment, squeeze[:, 0])
 
     def keep(self, rows: Tensor) -> None:
         self.push, self.kick, self.response, self.energy = (

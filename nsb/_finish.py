@@ -1,0 +1,60 @@
+"""From trained potentials to a bridge: the last calibration, the verdict and the density."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import replace
+
+import torch
+
+from nsb._audit import Audit
+from nsb._bridge import Bridge
+from nsb._calibration import Calibration
+from nsb._density import Census
+from nsb._ensemble import Ensemble, simulate
+from nsb._potentials import Potentials
+from nsb._report import Report
+from nsb._settings import Settings
+from nsb._sources import is_atomic
+from nsb._task import Task
+from nsb._verdict import judge
+
+_REFINEMENT = 2  # a bridge samples with this many time steps for each one in training
+
+
+def unfinished(
+    task: Task,
+    potentials: Potentials,
+    steps: int,
+    columns: tuple[str, ...],
+    history: list[dict[str, float]],
+    reason: str,
+) -> Bridge:
+    report = Report(converged=False, reasons=[reason], rounds=len(history), target_killed_mass=task.fates.killed_mass)
+    return Bridge(potentials, None, task.kept_starts, _REFINEMENT * steps, columns, report, list(history))
+
+
+@torch.no_grad()
+def finished(draft: Bridge, task: Task, settings: Settings) -> Bridge:
+    potentials = deepcopy(draft._potentials, {id(task.dynamics): task.dynamics})  # users' functions may not copy
+    steps, rounds = draft._steps, draft.report.rounds
+    batches, size = min(max(rounds // 20, 4), 24), max(settings.paths, 512)
+
+    def fresh(batches: int, steps: int) -> Iterator[Ensemble]:
+        for _ in range(batches):
+            yield simulate(potentials, task.starts.draw(size).x.to(potentials.offsets), potentials.grid(steps))
+
+    if task.fates.killed_mass:
+        calibration = Calibration(potentials)
+        for paths in fresh(batches, steps):
+            calibration.add(paths)
+        calibration.apply()
+    audit, halved = Audit(potentials), Audit(potentials)
+    census = Census(batches, draft.dim, is_atomic(task.kept_starts))
+    for paths in fresh(batches, steps):
+        audit.add(paths)
+        census.add(paths)
+    for paths in fresh(batches // 2, 2 * steps):
+        halved.add(paths)
+    report = judge(task, replace(settings, steps=steps // _REFINEMENT), rounds, audit, halved)
+    shape = replace(potentials.phi.shape, experts=2, gain=1.0)
+    return replace(draft, _potentials=potentials, _density=census.density(shape, 40 * batches, 1024), report=report)

@@ -1,0 +1,72 @@
+"""Running the solver under Lightning."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from nsb._bridge import Bridge
+from nsb._checks import private_randomness
+from nsb._errors import InputError
+from nsb._problem import Problem
+from nsb._solver import Solver
+
+
+def fit(problem: Problem, seed: int = 0, rounds: int | None = None, *, device: Any = "cpu", **settings: Any) -> Bridge:
+    """Learn the bridge. The defaults follow the problem; docs/configs.md lists the settings that override them.
+
+    Read `bridge.report` before trusting the result. A non-finite loss raises `nsb.TrainingError`.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be an nsb.Problem, but got {type(problem).__name__}")
+    device = torch.device(device)
+    with torch.inference_mode(False), torch.enable_grad():
+        solver = Solver(problem, seed, rounds=rounds, **settings)
+        devices = 1 if device.type == "cpu" else [device.index or 0]
+        # Naming the environment stops Lightning from joining a cluster job that the caller happens to run in.
+        train(solver, accelerator=device.type, devices=devices, plugins=[LightningEnvironment()])
+        return solver.to(device).finish()
+
+
+def train(solver: Solver, **options: Any) -> Trainer:
+    """Run the remaining rounds. `options` go to Lightning's Trainer."""
+    defaults = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False, "max_epochs": 1}
+    with _unobtrusive(), private_randomness():
+        trainer = Trainer(enable_model_summary=False, use_distributed_sampler=False, **(defaults | options))
+        try:
+            if solver.rounds_done < solver.schedule.rounds:
+                trainer.fit(solver)
+        except SystemExit as stop:  # Lightning's answer to both signals, with status 0 for SIGTERM
+            if trainer.received_sigterm:
+                raise SystemExit(128 + signal.SIGTERM) from None
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
+    return trainer
+
+
+@contextmanager
+def _unobtrusive() -> Iterator[None]:
+    """Silence Lightning's advice, which is about other kinds of training, and undo its changes to signal handlers."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+        for number, handler in handlers.items():
+            if handler is not None and threading.current_thread() is threading.main_thread():
+                signal.signal(number, handler)
