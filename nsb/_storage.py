@@ -1,11 +1,117 @@
-"""The saved form of a bridge."""
+"""The saved form of a bridge, which docs/format.md describes."""
 
-from typing import Any
+from dataclasses import asdict, fields
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from nsb._archive import Archive
+from nsb._checks import private_randomness
+from nsb._clock import Clock
+from nsb._density import Density
+from nsb._dynamics import Dynamics, Units
+from nsb._errors import InputError
+from nsb._gaussians import Gaussians
+from nsb._marginals import Points
+from nsb._network import Shape
+from nsb._potentials import Fates, Potentials
+from nsb._prior import Prior
+from nsb._report import Report
+from nsb._saved_prior import PARTS, WarpedPrior, differences, pack_prior, parts, probe, unpack_parts
+
+if TYPE_CHECKING:
+    from nsb._bridge import Bridge
+
+FILE = "bridge.safetensors"
+_ARCHIVE = Archive("bridge", version=1)
 
 
-def save(bridge: Any, folder: Any) -> None:
-    raise NotImplementedError
+class MissingPrior(InputError):
+    """The file cannot hold these parts of the prior, and they were not given."""
+
+    def __init__(self, path: Path, names: list[str]) -> None:
+        self.cause = f"the prior of {path} has Python functions ({', '.join(names)}), which are not saved"
+        super().__init__(f"{self.cause}; give it again, as in nsb.load(folder, prior=prior)")
 
 
-def load(folder: Any, prior: Any = None) -> Any:
-    raise NotImplementedError
+def save(bridge: "Bridge", folder: str | PathLike[str]) -> None:
+    potentials, density, units = bridge._potentials, bridge._density, bridge._potentials.dynamics.units
+    tree: dict[str, Any] = {
+        "columns": bridge.columns,
+        "steps": bridge._steps,
+        "units": asdict(units),
+        "prior": pack_prior(bridge.prior),
+        "probes": probe(bridge.prior, units, bridge._starts.rows),
+        "starts": asdict(bridge._starts),
+        "fates": asdict(potentials.fates),
+        "potentials": {"shape": asdict(potentials.phi.shape), "state": potentials.state_dict()},
+        "density": None,
+        "report": asdict(bridge.report),
+        "history": bridge.history,
+    }
+    if density is not None:
+        shape = asdict(density.network.shape)
+        tree["density"] = {"shape": shape, "components": density.mixture.size, "state": density.state_dict()}
+    _ARCHIVE.write(_as_path(folder) / FILE, tree)
+
+
+def load(folder: str | PathLike[str], prior: Prior | None = None) -> "Bridge":
+    """Read a bridge onto the CPU, from a run folder or one that `bridge.save` wrote. No code in the file is run.
+
+    A prior made of Python functions must be given again, and is refused if it differs from the one that was saved.
+    """
+    if prior is not None and not isinstance(prior, Prior):
+        raise InputError(f"prior must be an nsb.Prior, but got {type(prior).__name__}")
+    return load_with(folder, {} if prior is None else parts(prior))
+
+
+def load_with(folder: str | PathLike[str], given: dict[str, Any]) -> "Bridge":
+    """Like `load`, with any of the prior's sigma, killing and drift given by name."""
+    from nsb._bridge import Bridge
+
+    path = _find(_as_path(folder))
+    with torch.inference_mode(False), private_randomness(), _ARCHIVE.blaming(path):
+        tree = _ARCHIVE.read(path)
+        dynamics = Dynamics(_prior(tree, given, path), Units(**tree["units"]))
+        potentials = Potentials(dynamics, Clock(), Fates(**tree["fates"]), Shape(**tree["potentials"]["shape"]))
+        potentials.load_state_dict(tree["potentials"]["state"])
+        density = None
+        if (stored := tree["density"]) is not None:
+            shape = Shape(**stored["shape"])
+            density = Density(Gaussians(stored["components"], shape.dim), shape)
+            density.load_state_dict(stored["state"])
+        # The checks may change between versions without making a bridge unreadable.
+        known = {each.name for each in fields(Report)}
+        report = Report(**{name: value for name, value in tree["report"].items() if name in known})
+        starts, columns = Points(**tree["starts"]), tuple(tree["columns"])
+        return Bridge(potentials, density, starts, tree["steps"], columns, report, tree["history"])
+
+
+def _prior(tree: dict[str, Any], given: dict[str, Any], path: Path) -> Prior:
+    stored = tree["prior"]
+    if "mixture" in stored and not given:
+        prior: Prior = WarpedPrior(**stored["mixture"])
+    else:
+        known = unpack_parts(stored) | given
+        if missing := [name for name in PARTS if name not in known]:
+            raise MissingPrior(path, missing)
+        prior = Prior(**known)
+    if found := differences(prior, tree["probes"]):
+        raise InputError(f"this is not the prior with which {path} was trained: {'; '.join(found)}")
+    return prior
+
+
+def _as_path(folder: Any) -> Path:
+    if not isinstance(folder, str | PathLike):
+        raise InputError(f"folder must be a path, but got {folder!r}")
+    return Path(folder).expanduser()
+
+
+def _find(given: Path) -> Path:
+    path = given if given.is_file() else given / FILE
+    if not path.exists():
+        state = f"has no {FILE}" if given.exists() else "does not exist"
+        raise InputError(f"there is no saved bridge in {given}: the folder {state}")
+    return path
