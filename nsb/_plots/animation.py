@@ -1,0 +1,55 @@
+"""A GIF of the living and the dying, in one or two dimensions."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from PIL import Image
+
+from nsb._plots.marks import draw_dots, frame, vertices
+from nsb._plots.scene import FRAMES, Scene
+from nsb._plots.style import DYING, FAINT, LIVING, add_legend, canvas
+
+_PARTICLES = 500
+_TAIL = 3  # frames
+_FRAME_MS, _LAST_FRAME_MS = 120, 1500
+
+
+def write(scene: Scene, path: Path) -> Path:
+    images = list(_frames(scene))
+    # One palette for all frames stops the colours from flickering. The middle frame has both living and dead.
+    palette = images[FRAMES // 2].quantize(96, Image.Quantize.FASTOCTREE)
+    first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
+    first.save(path, save_all=True, append_images=rest, duration=[_FRAME_MS] * FRAMES + [_LAST_FRAME_MS], loop=0)
+    return path
+
+
+def _frames(scene: Scene) -> Iterator[Image.Image]:
+    """The axes are drawn once, and only the particles for each frame."""
+    figure, plane, lines = canvas(3.8, 5.4, dpi=120), scene.planes[0], scene.model.first(_PARTICLES)
+    axes, points = figure.subplots(), vertices(lines, plane)
+    if scene.deaths is not None:
+        draw_dots(axes, plane, scene.deaths, FAINT, "deaths in the data", alpha=0.7)
+    dead = axes.scatter([], [], s=10, color=DYING, marker="x", linewidths=0.7, label="dead")
+    tails = LineCollection([], colors=LIVING, linewidths=0.5, alpha=0.3)
+    axes.add_collection(tails)
+    living = axes.scatter([], [], s=8, color=LIVING, linewidths=0, label="living")
+    frame(axes, plane)
+    add_legend(figure)
+    title = axes.set_title(" ", parse_math=False)
+    surface: Any = figure.canvas
+    surface.draw()
+    background = surface.copy_from_bbox(figure.bbox)
+
+    for index in range(FRAMES + 1):
+        alive = lines.alive(scene.moment(index))
+        living.set_offsets(points[alive, index])
+        tails.set_segments(list(points[alive, max(index - _TAIL, 0) : index + 1]))
+        dead.set_offsets(points[~alive, -1])
+        title.set_text(scene.caption(index).replace("\n", ",  "))
+        surface.restore_region(background)
+        for artist in (dead, tails, living, title):
+            axes.draw_artist(artist)
+        yield Image.fromarray(np.asarray(surface.buffer_rgba())).convert("RGB")

@@ -1,0 +1,65 @@
+"""The metrics of each round."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from nsb._plots.style import DATA, DYING, LIVING, WIDTH, panels
+from nsb._report import Report
+
+
+class _Panel(NamedTuple):
+    title: str
+    series: dict[str, str]  # from a key of the history to its name in the legend
+    logarithmic: bool = False
+    factor: float = 1.0
+
+
+_PANELS = (
+    _Panel("Killed mass", {"killed_mass": "training paths"}),
+    _Panel("KL from the prior (nats)", {"kl": "training paths"}),
+    _Panel("Error against the exact bridge (%)", {"path_error": "path", "drift_error": "drift"}, True, 100),
+    _Panel("Lag of log φ behind its target", {"lag": ""}, True),
+    _Panel("Loss of log φ", {"phi_loss": ""}, True),
+    _Panel(r"Loss of log $\hat\Lambda$", {"lambda_hat_loss": ""}),
+    _Panel("Learning rate", {"learning_rate": ""}),
+)
+_MOST = 6
+
+
+def draw(history: Sequence[Mapping[str, Any]], report: Report) -> Figure:
+    shown = [panel for panel in _PANELS if any(len(_series(history, key)) for key in panel.series)][:_MOST]
+    columns = 2 if len(shown) == 4 else min(max(len(shown), 1), 3)
+    rows = max(-(-len(shown) // columns), 1)
+    figure, grid = panels(rows, columns, 0.3 + 2 * rows, WIDTH * max(columns, 2) / 3)
+    goals = {"killed_mass": (report.target_killed_mass, "wanted"), "kl": (report.kl_lower_bound, "final lower bound")}
+    for axes, panel in zip(grid, shown, strict=False):
+        positive = True
+        for (key, label), colour, marker in zip(panel.series.items(), (LIVING, DYING), "os", strict=False):
+            rounds, values = _series(history, key).T
+            if len(values):
+                axes.plot(rounds, panel.factor * values, color=colour, linewidth=0.9, label=label)
+                axes.lines[-1].set(marker=marker if len(values) <= 25 else "", markersize=2.5)
+                positive &= bool((values > 0).all())
+            goal, name = goals.get(key, (None, ""))
+            if goal is not None:
+                axes.axhline(goal, color=DATA, linestyle="--", linewidth=0.8, label=name)
+        axes.set(title=panel.title, xlabel="round", yscale="log" if panel.logarithmic and positive else "linear")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+        if any(panel.series.values()):
+            axes.legend(fontsize=7)
+    for axes in grid[len(shown) :]:
+        axes.set_visible(False)
+    figure.suptitle(f"{'Converged' if report.converged else 'Not converged'} after {report.rounds} rounds", fontsize=9)
+    return figure
+
+
+def _series(history: Sequence[Mapping[str, Any]], key: str) -> np.ndarray:
+    """Rows (round, value), for the rounds that have a finite value."""
+    rows = [(row.get("round", i + 1), row[key]) for i, row in enumerate(history) if isinstance(row.get(key), Real)]
+    table = np.array(rows, dtype=float).reshape(-1, 2)
+    return table[np.isfinite(table).all(1)]

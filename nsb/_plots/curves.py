@@ -1,0 +1,64 @@
+"""Figures of plain curves: the living in one dimension, and the killed mass over time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from nsb._plots.clouds import Axis, Cloud, density
+from nsb._plots.scene import Scene
+from nsb._plots.style import DATA, DYING, LIVING, add_legend, name_axes, panels
+
+_AS_DATA = {"color": DATA, "linewidth": 0.9, "linestyle": "--", "label": "data"}
+
+
+def draw_living(scene: Scene) -> Figure:
+    frames, place = scene.snapshots, scene.planes[0][1]
+    figure, grid = panels(1, len(frames), 2.2, sharex=True, sharey=True)
+    for axes, frame in zip(grid, frames, strict=True):
+        _densities(axes, place, scene.living(frame), scene.known_living(frame), LIVING)
+        axes.set_title(scene.caption(frame), parse_math=False, fontsize=8)
+    grid[0].set_ylim(0, ceiling([np.asarray(axes.lines[0].get_ydata()) for axes in grid]))
+    grid[0].set_ylabel("living density")
+    grid[len(frames) // 2].set_xlabel(place.label, parse_math=False)
+    add_legend(figure)
+    return figure
+
+
+def draw_mass(scene: Scene) -> Figure:
+    figure, (rate, total) = panels(1, 2, 2.6)
+    _densities(rate, scene.time, scene.model_deaths, scene.deaths, DYING)
+    times = np.linspace(*scene.time.limits, 513)
+    total.plot(times, _dead_by(times, scene.model_deaths), color=DYING, linewidth=1.6)
+    if scene.deaths is not None:
+        total.plot(times, _dead_by(times, scene.deaths), **_AS_DATA)
+    else:
+        total.plot(times[-1], scene.killed_mass, "o", color=DATA, markersize=4, clip_on=False, label="stated mass")
+    for axes, name in ((rate, "share that dies per unit of time"), (total, "share dead")):
+        name_axes(axes, scene.time.label, name)
+        axes.set(xlim=scene.time.limits, ylim=(0, None))
+    add_legend(figure)
+    return figure
+
+
+def ceiling(densities: Sequence[np.ndarray]) -> float:
+    """The top of an axis for densities at successive times. The spike of a point source at time 0 is cut off."""
+    first, later = float(densities[0].max()), max(float(each.max()) for each in densities[1:])
+    return 1.1 * (max(min(first, 2.5 * later), later) or first or 1)
+
+
+def _densities(axes: Axes, axis: Axis, model: Cloud | None, data: Cloud | None, colour: str) -> None:
+    both = [each for each in (model, data) if each is not None]
+    values = np.zeros_like(axis.centres) if model is None else density(model, [axis], both)
+    axes.plot(axis.centres, values, color=colour, label="bridge")
+    axes.fill_between(axis.centres, values, color=colour, alpha=0.25, linewidth=0)
+    if data is not None:
+        axes.plot(axis.centres, density(data, [axis], both), **_AS_DATA)
+    axes.set_xlim(axis.limits)
+
+
+def _dead_by(times: np.ndarray, deaths: Cloud | None) -> np.ndarray:
+    if deaths is None:
+        return np.zeros_like(times)
+    return np.histogram(deaths.times, np.r_[-np.inf, times], weights=deaths.weights)[0].cumsum()

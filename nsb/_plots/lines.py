@@ -1,0 +1,46 @@
+"""Simulated paths and real tracks in one form, so that both are drawn alike."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from nsb._data.tracks import Tracks
+from nsb._mass import ROUNDING
+from nsb._sampling import Paths
+
+_VERTICES = 129  # of a real track
+
+
+@dataclass(frozen=True)
+class Lines:
+    """After a death, both the place and the time stand still. The last row is therefore each particle's end."""
+
+    times: np.ndarray  # (k, n)
+    places: np.ndarray  # (k, n, d)
+    died: np.ndarray  # (n,)
+
+    @classmethod
+    def of_paths(cls, paths: Paths) -> Self:
+        death_time = paths.death_time.numpy()
+        times = np.minimum(paths.times.numpy()[:, None], death_time)
+        return cls(times, paths.positions.numpy(), np.isfinite(death_time))
+
+    @classmethod
+    def of_tracks(cls, tracks: Tracks, chosen: np.ndarray, horizon: float) -> Self:
+        """The tracks with these indices, up to the horizon."""
+        lives = tracks.lives[chosen]
+        times = np.linspace(0, np.minimum(lives, horizon), _VERTICES)
+        places = np.empty((*times.shape, tracks.positions.shape[1]))
+        for i, track in enumerate(chosen):
+            rows = slice(tracks.bounds[track], tracks.bounds[track + 1])
+            places[:, i] = np.transpose(
+                [np.interp(times[:, i], tracks.times[rows], x) for x in tracks.positions[rows].T]
+            )
+        return cls(times, places, lives <= horizon * ROUNDING)
+
+    def first(self, n: int) -> "Lines":
+        return Lines(self.times[:, :n], self.places[:, :n], self.died[:n])
+
+    def alive(self, t: float) -> np.ndarray:
+        return ~self.died | (self.times[-1] > t)

@@ -1,0 +1,80 @@
+"""What all figures share: colours, sizes, labels and files."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
+
+# From the palette of Okabe and Ito, which survives every common colour blindness.
+LIVING, DYING, STARTS, DATA, FAINT = "#0072B2", "#D55E00", "#009E73", "#000000", "#999999"
+WIDTH = 7.2  # inches: two columns of a journal
+
+_OTHER_SCRIPTS = ("Noto Sans CJK JP", "Arial Unicode MS", "Microsoft YaHei")
+_STYLE = {
+    "font.size": 8,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.6,
+    "axes.formatter.limits": (-4, 6),
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "lines.linewidth": 1.2,
+    "legend.frameon": False,
+    "savefig.dpi": 200,
+    "pdf.fonttype": 42,  # journals refuse the default Type 3 fonts
+}
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    """Draw alike whatever the caller's matplotlib settings are, and put those back afterwards."""
+    installed = {font.name for font in fontManager.ttflist}
+    fonts = ["DejaVu Sans", *(name for name in _OTHER_SCRIPTS if name in installed)]
+    with matplotlib.style.context(["default", _STYLE, {"font.family": fonts}]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # it would be repeated for each letter of each label
+        yield
+
+
+def canvas(height: float, width: float = WIDTH, **options: Any) -> Figure:
+    figure = Figure(figsize=(width, height), **{"layout": "constrained", **options})
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def panels(rows: int, columns: int, height: float, width: float = WIDTH, **options: Any) -> tuple[Figure, list[Axes]]:
+    figure = canvas(height, width)
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+
+
+def name_axes(axes: Axes, x: str, y: str) -> None:
+    """Label the axes with plain text, in which a user's dollar signs mean nothing."""
+    axes.set_xlabel(x, parse_math=False)
+    axes.set_ylabel(y, parse_math=False)
+
+
+def add_legend(figure: Figure) -> None:
+    """One legend under all the panels, where it hides nothing."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        columns = min(len(entries), round(figure.get_figwidth() / 1.5))
+        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
+
+
+def save(figure: Figure, folder: Path, name: str) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / f"{name}.png"
+    figure.savefig(path)
+    figure.set_layout_engine("none")  # laying out again would take as long as drawing
+    figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
+    return path
