@@ -43,16 +43,15 @@ class Audit:
 
     def add(self, paths: Ensemble) -> None:
         hazard = paths.hazard.double()
-        after = -hazard.cumsum(0)
-        chances = torch.cat([(after + hazard).exp() * -(-hazard).expm1(), after[-1:].exp()])
-        at_nodes = paths.log_living(paths.log_phi[0]) - paths.log_survival
-        log_w = torch.cat([at_nodes, (at_nodes[-1] + paths.log_final - paths.log_phi[-1])[None]]).double().clamp(max=30)
+        before = torch.cat([torch.zeros_like(hazard[:1]), hazard.cumsum(0)])
+        log_chances = torch.cat([(-(-hazard).expm1()).clamp_min(1e-300).log(), torch.zeros_like(hazard[:1])]) - before
+        log_worths = (paths.log_ends - paths.log_phi[0]).double().clamp(max=30)  # of chance × w
+        chances, w = log_chances.exp(), log_worths.exp().sum(0)
         found = {
             "killed": 1 - chances[-1],
             "kl": paths.kl().double(),
-            "gap": (chances * (log_w.expm1() - log_w)).sum(0),
-            "w": (chances * log_w.exp()).sum(0),
-            "w2": (chances * (2 * log_w).exp()).sum(0),
+            "gap": w - 1 + (chances * (log_chances - log_worths)).sum(0),
+            "w": w,
             "log_phi": paths.log_phi[0].double(),
         }
         for name, values in found.items():

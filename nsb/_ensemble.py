@@ -11,6 +11,7 @@ from nsb._potentials import OnGrid, Potentials
 from nsb._walk import Stepper, integrate, log_ratio
 
 _LARGEST_LOG_RATE = 20.0
+MIRROR = True
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Ensemble:
     log_phi: Tensor
     log_death: Tensor  # G = log VΛ
     death_slope: Tensor | None
+    jolts: list[Tensor]  # the part of ∇log φ after each step that is odd in the step's noise
     log_final: Tensor  # log φ(T, ·), of shape (paths,)
     final_slope: Tensor
     killing: Tensor  # V
@@ -32,6 +34,12 @@ class Ensemble:
     @cached_property
     def log_widths(self) -> Tensor:
         return cell_widths(self.times).log()[:, None]
+
+    @cached_property
+    def log_ends(self) -> Tensor:
+        """What each path adds to φ(0, X₀) by dying at each node, and in a last row by surviving."""
+        surviving = self.log_prior[-1] + self.log_final
+        return torch.cat([self.log_prior + self.log_death + self.log_widths, surviving[None]])
 
     @cached_property
     def rate(self) -> Tensor:
@@ -67,17 +75,25 @@ def simulate(potentials: Potentials, starts: Tensor, times: Tensor, sloped: bool
     grid, steps = OnGrid(potentials, times), times.diff().tolist()
     log_phi, pushes, increments, ratios = [], [], [], [starts.new_zeros(len(starts))]
 
-    def advance(node: int, x: Tensor, draw: Tensor) -> Tensor:
+    jolts: list[Tensor] = []
+
+    def visit(node: int, x: Tensor) -> Tensor:
         value, slope = grid.phi.field(node, x)
-        move = stepper(times[node], steps[node], x, slope, draw)
         log_phi.append(value)
+        if sloped and node and MIRROR:
+            mirrored = torch.sub(x, stepper.noise.times(stepper.kick), alpha=2)
+            jolts.append(grid.phi.field(node, mirrored).slope.sub_(slope).mul_(-0.5))
+        return slope
+
+    def advance(node: int, x: Tensor, draw: Tensor) -> Tensor:
+        move = stepper(times[node], steps[node], x, visit(node, x), draw)
         pushes.append(torch.linalg.vecdot(stepper.push, stepper.push))
         increments.append(move.increment)
         ratios.append(log_ratio(move, draw, steps[node]))
         return move.displacement
 
     x = integrate(advance, starts, range(len(times)))
-    log_phi.append(grid.phi.value(-1, x[-1]))
+    visit(len(steps), x[-1])
     if sloped:
         log_death, death_slope = map(torch.stack, zip(*(grid.death_field(*each) for each in enumerate(x)), strict=True))
     else:
@@ -90,6 +106,7 @@ def simulate(potentials: Potentials, starts: Tensor, times: Tensor, sloped: bool
         torch.stack(log_phi),
         log_death,
         death_slope,
+        jolts,
         *potentials.final_field(x[-1]),
         killing,
         torch.stack([*pushes, pushes[-1]]) / 2,
@@ -105,8 +122,7 @@ def feynman_kac(potentials: Potentials, paths: Ensemble) -> tuple[Tensor, Tensor
     the node's place, with the prior's Brownian motion held fixed.
     """
     steps = paths.times.diff()
-    dying = paths.log_prior + paths.log_death
-    ends = torch.cat([dying + paths.log_widths, (paths.log_prior[-1] + paths.log_final)[None]])
+    dying, ends = paths.log_prior + paths.log_death, paths.log_ends
     onward = ends.flip(0).logcumsumexp(0).flip(0)
     at_once = dying[:-1] + (steps / 2).log()[:, None]
     collected = torch.logaddexp(at_once, onward[1:-1])
@@ -118,10 +134,13 @@ def feynman_kac(potentials: Potentials, paths: Ensemble) -> tuple[Tensor, Tensor
     killing = dynamics.killing_slope(paths.times.repeat_interleave(shape[1]), paths.x.flatten(0, 1))
     killing = None if killing is None else killing.view(shape)
     cell_share = (ends[:-1] - onward[:-1]).exp()[..., None]
+    predicted = (paths.log_phi - values).clamp(max=2).exp()[..., None]
     carried = torch.empty_like(paths.x)
     carried[-1] = paths.final_slope
     for node, dt in reversed(list(enumerate(steps.tolist()))):
         later = torch.lerp(carried[node + 1], paths.death_slope[node + 1], cell_share[node + 1])
+        if paths.jolts:
+            later.addcmul_(paths.jolts[node], predicted[node], value=-1)
         if killing is not None:
             later -= killing[node + 1] * (dt / 2)
         carried[node] = dynamics.pull_back(paths.times[node], paths.x[node], dt, paths.increments[node], later)

@@ -119,7 +119,7 @@ class Gaussians(nn.Module):
     def _maximise(self, data: Draws, shares: Tensor) -> None:
         d, counts = data.x.shape[1], shares.sum(1) + 1e-3
         self.log_shares = (counts / counts.sum()).log()
-        self.centres = shares @ data.t / counts
+        self.centres = data.t[0] + shares @ (data.t - data.t[0]) / counts  # exact if the time is constant
         spread = (shares * (data.t - self.centres[:, None]).square()).sum(1)
         self.spans = ((spread + 2 * data.t.var(correction=0)) / (counts + 2) + 1e-6).sqrt()
         scatters = []
@@ -138,7 +138,8 @@ class Gaussians(nn.Module):
         """Update the component's mean and growth, and return its scatter matrix."""
         d, (basis, spread) = data.x.shape[1], self._frame(k, data.t)
         weights = shares[:, None] / spread.square()
-        root = torch.linalg.cholesky(((basis * weights).T @ basis).double() + torch.tensor([1e-3, 1, 1]).diag().to(basis))
+        gram = (basis.double() * weights).T @ basis.double()
+        root = torch.linalg.cholesky(gram + gram.new_tensor([1e-3, 1, 1]).diag())
         signal = torch.linalg.solve_triangular(root, ((basis * weights).T @ data.x).double(), upper=False)
         # James–Stein: the trend and the bend are kept as far as they stand out from their own noise.
         noise = (weights * (data.x - signal[0].float() / root[0, 0].float()).square()).sum(0) / (shares.sum() + 1e-3)

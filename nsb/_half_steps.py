@@ -16,6 +16,8 @@ _CLIP = 3.0  # the largest log importance weight, beyond the path's own survival
 _START_SHARE = 0.05  # of the nodes that train φ: an error in φ(0, ·) is the only one that biases Λ
 SLOPE_WEIGHT = 1.0
 TEMPER = 1.0
+TILT = 0.3
+CAP = 30.0
 
 
 def phi_losses(
@@ -54,16 +56,22 @@ class SourceFit:
         with torch.no_grad():
             if task.deaths is not None:
                 t, z = task.deaths.draw(updates * batch).to(paths.x)
-                self.deaths = t, z, potentials.log_phi(t, z)
+                log_phi = potentials.log_phi(t, z)
+                self.deaths = t, z, log_phi + self._tilt(potentials.log_death(t, z) - log_phi)
             if task.survivors is not None:
                 z = task.survivors.draw(updates * batch).x.to(paths.x)
                 self.survivors = z, potentials.log_phi(z.new_ones(len(z)), z)
+
+    def _tilt(self, log_rate: Tensor) -> Tensor:
+        """The living are drawn mostly where the model kills, since a classifier learns least from easy cases."""
+        return ((log_rate.exp() / self.potentials.fates.killed_mass).clamp(max=CAP) + TILT).log()
 
     def losses(self) -> Iterator[Tensor]:
         potentials, paths, fates, n = self.potentials, self.paths, self.potentials.fates, self.updates * self.batch
         with torch.no_grad():
             log_living = _clipped_living(paths, potentials.log_phi(paths.x.new_zeros(paths.x.shape[1]), paths.x[0]))
-        in_time, at_end = log_living + paths.log_widths, log_living[-1]
+        tilt = self._tilt(paths.log_death - paths.log_phi) if self.deaths else torch.zeros_like(log_living)
+        in_time, at_end, known = log_living + paths.log_widths + tilt, log_living[-1], paths.log_phi + tilt
         nodes, ends = (resample(each.flatten().softmax(0), n) for each in (in_time, at_end))
         for rows in torch.arange(n).split(self.batch):
             loss = paths.x.new_zeros(())
@@ -71,7 +79,7 @@ class SourceFit:
                 t, z, log_phi = (each[rows] for each in self.deaths)
                 living_t, living_x = _at(paths, nodes[rows])
                 log_rate = potentials.log_death(torch.cat([t, living_t]), torch.cat([z, living_x]))
-                log_rate = log_rate - torch.cat([log_phi, paths.log_phi.flatten()[nodes[rows]]])
+                log_rate = log_rate - torch.cat([log_phi, known.flatten()[nodes[rows]]])
                 loss = loss + _contrast(log_rate, in_time, fates.killed_mass)
             if self.survivors is not None:
                 z, log_phi = (each[rows] for each in self.survivors)

@@ -31,6 +31,11 @@ class Sample:
     def __len__(self) -> int:
         return len(self.rows.t)
 
+    @property
+    def worth(self) -> int:
+        """The effective number of rows."""
+        return len(self) if self.weights is None else max(round(float(self.weights.sum() ** 2 / self.weights.square().sum())), 1)
+
     def pick(self, n: int) -> Tensor:
         return torch.randint(len(self), (n,)) if self.weights is None else resample(self.weights, n)
 
@@ -41,7 +46,7 @@ class Sample:
         """An unweighted sample, of no more rows than the data are worth."""
         if self.weights is None:
             return self.rows.at(torch.randperm(len(self))[:most])
-        return self.draw(min(most, max(round(float(self.weights.sum() ** 2 / self.weights.square().sum())), 1)))
+        return self.draw(min(most, self.worth))
 
     def split(self, held: int) -> tuple["Sample", "Sample"]:
         order = torch.randperm(len(self))
@@ -68,7 +73,7 @@ class Smoothed:
 
     def sampling_error(self) -> float:
         """The KL that finiteness alone costs, from refitting to as many rows drawn from the mixture itself."""
-        count, most = len(self.sample.some(len(self.sample)).t), affordable(self.sample.rows.x.shape[1])
+        count, most = self.sample.worth, affordable(self.sample.rows.x.shape[1])
         rows = self.mixture.draw(self.sample.draw(min(count, most)).t)
         fresh = self.mixture.draw(self.sample.draw(4096).t)
         refit = self.mixture.copy().improve(rows, 3)
@@ -76,9 +81,14 @@ class Smoothed:
         return max(error, 0.0) * len(rows.t) / count
 
 
-def smooth(sample: Sample, timed: bool, fidelity: float | None = None) -> Smoothed:
+def is_plentiful(sample: Sample) -> bool:
+    """Whether there are so many rows for each of a network's weights that smoothing would gain nothing."""
     dim = sample.rows.x.shape[1]
-    jitter = _time_jitter(sample) if timed else 0.0
+    return sample.worth >= 100_000 + 6 * dim * (dim + 200)
+
+
+def smooth(sample: Sample, jitter: float, fidelity: float | None = None) -> Smoothed:
+    dim = sample.rows.x.shape[1]
     if len(sample) < FEWEST:
         return Smoothed(sample, Gaussians.fit(sample.some(FEWEST), 1), jitter, 0.7 if fidelity is None else fidelity)
     kept, held = sample.split(min(len(sample) // 4, 50_000))
@@ -111,6 +121,8 @@ def _fidelity(smoothed: Smoothed, held: Sample) -> float:
     error = real.std() * math.sqrt(1 / len(real) + 1 / 20_000)
     if DEBUG:
         print("K", smoothed.mixture.size, "h", round(smoothed.jitter, 4), "z", [round(float((s - real.mean()) / error), 1) for s in scores], end=" ")
+    if real.mean() - scores[0] < 3 * error:
+        return 0.0
     if real.mean() - scores[0] > 4 * error and scores[-1] < real.mean() + 2 * error:
         return 1.0
     return next((f for f, score in zip(_FIDELITIES, scores, strict=True) if score >= real.mean() - error), 1.0)
@@ -122,7 +134,7 @@ def time_shares(t: Tensor, weights: Tensor | None, jitter: float) -> Tensor:
     return torch.from_numpy(gaussian_filter1d((counts / counts.sum()).numpy(), jitter * BINS, mode="reflect"))
 
 
-def _time_jitter(sample: Sample) -> float:
+def time_jitter(sample: Sample) -> float:
     """The kernel width with the best held-out likelihood, by halves."""
     if len(sample) < FEWEST:
         return max(float(sample.rows.t.std(correction=0)) * len(sample) ** -0.2, 0.02)

@@ -10,7 +10,7 @@ from nsb._dynamics import Units
 from nsb._gaussians import Draws
 from nsb._marginals import Law, Points
 from nsb._random import resample
-from nsb._smoothing import FEWEST, Sample, smooth, time_shares
+from nsb._smoothing import FEWEST, Sample, is_plentiful, smooth, time_jitter, time_shares
 
 _MOST_HELD = 10_000
 _MOST_KEPT = 2**23  # numbers, among the starts that a bridge keeps
@@ -80,8 +80,11 @@ def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor, fid
 
 
 def _smoothed(sample: Sample, held: Draws | None, timed: bool, fidelity: float | None) -> Source:
-    law = smooth(sample, timed, fidelity)
-    shares = time_shares(sample.rows.t, sample.weights, max(law.jitter, 1e-6))
+    jitter, dim = time_jitter(sample) if timed else 0.0, sample.rows.x.shape[1]
+    shares = time_shares(sample.rows.t, sample.weights, max(jitter, 1e-6))
+    if is_plentiful(sample) and fidelity is None:
+        return Source(sample.draw, shares, held, dim * (dim + 3) / 4 / sample.worth)  # as for a Gaussian
+    law = smooth(sample, jitter, fidelity)
     return Source(law.draw, shares, held, law.sampling_error(), law.fidelity)
 
 

@@ -33,7 +33,7 @@ class Stepper:
         self.response, self.energy = x.new_zeros(len(x), 1), x.new_zeros(len(x), 1)
 
     def __call__(self, t: Tensor, dt: float, x: Tensor, slope: Tensor, draw: Tensor) -> Move:
-        noise = self.dynamics.noise(t, x)
+        self.noise = noise = self.dynamics.noise(t, x)
         push = noise.transposed_times(slope)
         memory = 1 / (1 + x.shape[1] / 4)  # few dimensions need more kicks for a steady estimate
         self.response = ((push - self.push) * self.kick).sum(1, keepdim=True).add_(self.response, alpha=memory)
