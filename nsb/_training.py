@@ -4,19 +4,24 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from nsb._bridge import Bridge
 from nsb._checks import private_randomness
+from nsb._environment import private_environment
 from nsb._errors import InputError
 from nsb._problem import Problem
-from nsb._solver import Solver
+
+with private_environment():  # importing Lightning sets variables
+    from lightning.pytorch import Trainer
+    from lightning.pytorch.callbacks import LambdaCallback
+    from lightning.pytorch.plugins.environments import LightningEnvironment
+
+    from nsb._solver import Solver
 
 
 def fit(problem: Problem, seed: int = 0, rounds: int | None = None, *, device: Any = "cpu", **settings: Any) -> Bridge:
@@ -26,8 +31,8 @@ def fit(problem: Problem, seed: int = 0, rounds: int | None = None, *, device: A
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an nsb.Problem, but got {type(problem).__name__}")
-    device = torch.device(device)
-    with torch.inference_mode(False), torch.enable_grad():
+    device = _checked_device(device)
+    with torch.inference_mode(False), torch.enable_grad(), private_environment():
         solver = Solver(problem, seed, rounds=rounds, **settings)
         devices = 1 if device.type == "cpu" else [device.index or 0]
         # Naming the environment stops Lightning from joining a cluster job that the caller happens to run in.
@@ -35,10 +40,12 @@ def fit(problem: Problem, seed: int = 0, rounds: int | None = None, *, device: A
         return solver.to(device).finish()
 
 
-def train(solver: Solver, **options: Any) -> Trainer:
+def train(solver: Solver, callbacks: Sequence[Any] = (), **options: Any) -> Trainer:
     """Run the remaining rounds. `options` go to Lightning's Trainer."""
     defaults = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False, "max_epochs": 1}
-    with _unobtrusive(), private_randomness():
+    with _unobtrusive() as restore_handlers, private_randomness(), private_environment():
+        # Lightning's handler of SIGTERM ignores the caller's wishes, and can deadlock several ranks.
+        options["callbacks"] = [LambdaCallback(on_train_start=restore_handlers), *callbacks]
         trainer = Trainer(enable_model_summary=False, use_distributed_sampler=False, **(defaults | options))
         try:
             if solver.rounds_done < solver.schedule.rounds:
@@ -49,24 +56,38 @@ def train(solver: Solver, **options: Any) -> Trainer:
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
+        finally:
+            if trainer.world_size > 1 and torch.distributed.is_initialized():
+                torch.distributed.destroy_process_group()  # the next run of a sweep makes its own
     return trainer
 
 
+def _checked_device(device: Any) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, RuntimeError, TypeError) as error:
+        raise InputError(f"device must be one that torch can use, but got {device!r} ({error})") from error
+
+
 @contextmanager
-def _unobtrusive() -> Iterator[None]:
+def _unobtrusive() -> Iterator[Callable[..., None]]:
     """Silence Lightning's advice, which is about other kinds of training, and undo its changes to signal handlers."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def restore_handlers(*_: Any) -> None:
+        for number, handler in handlers.items():
+            if handler is not None and threading.current_thread() is threading.main_thread():
+                signal.signal(number, handler)
+
     for logger in loggers:
         logger.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
-            yield
+            yield restore_handlers
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-        for number, handler in handlers.items():
-            if handler is not None and threading.current_thread() is threading.main_thread():
-                signal.signal(number, handler)
+        restore_handlers()

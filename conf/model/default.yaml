@@ -1,0 +1,3 @@
+width: null
+depth: null
+experts: null

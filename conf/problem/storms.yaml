@@ -1,0 +1,12 @@
+# The Atlantic storms that ship with nsb, trained on the endpoints of four storms in five.
+defaults:
+  - tracks
+  - _self_
+  - override /prior: steering
+
+name: storms
+id: storm
+time: day
+columns: [lon, lat]
+horizon: 16
+holdout: 0.2

@@ -1,0 +1,1 @@
+"""The commands nsb-train and nsb-sample. Importing this package does not import torch."""
