@@ -93,12 +93,12 @@ class Axis:
 Plane = tuple[Axis, Axis]
 
 
-def density(cloud: Cloud, axes: Sequence[Axis], like: Sequence[Cloud] = ()) -> np.ndarray:
+def density(cloud: Cloud, axes: Sequence[Axis], like: Sequence[Cloud] = (), blur: float = 1.0) -> np.ndarray:
     """The mass per unit volume at the axes' centres, by a Gaussian kernel.
 
     Clouds that are to be compared name one another in `like`, so that the kernel blurs them equally.
     """
-    widths = np.max([_bandwidths(each, axes) for each in like or [cloud]], axis=0)
+    widths = blur * np.max([_bandwidths(each, axes) for each in like or [cloud]], axis=0)
     sizes = np.array([np.ptp(axis.limits) / _BINS for axis in axes])
     counts, _ = np.histogramdd([axis.of(cloud) for axis in axes], [axis.edges for axis in axes], weights=cloud.weights)
     # Reflection keeps the mass of deaths that crowd at time 0 or at the horizon.

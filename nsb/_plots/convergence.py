@@ -38,17 +38,18 @@ def draw(history: Sequence[Mapping[str, Any]], report: Report) -> Figure:
     figure, grid = panels(rows, columns, 0.3 + 2 * rows, WIDTH * max(columns, 2) / 3)
     goals = {"killed_mass": (report.target_killed_mass, "wanted"), "kl": (report.kl_lower_bound, "final lower bound")}
     for axes, panel in zip(grid, shown, strict=False):
-        positive = True
+        seen = []
         for (key, label), colour, marker in zip(panel.series.items(), (LIVING, DYING), "os", strict=False):
             rounds, values = _series(history, key).T
             if len(values):
                 axes.plot(rounds, panel.factor * values, color=colour, linewidth=0.9, label=label)
                 axes.lines[-1].set(marker=marker if len(values) <= 25 else "", markersize=2.5)
-                positive &= bool((values > 0).all())
+                seen += values.tolist()
             goal, name = goals.get(key, (None, ""))
-            if goal is not None:
+            if goal is not None and goal >= 0:  # a poor bridge has a hugely negative bound, which says nothing
                 axes.axhline(goal, color=DATA, linestyle="--", linewidth=0.8, label=name)
-        axes.set(title=panel.title, xlabel="round", yscale="log" if panel.logarithmic and positive else "linear")
+        wide = panel.logarithmic and 0 < 15 * min(seen) < max(seen)  # a narrow log axis has too few ticks
+        axes.set(title=panel.title, xlabel="round", yscale="log" if wide else "linear")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
         if any(panel.series.values()):
             axes.legend(fontsize=7)

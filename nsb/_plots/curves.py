@@ -1,5 +1,6 @@
 """Figures of plain curves: the living in one dimension, and the killed mass over time."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,7 +29,7 @@ def draw_living(scene: Scene) -> Figure:
 
 def draw_mass(scene: Scene) -> Figure:
     figure, (rate, total) = panels(1, 2, 2.6)
-    _densities(rate, scene.time, scene.model_deaths, scene.deaths, DYING)
+    _densities(rate, scene.time, scene.model_deaths, scene.deaths, DYING, blur=0.6)
     times = np.linspace(*scene.time.limits, 513)
     total.plot(times, _dead_by(times, scene.model_deaths), color=DYING, linewidth=1.6)
     if scene.deaths is not None:
@@ -44,17 +45,18 @@ def draw_mass(scene: Scene) -> Figure:
 
 def ceiling(densities: Sequence[np.ndarray]) -> float:
     """The top of an axis for densities at successive times. The spike of a point source at time 0 is cut off."""
-    first, later = float(densities[0].max()), max(float(each.max()) for each in densities[1:])
-    return 1.1 * (max(min(first, 2.5 * later), later) or first or 1)
+    peaks = np.max(densities, axis=1)
+    later = peaks[math.ceil(len(peaks) / 10) :].max()
+    return 1.1 * float(min(peaks.max(), 2 * later) or peaks.max() or 1)
 
 
-def _densities(axes: Axes, axis: Axis, model: Cloud | None, data: Cloud | None, colour: str) -> None:
+def _densities(axes: Axes, axis: Axis, model: Cloud | None, data: Cloud | None, colour: str, blur: float = 1.0) -> None:
     both = [each for each in (model, data) if each is not None]
-    values = np.zeros_like(axis.centres) if model is None else density(model, [axis], both)
+    values = np.zeros_like(axis.centres) if model is None else density(model, [axis], both, blur)
     axes.plot(axis.centres, values, color=colour, label="bridge")
     axes.fill_between(axis.centres, values, color=colour, alpha=0.25, linewidth=0)
     if data is not None:
-        axes.plot(axis.centres, density(data, [axis], both), **_AS_DATA)
+        axes.plot(axis.centres, density(data, [axis], both, blur), **_AS_DATA)
     axes.set_xlim(axis.limits)
 
 

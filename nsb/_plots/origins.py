@@ -50,7 +50,8 @@ def draw(bridge: Bridge, t: Any, z: Any, dataset: Dataset | None) -> Figure:
         axes.set_title(title)
         axes.label_outer()
     where = ", ".join(
-        f"{axis.label} = {float(axis(np.array(end), place)):.6g}" for axis in dict.fromkeys([time, *plane])
+        f"{axis.label} = {float(axis(np.array(end), place)):.6g}".replace("= -", "= −")
+        for axis in dict.fromkeys([time, *plane])
     )
     figure.suptitle(f"Origins of deaths at {where}{', …' if bridge.dim > 2 else ''}", parse_math=False, fontsize=9)
     add_legend(figure)

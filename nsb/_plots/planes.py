@@ -8,7 +8,7 @@ from nsb._plots.marks import compare, draw_dots, draw_lines, frame
 from nsb._plots.scene import Scene
 from nsb._plots.style import DYING, FAINT, LIVING, WIDTH, add_legend, panels
 
-_PATHS = 60
+_PATHS = 40
 
 
 def draw_paths(scene: Scene) -> Figure:

@@ -17,8 +17,8 @@ from nsb._sources import draw_rows
 
 FRAMES = 40  # steps between the kept times; a multiple of 8, so that the mid-life times are among them
 
-_PARTICLE_STEPS = 2_000_000  # what a sample may cost in one dimension
-_FEWEST_PARTICLES = 1000
+_PARTICLE_STEPS = 1_800_000  # what a sample may cost in one dimension
+_PARTICLES = 6000, 20_000  # the fewest and the most, likewise
 _DRAWN_NUMBERS = 200_000
 _POOLED = 2000  # rows of each kind from which the planes are chosen
 
@@ -38,7 +38,7 @@ class Scene:
     @classmethod
     def of(cls, bridge: Bridge, problem: Problem, dataset: Dataset | None = None) -> Self:
         horizon, mass = problem.horizon, problem.killed_mass
-        n = max(_PARTICLE_STEPS // (max(bridge._steps, FRAMES) * bridge.dim), _FEWEST_PARTICLES)
+        n = int(np.clip(_PARTICLE_STEPS / (bridge._steps + FRAMES), *_PARTICLES) / bridge.dim**0.5)
         model = Lines.of_paths(bridge.sample(n, np.linspace(0, horizon, FRAMES + 1)))
         with stream(0, "figures"):
             starts = _cloud(problem.starts, 0.0, 1.0, bridge.dim)
@@ -82,9 +82,10 @@ class Scene:
     @property
     def snapshots(self) -> list[int]:
         """The frames at which the living are shown: spread over the time in which some are left."""
-        tenth_left = max(frame for frame in range(FRAMES + 1) if not frame or self.living(frame).weights.sum() > 0.1)
-        last = FRAMES if self.survivors is not None else max(tenth_left // 10 * 10, min(tenth_left, 10), 4)
-        return [round(last * quarter / 4) for quarter in range(5)]
+        spans = (FRAMES, FRAMES // 2, FRAMES // 5)
+        busy = (last for last in spans if self.survivors is not None or self.living(last).weights.sum() > 0.1)
+        last = next(busy, FRAMES // 10)
+        return list(range(0, last + 1, last // 4))
 
 
 def _cloud(marginal: Points | Law, time: float | None, mass: float, dim: int) -> Cloud:

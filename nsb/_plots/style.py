@@ -1,5 +1,6 @@
 """What all figures share: colours, sizes, labels and files."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,7 +29,12 @@ _STYLE = {
     "ytick.major.width": 0.6,
     "lines.linewidth": 1.2,
     "legend.frameon": False,
-    "savefig.dpi": 200,
+    "legend.columnspacing": 1.2,
+    "legend.handlelength": 1.6,
+    "legend.handletextpad": 0.5,
+    "figure.dpi": 200,
+    "grid.color": "#DDDDDD",
+    "grid.linewidth": 0.5,
     "pdf.fonttype": 42,  # journals refuse the default Type 3 fonts
 }
 
@@ -67,14 +73,17 @@ def add_legend(figure: Figure) -> None:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        columns = min(len(entries), round(figure.get_figwidth() / 1.5))
+        inches = sum(0.45 + 0.06 * len(label) for label in entries)
+        columns = math.ceil(len(entries) / math.ceil(inches / figure.get_figwidth()))
         figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
 
 
 def save(figure: Figure, folder: Path, name: str) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{name}.png"
+    if engine := figure.get_layout_engine():  # once for both files: left on, it costs a second drawing of each
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(path)
-    figure.set_layout_engine("none")  # laying out again would take as long as drawing
-    figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
+    figure.savefig(path.with_suffix(".pdf"), dpi=300, metadata={"CreationDate": None})
     return path

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -15,64 +15,68 @@ from nsb._plots.curves import ceiling
 from nsb._plots.scene import FRAMES, Scene
 from nsb._plots.style import DATA, DYING, LIVING, WIDTH, canvas, name_axes
 
-_SLICES = 16  # black curves of Q
+_STRIDE = 2  # frames between two curves
+_BLUR = 1.3  # a surface shows noise more than contours do
+
+_Curves = dict[int, tuple[np.ndarray, str]]  # from a frame to the heights and the colour
 
 
 def draw(scene: Scene) -> Figure:
     dying = [each for each in (scene.model_deaths, scene.deaths) if each is not None]
-    figure = canvas(3.4, WIDTH if dying else 0.55 * WIDTH, layout="none")
-    figure.subplots_adjust(left=0, right=0.96 if dying else 0.92, bottom=0.13, top=0.95, wspace=0.05)
+    figure = canvas(3.3, WIDTH if dying else 0.55 * WIDTH, layout=None)
+    figure.subplots_adjust(left=0, right=0.97 if dying else 0.93, bottom=0.15, top=0.97, wspace=0.05)
     time, place = plane = scene.planes[0]
+    slices = range(0, FRAMES + 1, _STRIDE)
+    key = {"the bridge's living": Patch(color=LIVING, alpha=0.6), "data": Line2D([], [], color=DATA, linewidth=0.6)}
 
-    axes = _stage(figure, scene, (1, 1 + bool(dying), 1), "Living density P")
-    living = np.array([density(scene.living(frame), [place]) for frame in range(FRAMES + 1)])
-    top = ceiling(list(living))
-    _surface(axes, np.linspace(*time.limits, FRAMES + 1), place.centres, living, top, "Blues")
-    for frame in (0, FRAMES):
-        if (known := scene.starts if frame == 0 else scene.survivors) is not None:
-            _curve(axes, scene.moment(frame), place.centres, density(known, [place], [scene.living(frame)]), top)
+    living = np.array([density(scene.living(frame), [place], blur=_BLUR) for frame in range(FRAMES + 1)])
+    curves: _Curves = {frame: (living[frame], LIVING) for frame in slices}
+    for frame, known in ((0, scene.starts), (FRAMES, scene.survivors)):
+        if known is not None:
+            curves[frame] = density(known, [place], [scene.living(frame)], _BLUR), DATA
+    axes = _stage(figure, scene, 1 + bool(dying), "Living density P", ceiling(list(living)))
+    _relief(axes, scene, living, "Blues", curves)
 
     if dying:
-        axes = _stage(figure, scene, (1, 2, 2), "Density of deaths Q")
-        values = [density(each, plane, dying) for each in dying]
-        top = 1.1 * (float(np.max(values)) or 1)
-        axes.set_zlim(0, top)
-        if scene.model_deaths is not None:
-            _surface(axes, time.centres[::2], place.centres, values[0][::2], top, "Oranges")
-        if scene.deaths is not None:
-            for row in np.linspace(0, len(time.centres) - 1, _SLICES).round().astype(int):
-                _curve(axes, time.centres[row], place.centres, values[-1][row], top)
-    key = {"the bridge's living": Patch(color=LIVING, alpha=0.6), "data": Line2D([], [], color=DATA, linewidth=0.6)}
-    if scene.model_deaths is not None:
+        times = np.linspace(*time.limits, FRAMES + 1)
+        grids = [density(each, plane, dying, _BLUR) for each in dying]
+        heights = [np.transpose([np.interp(times, time.centres, row) for row in grid.T]) for grid in grids]
+        curves = {} if scene.deaths is None else {frame: (heights[-1][frame], DATA) for frame in slices}
+        axes = _stage(figure, scene, 2, "Density of deaths Q", 1.1 * (float(np.max(heights)) or 1))
+        _relief(axes, scene, np.zeros_like(living) if scene.model_deaths is None else heights[0], "Oranges", curves)
         key["the bridge's deaths"] = Patch(color=DYING, alpha=0.6)
     figure.legend(key.values(), key.keys(), loc="lower center", ncols=len(key))
     return figure
 
 
-def _stage(figure: Figure, scene: Scene, position: tuple[int, int, int], title: str) -> Any:
-    axes: Any = figure.add_subplot(*position, projection="3d", computed_zorder=False)
+def _stage(figure: Figure, scene: Scene, columns: int, title: str, top: float) -> Any:
+    axes: Any = figure.add_subplot(1, columns, len(figure.axes) + 1, projection="3d", computed_zorder=False)
     time, place = scene.planes[0]
-    axes.set(xlim=time.limits, ylim=place.limits)
-    axes.view_init(elev=28, azim=-40)
-    axes.set_box_aspect((1.15, 1, 0.7))
-    axes.set_title(title, y=0.98)
+    axes.set(xlim=time.limits, ylim=place.limits, zlim=(0, top))
+    axes.view_init(elev=30, azim=-35)
+    axes.set_box_aspect((1.25, 1, 0.65))
+    axes.set_title(title, y=0.95)
     name_axes(axes, time.label, place.label)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
         axis.set_pane_color((1, 1, 1, 0))
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        axis.set_tick_params(pad=0)
-        axis.labelpad = 0
+        axis.set_tick_params(pad=2 if axis is axes.zaxis else 0)
+        axis.labelpad = 2
     return axes
 
 
-def _surface(axes: Any, times: np.ndarray, places: np.ndarray, values: np.ndarray, top: float, colours: str) -> None:
-    t, x = np.meshgrid(times, places[::2], indexing="ij")
-    shades = ListedColormap(colormaps[colours](np.linspace(0.08, 0.85, 128)))
-    axes.plot_surface(
-        t, x, values[:, ::2].clip(max=top), cmap=shades, rstride=1, cstride=1, antialiased=False, rasterized=True
-    )
-    axes.set_zlim(0, top)
-
-
-def _curve(axes: Any, t: float, places: np.ndarray, values: np.ndarray, top: float) -> None:
-    axes.plot(np.full_like(places, t), places, values.clip(max=top), color=DATA, linewidth=0.6, zorder=5)
+def _relief(axes: Any, scene: Scene, heights: np.ndarray, colours: str, curves: _Curves) -> None:
+    """Matplotlib hides no lines, so strips of the surface and the curves are painted in turn, from back to front."""
+    time, place = scene.planes[0]
+    t, x = np.meshgrid(np.linspace(*time.limits, FRAMES + 1), place.centres, indexing="ij")
+    top = axes.get_zlim()[1]
+    shades = {"cmap": ListedColormap(colormaps[colours](np.linspace(0.05, 0.8, 128))), "norm": Normalize(0, top)}
+    for frame in range(0, FRAMES + 1, _STRIDE):
+        if frame:
+            strip = (each[frame - _STRIDE : frame + 1, ::2] for each in (t, x, heights.clip(max=top)))
+            axes.plot_surface(*strip, rstride=1, cstride=1, antialiased=False, rasterized=True, zorder=frame, **shades)
+        if frame in curves:
+            values, colour = curves[frame]
+            style = {"color": colour, "linewidth": 0.6 if colour == DATA else 0.3, "rasterized": True}
+            # Over the next strip too, which would otherwise cover half of the line's width.
+            axes.plot(t[frame], x[frame], values.clip(max=top), zorder=frame + _STRIDE + 0.5, **style)
