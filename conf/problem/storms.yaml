@@ -1,12 +1,14 @@
+# @package _global_
 # The Atlantic storms that ship with nsb, trained on the endpoints of four storms in five.
 defaults:
-  - tracks
+  - tracks@problem
   - _self_
   - override /prior: steering
 
-name: storms
-id: storm
-time: day
-columns: [lon, lat]
-horizon: 16
-holdout: 0.2
+problem:
+  name: storms
+  id: storm
+  time: day
+  columns: [lon, lat]
+  horizon: 16
+  holdout: 0.2

@@ -18,7 +18,7 @@ from nsb._errors import InputError
 
 _LISTS = ("problem.columns", "logger.tags")
 _TEXT = (
-    *("out", *FILES),
+    *("out", *FILES, *GROUPS),
     *(f"problem.{key}" for key in ("id", "time", "weight", "count", "date_format", "decimal", "encoding")),
     *(f"logger.{key}" for key in ("project", "entity", "group")),
 )
@@ -41,7 +41,7 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
         elif argument.startswith("~"):
             deleted.append(argument)
         elif equals and not argument.startswith("-"):
-            typed[full_key(key)] = _typed(key.lstrip("+"), value, sweep)
+            typed[full_key(key)] = _typed(full_key(key).lstrip("+"), value, sweep)
         elif argument.startswith("-") or (before.startswith("-") and before not in ("-m", "--multirun")):
             flags.append(argument)
         else:
@@ -82,15 +82,17 @@ def _file_overrides(path: Path) -> dict[str, str]:
     content.pop("chosen", None)  # a run's config.yaml has this record, and may be run again
     overrides = {}
     for entry in content.pop("defaults", []):
-        for group, option in entry.items() if isinstance(entry, dict) else ():
-            overrides[group.removeprefix("override").strip(" /")] = option
+        if isinstance(entry, dict):
+            overrides |= {group.removeprefix("override").strip(" /"): option for group, option in entry.items()}
+        elif entry not in ("train", "_self_"):
+            raise InputError(f"{path} can only choose options under `defaults`, but has {entry!r}; name both files")
     for key, value in flatten(content).items():
-        key = key.removesuffix(".name") if key.removesuffix(".name") in GROUPS else full_key(key)
+        key = full_key(key)
         if isinstance(value, list):
             overrides[key] = _list(value, text=key in _LISTS)
         elif value not in _NULLS:
             overrides[key] = _scalar(key, beside(path, key, value))
-        elif key not in GROUPS:
+        elif key not in (*GROUPS, "experiment"):
             overrides[key] = "null"
     return overrides
 
@@ -113,6 +115,10 @@ def _items(text: str) -> list[str]:
 
 
 def _scalar(key: str, value: str) -> str:
+    if key in GROUPS:
+        return "none" if key == "logger" and value in ("null", "false") else _text(value)
+    if key == "experiment":
+        return value if value.startswith("[") or "," in value else "[]" if value == "null" else _text(value)
     keyword = value == "null" or (key in ("problem.survivors", "problem.deaths") and value.lower() in ("true", "false"))
     if key == "out" and not keyword:  # which may be built from other keys, as in out=runs/${seed}
         return QuotedString(value, Quote.single).with_quotes()

@@ -70,9 +70,14 @@ def settings(config: Config) -> dict[str, Any]:
 
 
 def full_key(key: str) -> str:
-    """The solver's advice names its settings bare, as in `learning_rate=0.001`, so those spellings work too."""
+    """The solver's advice names its settings bare, as in `learning_rate=0.001`, so those spellings work too.
+
+    A group's `name` is the option chosen for it.
+    """
     if key == "trainer.rounds":
         return "rounds"
+    if key.removesuffix(".name") in GROUPS:
+        return key.removesuffix(".name")
     return next((f"{group}.{key}" for group in ("model", "trainer") if key in _keys(f"{group}/default")), key)
 
 
@@ -128,5 +133,7 @@ def _options(group: str) -> list[str]:
 def _keys(name: str) -> tuple[str, ...]:
     """The keys of one file of conf/, and of the file of the same group that it extends."""
     content = yaml.safe_load((CONF / f"{name}.yaml").read_bytes())
-    bases = [each for each in content.pop("defaults", []) if isinstance(each, str) and each != "_self_"]
-    return (*content, *(key for base in bases for key in _keys(str(Path(name).with_name(base)))))
+    bases = [each.split("@")[0] for each in content.pop("defaults", []) if isinstance(each, str) and each != "_self_"]
+    group = name.partition("/")[0]
+    inherited = (key for base in bases for key in _keys(f"{group}/{base}"))
+    return tuple(dict.fromkeys([*inherited, *content.get(group, content)]))
