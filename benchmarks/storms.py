@@ -14,6 +14,7 @@ import nsb
 from nsb._data import STORMS, Dataset, auto_killing, auto_sigma, read_tracks_problem
 from nsb._midlife import bridge_living, energy_distance, mean_distance, midlife_times, prior_living, sample_size
 from nsb._plots import draw_origins, draw_run
+from nsb._plots.style import with_palette
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 BROWNIAN = nsb.Prior(3.0, 1 / 16)
@@ -77,8 +78,8 @@ def redraw(bridge: nsb.Bridge, data: Dataset) -> None:
         }
         IMAGES.mkdir(exist_ok=True)
         for name, file in files.items():
-            with Image.open(file) as image:  # a palette makes it a third of the size
-                image.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(IMAGES / name, optimize=True)
+            with Image.open(file) as image:
+                with_palette(image).save(IMAGES / name, optimize=True)
 
 
 def print_table(header: list[str], rows: list[Row]) -> None:

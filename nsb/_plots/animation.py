@@ -14,7 +14,7 @@ from nsb._plots.clouds import density
 from nsb._plots.curves import ceiling
 from nsb._plots.marks import draw_dots, frame, vertices
 from nsb._plots.scene import FRAMES, Scene
-from nsb._plots.style import DYING, FAINT, LIVING, add_legend, canvas
+from nsb._plots.style import DYING, FAINT, LIVING, add_legend, canvas, with_palette
 
 _PARTICLES = 400
 _TAIL = 3  # frames
@@ -23,8 +23,8 @@ _FRAME_MS, _LAST_FRAME_MS = 120, 1500
 
 def write(scene: Scene, path: Path) -> Path:
     images = list(_frames(scene))
-    # One palette for all frames stops the colours from flickering. The middle frame has both living and dead.
-    palette = images[FRAMES // 2].quantize(96, Image.Quantize.FASTOCTREE)
+    # One palette for all frames stops the colours from flickering. The legend puts each colour in every frame.
+    palette = with_palette(images[FRAMES // 2])
     first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
     first.save(path, save_all=True, append_images=rest, duration=[_FRAME_MS] * FRAMES + [_LAST_FRAME_MS], loop=0)
     return path

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
+from PIL import Image
 
 # From the palette of Okabe and Ito, which survives every common colour blindness.
 LIVING, DYING, STARTS, DATA, FAINT = "#0072B2", "#D55E00", "#009E73", "#000000", "#999999"
@@ -76,6 +78,16 @@ def add_legend(figure: Figure) -> None:
         inches = sum(0.45 + 0.06 * len(label) for label in entries)
         columns = math.ceil(len(entries) / math.ceil(inches / figure.get_figwidth()))
         figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
+
+
+def with_palette(image: Image.Image) -> Image.Image:
+    """The picture in few colours, which makes a small file."""
+    result = image.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
+    # Each colour is a mean of its neighbours, which would leave the paper faintly grey.
+    colours = np.reshape(result.getpalette() or [], (-1, 3))
+    colours[colours.sum(1).argmax()] = 255
+    result.putpalette(colours.flatten().tolist())
+    return result
 
 
 def save(figure: Figure, folder: Path, name: str) -> Path:
