@@ -92,7 +92,9 @@ def test_counts_fill_their_cells():
 def test_survivors_with_no_deaths():
     shown = scene_of(nsb.Problem(nsb.Prior(1.0), SEVEN, survivors=SEVEN + 5))
     assert shown.model_deaths is None and len(surfaces.draw(shown).axes) == 1
-    x, heights = line(curves.draw_living(shown).axes[-1], "data")
+    axes = curves.draw_living(shown).axes[-1]
+    x, heights = line(axes, "data")
+    assert heights.max() < axes.get_ylim()[1]
     assert np.average(x, weights=heights) == pytest.approx(5, abs=0.2)
 
 

@@ -38,7 +38,8 @@ def _frames(scene: Scene) -> Iterator[Image.Image]:
     profiles = [_Profiles(each, scene) for each in side]
     if scene.deaths is not None:
         draw_dots(axes, plane, scene.deaths, FAINT, "deaths in the data", alpha=0.7)
-    dead = axes.scatter([], [], s=10, color=DYING, marker="x", linewidths=0.7, alpha=0.7, label="dead")
+    dead = axes.scatter([], [], s=10, color=DYING, marker="x", linewidths=0.7, alpha=0.7)
+    dead.set_label("dead" if lines.died.any() else "")
     tails = LineCollection([], colors=LIVING, linewidths=0.5, alpha=0.3)
     axes.add_collection(tails)
     living = axes.scatter([], [], s=12, color=LIVING, linewidths=0, label="living")

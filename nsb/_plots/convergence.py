@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from nsb._plots.style import DATA, DYING, LIVING, WIDTH, panels
 from nsb._report import Report
@@ -48,8 +48,12 @@ def draw(history: Sequence[Mapping[str, Any]], report: Report) -> Figure:
             goal, name = goals.get(key, (None, ""))
             if goal is not None and goal >= 0:  # a poor bridge has a hugely negative bound, which says nothing
                 axes.axhline(goal, color=DATA, linestyle="--", linewidth=0.8, label=name)
-        wide = panel.logarithmic and 0 < 15 * min(seen) < max(seen)  # a narrow log axis has too few ticks
-        axes.set(title=panel.title, xlabel="round", yscale="log" if wide else "linear")
+        axes.set(title=panel.title, xlabel="round")
+        if panel.logarithmic and 0 < 10 * min(seen) < max(seen):
+            axes.set_yscale("log")
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 3) if max(seen) < 1000 * min(seen) else (1,)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.minorticks_off()
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
         if any(panel.series.values()):
             axes.legend(fontsize=7)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +12,7 @@ from nsb._plots.clouds import Axis, Cloud, density
 from nsb._plots.scene import Scene
 from nsb._plots.style import DATA, DYING, LIVING, add_legend, name_axes, panels
 
-_AS_DATA = {"color": DATA, "linewidth": 0.9, "linestyle": "--", "label": "data"}
+_AS_DATA: dict[str, Any] = {"color": DATA, "linewidth": 0.9, "linestyle": "--", "label": "data"}
 
 
 def draw_living(scene: Scene) -> Figure:
@@ -20,7 +21,7 @@ def draw_living(scene: Scene) -> Figure:
     for axes, frame in zip(grid, frames, strict=True):
         _densities(axes, place, scene.living(frame), scene.known_living(frame), LIVING)
         axes.set_title(scene.caption(frame), parse_math=False, fontsize=8)
-    grid[0].set_ylim(0, ceiling([np.asarray(axes.lines[0].get_ydata()) for axes in grid]))
+    grid[0].set_ylim(0, ceiling([np.array([line.get_ydata() for line in axes.lines]).max(0) for axes in grid]))
     grid[0].set_ylabel("living density")
     grid[len(frames) // 2].set_xlabel(place.label, parse_math=False)
     add_legend(figure)

@@ -35,9 +35,13 @@ def draw_lines(axes: Axes, plane: Plane, lines: Lines) -> None:
         if chosen.any():
             axes.add_collection(LineCollection(list(points[chosen]), colors=colour, linewidths=0.5, alpha=0.55))
             axes.plot([], [], color=colour, label=label)
-    axes.scatter(*points[:, 0].T, s=7, color=STARTS, linewidths=0, zorder=3, label="start")
-    if lines.died.any():
-        axes.scatter(*points[lines.died, -1].T, s=10, color=DATA, marker="x", linewidths=0.6, zorder=4, label="death")
+    draw_ends(axes, points, lines.died, STARTS)
+
+
+def draw_ends(axes: Axes, points: np.ndarray, died: np.ndarray, start_colour: str) -> None:
+    axes.plot(*points[:, 0].T, "o", color=start_colour, markersize=2.8, markeredgewidth=0, zorder=3, label="start")
+    if died.any():
+        axes.plot(*points[died, -1].T, "x", color=DATA, markersize=3.2, markeredgewidth=0.6, zorder=3, label="death")
 
 
 def draw_dots(axes: Axes, plane: Plane, cloud: Cloud, colour: str, label: str, size: float = 1.0, **more: Any) -> None:
@@ -45,7 +49,8 @@ def draw_dots(axes: Axes, plane: Plane, cloud: Cloud, colour: str, label: str, s
     some = slice(None, None, -(-len(cloud) // FEW))
     weights = cloud.weights[some]
     area = np.clip(size * 50 / len(weights) ** 0.5, 1, 14) * np.clip(weights / weights.mean(), 0.05, 20)
-    axes.scatter(*(axis.of(cloud)[some] for axis in plane), s=area, color=colour, linewidths=0, **more)
+    x, y = (axis.of(cloud)[some] for axis in plane)
+    axes.scatter(x, y, s=area, color=colour, linewidths=0, **more)
     axes.plot([], [], "o", color=colour, markersize=2.5, label=label)
 
 

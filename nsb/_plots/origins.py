@@ -11,7 +11,7 @@ from nsb._data.dataset import Dataset
 from nsb._mass import ROUNDING
 from nsb._plots.clouds import Axis, Cloud, density
 from nsb._plots.lines import Lines
-from nsb._plots.marks import compare, frame, vertices
+from nsb._plots.marks import compare, draw_ends, frame, vertices
 from nsb._plots.style import DATA, DYING, FAINT, LIVING, STARTS, WIDTH, add_legend, panels
 from nsb._plots.views import column_plane, spread
 
@@ -43,8 +43,7 @@ def draw(bridge: Bridge, t: Any, z: Any, dataset: Dataset | None) -> Figure:
         points = vertices(lines, plane)
         colour = LIVING if axes is grid[0] else FAINT
         axes.add_collection(LineCollection(list(points), colors=colour, linewidths=0.7, alpha=0.8))
-        axes.scatter(*points[:, 0].T, s=9, color=DATA, linewidths=0, zorder=3, label="start")
-        axes.scatter(*points[:, -1].T, s=10, color=DATA, marker="x", linewidths=0.6, zorder=3, label="death")
+        draw_ends(axes, points, lines.died, DATA)
         target = [axis(np.array(end), place) for axis in plane]
         axes.plot(*target, "*", color=DYING, markersize=11, markeredgewidth=0, zorder=4, label="the chosen point")
         axes.set_title(title)

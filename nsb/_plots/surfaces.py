@@ -34,7 +34,13 @@ def draw(scene: Scene) -> Figure:
     for frame, known in ((0, scene.starts), (FRAMES, scene.survivors)):
         if known is not None:
             curves[frame] = density(known, [place], [scene.living(frame)], _BLUR), DATA
-    axes = _stage(figure, scene, 1 + bool(dying), "Living density P", ceiling(list(living)))
+    axes = _stage(
+        figure,
+        scene,
+        1 + bool(dying),
+        "Living density P",
+        ceiling([each for each, _ in curves.values()] + [living[-1]]),
+    )
     _relief(axes, scene, living, "Blues", curves)
 
     if dying:
