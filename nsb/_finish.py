@@ -8,9 +8,9 @@ import torch
 
 from nsb._audit import Audit
 from nsb._bridge import Bridge
-from nsb._calibration import Calibration
 from nsb._density import Census
 from nsb._ensemble import Ensemble, simulate
+from nsb._half_steps import fate_masses, match_masses
 from nsb._potentials import Potentials
 from nsb._report import Report
 from nsb._settings import Settings
@@ -18,6 +18,7 @@ from nsb._sources import is_atomic
 from nsb._task import Task
 from nsb._verdict import judge
 
+_LARGEST_CORRECTION = 0.5  # of c; more would hide a failed training from the check of the killed mass
 _REFINEMENT = 2  # a bridge samples with this many time steps for each one in training
 
 
@@ -44,10 +45,7 @@ def finished(draft: Bridge, task: Task, settings: Settings) -> Bridge:
             yield simulate(potentials, task.starts.draw(size).x.to(potentials.offsets), potentials.grid(steps))
 
     if task.fates.killed_mass:
-        calibration = Calibration(potentials)
-        for paths in fresh(batches, steps):
-            calibration.add(paths)
-        calibration.apply()
+        _calibrate(potentials, fresh(batches, steps))
     audit, halved = Audit(potentials), Audit(potentials)
     census = Census(batches, draft.dim, is_atomic(task.kept_starts))
     for paths in fresh(batches, steps):
@@ -58,3 +56,12 @@ def finished(draft: Bridge, task: Task, settings: Settings) -> Bridge:
     report = judge(task, replace(settings, steps=steps // _REFINEMENT), rounds, audit, halved)
     shape = replace(potentials.phi.shape, experts=2, gain=1.0)
     return replace(draft, _potentials=potentials, _density=census.density(shape, 40 * batches, 1024), report=report)
+
+
+def _calibrate(potentials: Potentials, batches: Iterator[Ensemble]) -> None:
+    """Match the masses at the sampler's own time step, with falling gains that average over all the batches."""
+    trained = potentials.offsets.clone()
+    for count, paths in enumerate(batches):
+        match_masses(potentials, fate_masses(potentials, paths), 1.5 / (count + 2))
+        moved = potentials.offsets - trained
+        potentials.move_offsets(moved.clamp(-_LARGEST_CORRECTION, _LARGEST_CORRECTION) - moved)

@@ -16,6 +16,7 @@ _CLIP = 3.0  # the largest log importance weight, beyond the path's own survival
 _START_SHARE = 0.05  # of the nodes that train φ: an error in φ(0, ·) is the only one that biases Λ
 SLOPE_WEIGHT = 1.0
 TEMPER = 1.0
+DYING = 0.5
 TILT = 0.3
 CAP = 30.0
 
@@ -25,6 +26,7 @@ def phi_losses(
 ) -> Iterator[Tensor]:
     """Fit φ to its Feynman–Kac targets, on nodes drawn where particles live."""
     weights = (TEMPER * paths.log_survival + paths.log_widths).exp()
+    weights = weights * (1 + DYING * paths.rate.clamp(max=100))
     weights[0] += _START_SHARE * weights.sum(0).mean()
     for nodes in resample(weights, updates * batch).split(batch):
         t, x = _at(paths, nodes)
@@ -78,20 +80,33 @@ class SourceFit:
             if self.deaths is not None:
                 t, z, log_phi = (each[rows] for each in self.deaths)
                 living_t, living_x = _at(paths, nodes[rows])
-                log_rate = potentials.log_death(torch.cat([t, living_t]), torch.cat([z, living_x]))
+                t = torch.cat([t, living_t])
+                log_rate = potentials.log_death(t, torch.cat([z, living_x]))
                 log_rate = log_rate - torch.cat([log_phi, known.flatten()[nodes[rows]]])
-                loss = loss + _contrast(log_rate, in_time, fates.killed_mass)
+                loss = loss + logistic_loss(_levelled(_logits(log_rate, in_time, fates.killed_mass)))
             if self.survivors is not None:
                 z, log_phi = (each[rows] for each in self.survivors)
                 log_final = potentials.log_final(torch.cat([z, paths.x[-1, ends[rows]]]))
                 log_final = log_final - torch.cat([log_phi, paths.log_phi[-1, ends[rows]]])
-                loss = loss + _contrast(log_final, at_end, fates.survival)
+                loss = loss + logistic_loss(_logits(log_final, at_end, fates.survival))
             yield loss
 
 
-def _contrast(log_ratio: Tensor, log_weights: Tensor, mass: float) -> Tensor:
-    """The logistic loss of data (first half) against weighted nodes (second half), given each side's total mass."""
-    return logistic_loss(log_ratio + (log_weights.flatten().logsumexp(0) - math.log(log_weights.shape[-1] * mass)))
+def _logits(log_ratio: Tensor, log_weights: Tensor, mass: float) -> Tensor:
+    """The log odds of data (first half) against weighted nodes (second half), given each side's total mass."""
+    return log_ratio + (log_weights.flatten().logsumexp(0) - math.log(log_weights.shape[-1] * mass))
+
+
+def _levelled(logits: Tensor) -> Tensor:
+    """The logits plus their best intercept, found by Newton's method.
+
+    An imperfect classifier sets its level too high. Freed of that job, it leaves the killed mass to c.
+    """
+    level = logits.new_zeros(())
+    for _ in range(2):
+        chance = (logits.detach() + level).sigmoid()
+        level += ((0.5 - chance.mean()) / ((chance * (1 - chance)).mean() + 1e-3)).clamp(-1.5, 1.5)
+    return logits + level
 
 
 def fate_masses(potentials: Potentials, paths: Ensemble) -> Tensor:

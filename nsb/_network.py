@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 DEGREES = 12  # Chebyshev polynomials of the time that the perceptron sees
 MODULATED = 4  # the first few of them also modulate the quadratic forms
-REACH = 5.0  # inputs are compressed beyond this many deviations
-CURVE = 2.0
+REACH = 7.0  # inputs are compressed beyond this many deviations
+CURVE = 1.0
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def chebyshev(s: Tensor) -> Tensor:
 
 def compress(x: Tensor) -> tuple[Tensor, Tensor | None]:
     """x, growing only logarithmically far from the data, and the derivative of that map (None where it is all 1)."""
-    if not x.numel() or x.abs().max() <= REACH:
+    if not x.numel() or max(map(abs, torch.aminmax(x.detach()))) <= REACH:
         return x, None
     inside = x.clamp(-REACH, REACH)
     stretch = 1 + (x - inside).abs()

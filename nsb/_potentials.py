@@ -41,7 +41,6 @@ class Potentials(nn.Module):
     """
 
     offsets: Tensor
-    correction: Tensor  # added to c by the last calibration, which leaves φ alone
     remaining: Tensor
 
     def __init__(self, dynamics: Dynamics, clock: Clock, fates: Fates, shape: Shape) -> None:
@@ -54,7 +53,6 @@ class Potentials(nn.Module):
         self.surviving = 1 if not fates.survivors else shape.experts // 2 if fates.killed_mass else shape.experts
         odds = math.log(max(fates.killed_mass, 1e-30) / fates.survival)
         self.register_buffer("offsets", torch.tensor([odds - fates.prior_hazard] * KNOTS))
-        self.register_buffer("correction", torch.zeros(KNOTS))
         self.register_buffer("remaining", torch.zeros(BINS + 1))
         self.float().move_offsets(torch.zeros_like(self.offsets))
 
@@ -102,8 +100,7 @@ class Potentials(nn.Module):
         if not self.fates.killed_mass:
             return torch.full_like(t, NEVER)
         experts = 1 if self.death is None else self.death.shape.experts
-        offset = interpolate(self.offsets + self.correction, self.clock(t))
-        return offset + self.clock.log_density(t) - math.log(experts)
+        return interpolate(self.offsets, self.clock(t)) + self.clock.log_density(t) - math.log(experts)
 
     def death_permit(self, t: Tensor, x: Tensor) -> Tensor:
         """The part of G that comes from V: nobody dies where it is 0, and with no `death` network G follows log V."""

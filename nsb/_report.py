@@ -15,6 +15,8 @@ class Report:
     """What is wrong and what to change. Empty if converged."""
     rounds: int
     target_killed_mass: float
+    estimated_error: float | None = None
+    """An estimate of the path error, as a share of the KL."""
     killed_mass: float | None = None
     killed_mass_error: float | None = None
     kl: float | None = None
@@ -43,6 +45,7 @@ class Report:
                 f"KL from prior   {self.kl:.4f} ± {self.kl_error:.4f}"
                 f" (lower bound {self.kl_lower_bound:.4f} ± {self.kl_lower_bound_error:.4f})",
                 f"optimality gap  {self.optimality_gap:.4f} (effective sample {self.effective_sample_share:.0%})",
+                f"estimated error {self.estimated_error:.1%} of the KL",
             ]
         for name in ("deaths", "survivors"):
             distance, floor = getattr(self, f"{name}_distance"), getattr(self, f"{name}_noise_floor")

@@ -43,17 +43,19 @@ class Settings:
     @classmethod
     def of(cls, task: Task, **chosen: Any) -> Self:
         d = len(task.noise)
+        low = d <= 4
         defaults = cls(
-            rounds=300,
-            steps=min(max(32, round(12 * task.stiffness)), 256),
-            paths=1024,
+            # Beyond 128 dimensions a round costs so much that the default gives up accuracy for time.
+            rounds=200 if low else round(min(140 + 40 * d**0.5, 460) * min(128 / d, 1) ** 0.6),
+            steps=min(max(32 if low else 24, round(12 * task.stiffness)), 256),
+            paths=512 if low else 1024,
             batch=1024,
-            updates=8,
-            source_updates=5,
-            learning_rate=5e-3 / max(d / 16, 1) ** 0.5,
+            updates=6 if low else 8,
+            source_updates=6,
+            learning_rate=5e-3 * min(64 / d, 1) ** 0.5,
             width=64,
-            depth=3 if d <= 4 else 2,
-            experts=8 if d <= 4 else 16,
+            depth=3 if low else 2,
+            experts=8 if low else 16,
         )
         return cls(**(asdict(defaults) | chosen))
 

@@ -24,7 +24,7 @@ from nsb._task import Task
 
 _LARGEST_GRADIENT = 10.0
 _DAMPING = 0.3  # of the update of c, which one batch of paths measures only roughly
-_TOLERATED_LAG = 0.4
+_TOLERATED_LAG = 0.4  # the mean square by which log φ(0, ·) may miss its targets before Λ has to wait for it
 FIDELITY = None
 
 

@@ -81,6 +81,7 @@ def judge(task: Task, settings: Settings, rounds: int, audit: Audit, halved: Aud
         )
 
     figures |= {
+        "estimated_error": TOLERANCE * total / allowed,
         "killed_mass": killed.mean,
         "killed_mass_error": killed.error,
         "kl": kl.mean,

@@ -1,0 +1,47 @@
+"""What the benchmarks share: fresh processes, meters and Markdown tables."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def _one_thread(function: Callable[..., T], arguments: Sequence[Any]) -> T:
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    torch.set_num_threads(1)
+    with threadpool_limits(1):
+        return function(*arguments)
+
+
+def isolated(function: Callable[..., T], calls: Iterable[Sequence[Any]], jobs: int = 1) -> Iterator[T]:
+    """The results in order. Each call has one thread and a fresh process, since peak memory never falls."""
+    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        for future in [pool.submit(_one_thread, function, arguments) for arguments in calls]:
+            yield future.result()
+
+
+def timed(function: Callable[[], T]) -> tuple[T, float]:
+    """The result, and the CPU seconds that it took."""
+    began = time.process_time()
+    return function(), time.process_time() - began
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
