@@ -5,7 +5,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: train test setup fixtures
+# Most installed modules are never imported, so each is compiled on first use, and must then be kept.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: train test fixtures
 
 train: $(READY)
 	$(BIN)/python train.py $(ARGS)
@@ -15,13 +18,10 @@ test: $(READY)
 	$(BIN)/mypy
 	$(BIN)/python -m pytest $(ARGS)
 
-setup: $(READY)
-
 # Only for a new format version: see docs/format.md.
 fixtures: $(READY)
 	$(BIN)/python -m tests.fixtures.make
 
-# Not compiling the thousands of modules that are never imported saves a good part of the set-up.
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt -e ".[test]"

@@ -71,7 +71,8 @@ def _pack(value: Any, name: str, tensors: dict[str, Tensor]) -> Any:
     if isinstance(value, Tensor):
         tensors[name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
         # A transposed matrix multiplies with other rounding, so resuming bit for bit needs the layout too.
-        return {"$tensor": name, "order": sorted(range(value.ndim), key=lambda axis: -value.stride(axis))}
+        strides = value.stride()
+        return {"$tensor": name, "order": sorted(range(value.ndim), key=lambda axis: -strides[axis])}
     if isinstance(value, dict):
         packed = {key: _pack(each, f"{name}/{key}", tensors) for key, each in value.items()}
         return packed if all(isinstance(key, str) for key in packed) else {"$items": list(packed.items())}

@@ -23,6 +23,8 @@ with private_environment():  # importing Lightning sets variables
 
     from nsb._solver import Solver
 
+_UNUSED = ("logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary", "use_distributed_sampler")
+
 
 def fit(problem: Problem, seed: int = 0, rounds: int | None = None, *, device: Any = "cpu", **settings: Any) -> Bridge:
     """Learn the bridge. The defaults follow the problem; docs/configs.md lists the settings that override them.
@@ -42,11 +44,11 @@ def fit(problem: Problem, seed: int = 0, rounds: int | None = None, *, device: A
 
 def train(solver: Solver, callbacks: Sequence[Any] = (), **options: Any) -> Trainer:
     """Run the remaining rounds. `options` go to Lightning's Trainer."""
-    defaults = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False, "max_epochs": 1}
     with _unobtrusive() as restore_handlers, private_randomness(), private_environment():
         # Lightning's handler of SIGTERM ignores the caller's wishes, and can deadlock several ranks.
         options["callbacks"] = [LambdaCallback(on_train_start=restore_handlers), *callbacks]
-        trainer = Trainer(enable_model_summary=False, use_distributed_sampler=False, **(defaults | options))
+        switches: dict[str, Any] = dict.fromkeys(_UNUSED, False)
+        trainer = Trainer(max_epochs=1, **(switches | options))
         try:
             if solver.rounds_done < solver.schedule.rounds:
                 trainer.fit(solver)

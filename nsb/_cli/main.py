@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 128 + signals[0]
         if isinstance(error, SystemExit):
             return int(error.code or 0)
-        if isinstance(error, TrainingError):
+        if isinstance(error, TrainingError | BrokenPipeError):  # the first has been told, and nobody hears the second
             return _FAILED
         if not isinstance(error, InputError | HydraException | OmegaConfBaseException | OSError):
             raise

@@ -53,11 +53,11 @@ class Tracker:
         if self.run is None:
             return
         with self._guarded():
-            offline, place, url = self.run.offline, Path(self.run.dir).parent, self.run.offline or self.run.url
+            sync = f"wandb login && wandb sync {quote(os.path.dirname(self.run.dir))}"
+            where = f"logged offline. To upload the run: {sync}" if self.run.offline else self.run.url
             self.run.finish(exit_code=int(failed))
             if self.working and not failed:
-                sync = f"logged offline. To upload the run: wandb login && wandb sync {quote(str(place))}"
-                print(f"wandb: {sync if offline else url}")
+                print(f"wandb: {where}")
 
     def _start(self, config: Config, resumed: bool) -> None:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
@@ -71,7 +71,7 @@ class Tracker:
                 shutil.rmtree(earlier, ignore_errors=True)
         if not (resumed and label.exists()):
             write_whole(label, uuid.uuid4().hex[:12].encode())
-        options = {"project": os.environ.get("WANDB_PROJECT", "nsb")} | given(config["logger"])
+        options: Config = {"project": os.environ.get("WANDB_PROJECT", "nsb")} | given(config["logger"])
         mode = _mode(options.pop("mode"))
         options |= {"id": label.read_text(), "name": "/".join(home.parts[-3:-1]), "dir": home.parent, "config": config}
         settings = wandb.Settings(silent=True, console="off", init_timeout=_PATIENCE)

@@ -14,7 +14,7 @@ from nsb._cli.tracking import Tracker
 from nsb._exact.mixture import Mixture
 from nsb._solver import Solver
 
-_SCORE_EVERY = 20  # rounds, not seconds, so that a resumed run has the same history
+_SCORE_EVERY = 10  # rounds, not seconds, so that a resumed run has the same history
 _SCORE_NODES = 4000
 _SHOWN = {"killed_mass": "killed {:.3f}", "kl": "KL {:.3g}", "path_error": "path error {:.2%}"}
 
@@ -61,4 +61,5 @@ class Watch(Callback):
         if self.bar is not None:
             self.bar.close()
 
-    on_exception = on_train_end
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()
