@@ -1,5 +1,6 @@
 """The command nsb-train: Hydra around `run`, with each foreseen failure as one message and an exit status."""
 
+import io
 import os
 import re
 import signal
@@ -28,6 +29,8 @@ OmegaConf.register_new_resolver("nsb.sweep_folder", lambda out: os.path.expandus
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal that lacks ± or φ must not stop a run
     signals: list[int] = []
     try:
         with _interruptible(signals), _command_line(for_hydra(sys.argv[1:] if arguments is None else arguments)):
@@ -64,7 +67,9 @@ def _job(composed: DictConfig) -> None:
     # Hydra goes on with a sweep after any Exception. That suits a training that fails, but a mistake would recur.
     except TrainingError as error:
         _tell(f"error: {error}")
-        raise
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            raise
+        raise SystemExit(_FAILED) from None
     except (InputError, OmegaConfBaseException) as error:
         _tell(f"error: {_explain(error)}")
         raise SystemExit(_MISTAKE) from None
