@@ -63,7 +63,9 @@ def measure(name: str, seed: int, keep: Path | None) -> Result:
         bridge.save(keep / f"{name}-{seed}")
     errors, others, killed = None, {}, 0.0
     if problem.killed_mass:
-        killed = float(bridge.sample(PARTICLES // (1 + problem.dim // 64), [], seed).death_time.isfinite().double().mean())
+        killed = float(
+            bridge.sample(PARTICLES // (1 + problem.dim // 64), [], seed).death_time.isfinite().double().mean()
+        )
     if case is None:
         others["mid-life distance"] = midlife_score(bridge, dataset)["energy_distance"]
     elif name == "own_deaths":
@@ -76,7 +78,10 @@ def measure(name: str, seed: int, keep: Path | None) -> Result:
         others |= _origins_and_density(case, problem, bridge)
     if name.startswith("gaussian"):
         paths = bridge.sample(PARTICLES, case.times, seed)
-        others |= {"marginal KL": case.marginal_kl(paths), "covariance error": case.end_covariance(paths) - case.covariance}
+        others |= {
+            "marginal KL": case.marginal_kl(paths),
+            "covariance error": case.end_covariance(paths) - case.covariance,
+        }
     if name in GROUPS["small_noise"]:
         others |= _against_static(bridge, problem if case is None else case.problem(1500, seed + 100))
     return Result(errors, killed - problem.killed_mass, bridge.report.converged, seconds, megabytes, others)

@@ -40,7 +40,9 @@ class SF2M(nn.Module):
             t = 0.002 + 0.996 * torch.rand(self.tuning.batch)  # the targets are unbounded at both ends
             t, x, target, noise = matcher.sample_location_and_conditional_flow(*pair, t=t, return_noise=True)
             flow, score = self(t, x)
-            loss = (flow - target).square().mean() + (matcher.compute_lambda(t)[:, None] * score + noise).square().mean()
+            loss = (flow - target).square().mean() + (
+                matcher.compute_lambda(t)[:, None] * score + noise
+            ).square().mean()
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()

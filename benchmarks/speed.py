@@ -115,7 +115,9 @@ def sampling() -> None:
     truth, starts = _deaths(bridge, n, 512, seed=1), case.living(0.0, n)
     methods: dict[str, Callable[[int], Tensor]] = {
         "nsb": lambda steps: _deaths(bridge, n, steps),
-        "torchsde.sdeint": lambda steps: torch.cat([_Plain(bridge).deaths(part, steps) for part in starts.split(CHUNK)]),
+        "torchsde.sdeint": lambda steps: torch.cat(
+            [_Plain(bridge).deaths(part, steps) for part in starts.split(CHUNK)]
+        ),
     }
     header("sampler", "steps", "energy distance", "killed mass error", f"time for {n:,} particles, s")
     for name, sampler in methods.items():

@@ -42,7 +42,11 @@ class Textbook:
         prior = problem.prior
         assert isinstance(problem.starts, Points) and isinstance(problem.deaths, Points)
         assert isinstance(prior.sigma, Tensor) and isinstance(prior.killing, float) and prior.drift is None
-        self.starts, self.deaths, self.mass = problem.starts.rows.float(), problem.deaths.rows.float(), problem.killed_mass
+        self.starts, self.deaths, self.mass = (
+            problem.starts.rows.float(),
+            problem.deaths.rows.float(),
+            problem.killed_mass,
+        )
         self.sigma, self.killing, self.paths, self.steps = float(prior.sigma), prior.killing, paths, steps
         places = torch.cat([self.starts[:4096], self.deaths[:4096, 1:]])
         self.phi, self.source, self.offsets = Perceptron(places, width), Perceptron(places, width), torch.zeros(KNOTS)
@@ -136,7 +140,9 @@ def _sweep(log_death: Tensor, death_slope: Tensor, log_steps: Tensor, dt: Tensor
     return values.flatten(), slopes.flatten(0, 1)
 
 
-def _field(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, trainable: bool = False) -> tuple[Tensor, Tensor]:
+def _field(
+    function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, trainable: bool = False
+) -> tuple[Tensor, Tensor]:
     x = x.detach().requires_grad_()
     value = function(t, x)
     (slope,) = torch.autograd.grad(value.sum(), x, create_graph=trainable)

@@ -85,7 +85,14 @@ def main() -> None:
     for (name, samples, how, settings), (error, report) in zip(RUNS, results, strict=True):
         shown = ", ".join(f"{key}={value}" for key, value in (settings | {"samples": samples}).items() if value)
         estimate = "" if report.estimated_error is None else f"{100 * report.estimated_error:.1f}"
-        row(f"`{name}`", how, shown, f"{100 * error:.1f}".replace("nan", ""), estimate, "yes" if report.converged else "no")
+        row(
+            f"`{name}`",
+            how,
+            shown,
+            f"{100 * error:.1f}".replace("nan", ""),
+            estimate,
+            "yes" if report.converged else "no",
+        )
 
 
 if __name__ == "__main__":

@@ -87,7 +87,8 @@ def energy_distance(model: Draws, data: Draws) -> tuple[float, float]:
     """Between two samples in time and place, and its noise floor: the 99th percentile when both have one law."""
     sides = [each.at(torch.randperm(len(each.t))[:_COMPARED]) for each in (model, data)]
     points = torch.column_stack(list(Draws.join(sides)))
-    distances = torch.cdist(*[(points - points.mean(0)) / points.std(0).clamp_min(1e-6)] * 2).fill_diagonal_(0)
+    points = (points - points.mean(0)) / points.std(0).clamp_min(1e-6)
+    distances = torch.cdist(points, points).fill_diagonal_(0)
     n, m = (len(each.t) for each in sides)
     orders = [torch.arange(n + m), *(torch.randperm(n + m) for _ in range(_PERMUTATIONS))]
     first = (torch.stack(orders) < n).to(distances)

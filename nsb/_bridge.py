@@ -70,8 +70,9 @@ class Bridge:
         """VΛ/φ, of shape (n,)."""
 
         def rate(t: Tensor, x: Tensor) -> Tensor:
-            log_rate = self._potentials.log_death(*self._inward(t, x)).double() - self._log_phi(t, x)
-            return log_rate.clamp(max=60).exp() / self.horizon
+            potentials, inner = self._potentials, self._inward(t, x)
+            log_rate = potentials.log_death(*inner).double() - self._log_phi(t, x)
+            return torch.minimum(log_rate, potentials.log_rate_limit(inner[0])).exp() / self.horizon
 
         return self._evaluate(rate, t, x)
 

@@ -40,7 +40,9 @@ class Density(nn.Module):
 
     def slope(self, t: Tensor, x: Tensor) -> Tensor:
         s = _pace(t)
-        return field(self.network, s, x).slope + gradient(lambda x: self.mixture.log_prob(Draws(s, x)), x)
+        base = gradient(lambda x: self.mixture.log_prob(Draws(s, x)), x)
+        assert base is not None
+        return base + field(self.network, s, x).slope
 
 
 class Census:

@@ -97,10 +97,7 @@ class Dynamics:
 
     def pull_back(self, t: Tensor, x: Tensor, dt: float, increment: Tensor, v: Tensor) -> Tensor:
         """Carry a gradient v back through the Euler step x + b dt + σ increment."""
-        if self._matrix is not None:
-            pulled = torch.addmm(v, v, self._matrix.to(v), alpha=dt)
-        else:
-            pulled = v
+        pulled = v if self._matrix is None else torch.addmm(v, v, self._matrix.to(v), alpha=dt)
         if self._offset is not None and self._noise is not None:
             return pulled
 

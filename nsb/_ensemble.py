@@ -10,8 +10,6 @@ from nsb._clock import cell_widths
 from nsb._potentials import OnGrid, Potentials
 from nsb._walk import Stepper, integrate, log_ratio
 
-_LARGEST_LOG_RATE = 20.0
-MIRROR = True
 
 
 @dataclass(frozen=True)
@@ -19,6 +17,7 @@ class Ensemble:
     """Paths on a grid of times. Fields have shape (nodes, paths, ...), with one node fewer for those of a step."""
 
     times: Tensor
+    log_rate_limit: Tensor  # of shape (nodes,)
     x: Tensor
     increments: list[Tensor]  # of the prior's Brownian motion
     log_phi: Tensor
@@ -43,7 +42,7 @@ class Ensemble:
 
     @cached_property
     def rate(self) -> Tensor:
-        return (self.log_death - self.log_phi).clamp(max=_LARGEST_LOG_RATE).exp()
+        return torch.minimum(self.log_death - self.log_phi, self.log_rate_limit[:, None]).exp()
 
     @cached_property
     def hazard(self) -> Tensor:
@@ -80,7 +79,7 @@ def simulate(potentials: Potentials, starts: Tensor, times: Tensor, sloped: bool
     def visit(node: int, x: Tensor) -> Tensor:
         value, slope = grid.phi.field(node, x)
         log_phi.append(value)
-        if sloped and node and MIRROR:
+        if sloped and node:
             mirrored = torch.sub(x, stepper.noise.times(stepper.kick), alpha=2)
             jolts.append(grid.phi.field(node, mirrored).slope.sub_(slope).mul_(-0.5))
         return slope
@@ -101,6 +100,7 @@ def simulate(potentials: Potentials, starts: Tensor, times: Tensor, sloped: bool
     killing = dynamics.killing(times.repeat_interleave(len(starts)), x.flatten(0, 1)).view(x.shape[:2])
     return Ensemble(
         times,
+        grid.log_rate_limit,
         x,
         increments,
         torch.stack(log_phi),
@@ -119,7 +119,8 @@ def feynman_kac(potentials: Potentials, paths: Ensemble) -> tuple[Tensor, Tensor
     """Targets y and g at every node, such that E exp(y) = φ and E g exp(y) = ∇φ.
 
     exp(y) sums what the rest of the path collects by dying (trapezoid rule) and by surviving. g is its derivative in
-    the node's place, with the prior's Brownian motion held fixed.
+    the node's place, with the prior's Brownian motion held fixed. The jolts have mean zero and carry most of the noise
+    in g, so they are subtracted.
     """
     steps = paths.times.diff()
     dying, ends = paths.log_prior + paths.log_death, paths.log_ends
@@ -139,8 +140,7 @@ def feynman_kac(potentials: Potentials, paths: Ensemble) -> tuple[Tensor, Tensor
     carried[-1] = paths.final_slope
     for node, dt in reversed(list(enumerate(steps.tolist()))):
         later = torch.lerp(carried[node + 1], paths.death_slope[node + 1], cell_share[node + 1])
-        if paths.jolts:
-            later.addcmul_(paths.jolts[node], predicted[node], value=-1)
+        later.addcmul_(paths.jolts[node], predicted[node], value=-1)
         if killing is not None:
             later -= killing[node + 1] * (dt / 2)
         carried[node] = dynamics.pull_back(paths.times[node], paths.x[node], dt, paths.increments[node], later)

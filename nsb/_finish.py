@@ -38,7 +38,7 @@ def unfinished(
 def finished(draft: Bridge, task: Task, settings: Settings) -> Bridge:
     potentials = deepcopy(draft._potentials, {id(task.dynamics): task.dynamics})  # users' functions may not copy
     steps, rounds = draft._steps, draft.report.rounds
-    batches, size = min(max(rounds // 20, 4), 24), max(settings.paths, 512)
+    batches, size = min(max(rounds // 12, 4), 24), max(min(2 * settings.paths, 1024), settings.paths, 256)
 
     def fresh(batches: int, steps: int) -> Iterator[Ensemble]:
         for _ in range(batches):

@@ -14,19 +14,15 @@ from nsb._task import Task
 
 _CLIP = 3.0  # the largest log importance weight, beyond the path's own survival
 _START_SHARE = 0.05  # of the nodes that train φ: an error in φ(0, ·) is the only one that biases Λ
-SLOPE_WEIGHT = 1.0
-TEMPER = 1.0
-DYING = 0.5
-TILT = 0.3
-CAP = 30.0
+_DYING = 1.5  # where particles die, an error in log φ is an error in the log killing rate, so φ trains more there
+_TILT = 0.3, 30.0  # the least and the most that a node's killing rate, over the killed mass, raises its weight
 
 
 def phi_losses(
     potentials: Potentials, paths: Ensemble, values: Tensor, slopes: Tensor | None, updates: int, batch: int
 ) -> Iterator[Tensor]:
-    """Fit φ to its Feynman–Kac targets, on nodes drawn where particles live."""
-    weights = (TEMPER * paths.log_survival + paths.log_widths).exp()
-    weights = weights * (1 + DYING * paths.rate.clamp(max=100))
+    """Fit φ to its Feynman–Kac targets, on nodes drawn where particles live and die."""
+    weights = (paths.log_survival + paths.log_widths).exp() * (1 + _DYING * paths.rate.clamp(max=100))
     weights[0] += _START_SHARE * weights.sum(0).mean()
     for nodes in resample(weights, updates * batch).split(batch):
         t, x = _at(paths, nodes)
@@ -36,7 +32,9 @@ def phi_losses(
         value, slope = potentials.phi_field(t, x)
         excess = values.flatten()[nodes] - value
         miss = potentials.dynamics.noise(t, x).transposed_times(slope - slopes.flatten(0, 1)[nodes])
-        yield (_value_loss(excess) + SLOPE_WEIGHT * excess.detach().clamp(-2, 2).exp() * miss.square().sum(1) / 2).mean()
+        yield (
+            _value_loss(excess) + excess.detach().clamp(-2, 2).exp() * miss.square().sum(1) / 2
+        ).mean()
 
 
 def _value_loss(excess: Tensor) -> Tensor:
@@ -66,7 +64,7 @@ class SourceFit:
 
     def _tilt(self, log_rate: Tensor) -> Tensor:
         """The living are drawn mostly where the model kills, since a classifier learns least from easy cases."""
-        return ((log_rate.exp() / self.potentials.fates.killed_mass).clamp(max=CAP) + TILT).log()
+        return ((log_rate.exp() / self.potentials.fates.killed_mass).clamp(max=_TILT[1]) + _TILT[0]).log()
 
     def losses(self) -> Iterator[Tensor]:
         potentials, paths, fates, n = self.potentials, self.paths, self.potentials.fates, self.updates * self.batch

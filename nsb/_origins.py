@@ -27,7 +27,8 @@ def trace_back(
 ) -> Tensor:
     """Places of shape (k, n, d) at `times`, for paths that end at (t, z). All is in internal units."""
     grid, nodes = with_times(torch.linspace(0, t, steps + 1).to(z), times)
-    places, log_weights, effective = [], [], 0.0
+    places: list[Tensor] = []
+    log_weights, effective = [], 0.0
     while effective < 2 * n and len(places) * CHUNK < _MOST_PROPOSALS * max(n, CHUNK // 4):
         x, log_weight = _propose(potentials, density, starts if is_atomic(starts) else None, grid, z)
         places.append(x[nodes])

@@ -102,7 +102,8 @@ class _Pass:
         self.of_experts, self.of_forms = self._spread(self.shares)
         self.of_squares = heads.quadratic.T @ self.of_forms
         self.of_projected = self.of_squares * self.projected
-        self.of_outputs, self.of_layers = [heads.last.T @ self.of_experts], []
+        self.of_outputs = [heads.last.T @ self.of_experts]
+        self.of_layers: list[Tensor] = []
         for (weight, _), derivative in zip(reversed(body.hidden), reversed(self.derivatives), strict=False):
             self.of_layers.insert(0, self.of_outputs[0] * derivative)
             self.of_outputs.insert(0, weight.T @ self.of_layers[0])

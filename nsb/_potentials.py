@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from nsb._clock import BINS, Clock, interpolate
+from nsb._clock import BINS, Clock, accumulate, interpolate
 from nsb._dynamics import Dynamics, gradient
 from nsb._network import Network, Shape
 from nsb._passes import Field, Frozen, field, value
@@ -15,6 +15,7 @@ KNOTS = 13
 NEVER = -1e4  # the logarithm of zero, kept finite so that differences of logarithms stay defined
 # With a killed mass of exactly 1, φ(T) = 1 would need Λ = ∞, so this share is left to survive.
 LEAST_SURVIVAL = 1e-6
+_FASTEST = 100.0
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,16 @@ class Potentials(nn.Module):
         learned = 0 if self.death is None else value(self.death, self.clock(t), x)
         return learned + self.death_timing(t) + self.death_permit(t, x)
 
+    def log_rate_limit(self, t: Tensor) -> Tensor:
+        """A bound on the log killing rate, a hundred times above what the data's own hazard suggests.
+
+        No time step resolves a faster rate, so only a stray extrapolation of G - log φ reaches it.
+        """
+        fates = self.fates
+        alive = fates.survival + fates.killed_mass * (1 - interpolate(accumulate(self.clock.density), t))
+        hazard = fates.killed_mass * self.clock.log_density(t).exp() / alive
+        return (_FASTEST * (1 + hazard + (0 if fates.deaths else fates.prior_hazard))).log()
+
     def log_final(self, x: Tensor) -> Tensor:
         """log φ(T, ·) as the constraints set it, which is 0 unless survivors are given."""
         return x.new_zeros(len(x)) if self.survival is None else value(self.survival, x.new_ones(len(x)), x)
@@ -127,6 +138,7 @@ class OnGrid:
         readings, self.timing = potentials.clock(times), potentials.death_timing(times)
         self.phi = Frozen(potentials.phi, readings, *potentials.expert_weights(times))
         self.death = None if potentials.death is None else Frozen(potentials.death, readings, shift=self.timing)
+        self.log_rate_limit = potentials.log_rate_limit(times)
         self.varies = callable(potentials.dynamics.prior.killing)
 
     def log_death(self, node: int, x: Tensor) -> Tensor:

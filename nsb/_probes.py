@@ -38,10 +38,7 @@ def is_smooth(dynamics: Dynamics, probes: Draws) -> bool:
     ]
     move = 0.2 * torch.randn_like(x) / x.shape[1] ** 0.25
     for function in functions:
-        try:
-            slopes = [gradient(function, x + move * (part + 0.5) / 4) for part in range(4)]
-        except RuntimeError:  # a tensor that needs a gradient cannot become a NumPy array
-            return False
+        slopes = [gradient(function, x + move * (part + 0.5) / 4) for part in range(4)]
         predicted = sum(0 if slope is None else (slope * move).sum(1) / 4 for slope in slopes)
         change = function(x + move) - function(x)
         if not (change - predicted).abs().sum() <= 0.1 * change.abs().sum() + 1e-5 * function(x).abs().sum():

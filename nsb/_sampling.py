@@ -72,7 +72,8 @@ def _walk(potentials: Potentials, starts: Tensor, times: Tensor, nodes: Tensor) 
     def visit(node: int, x: Tensor) -> tuple[Tensor, Tensor]:
         nonlocal living, clocks
         log_phi, slope = grid.phi.field(node, x)
-        clocks = clocks.sub_((grid.log_death(node, x) - log_phi).exp_(), alpha=widths[node])
+        rate = torch.minimum(grid.log_death(node, x) - log_phi, grid.log_rate_limit[node]).exp_()
+        clocks = clocks.sub_(rate, alpha=widths[node])
         dead = clocks < 0
         if not dead.any():
             return x, slope

@@ -46,7 +46,7 @@ class Settings:
         low = d <= 4
         defaults = cls(
             # Beyond 128 dimensions a round costs so much that the default gives up accuracy for time.
-            rounds=200 if low else round(min(140 + 40 * d**0.5, 460) * min(128 / d, 1) ** 0.6),
+            rounds=200 if low else round(min(100 + 40 * d**0.5, 420) * min(128 / d, 1) ** 0.6),
             steps=min(max(32 if low else 24, round(12 * task.stiffness)), 256),
             paths=512 if low else 1024,
             batch=1024,

@@ -19,7 +19,6 @@ from nsb._random import resample
 
 FEWEST = 50  # with fewer rows than this, nothing can be held out
 _FIDELITIES = (0.0, 0.3, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 1.0)
-DEBUG = False
 
 
 class Sample:
@@ -34,7 +33,11 @@ class Sample:
     @property
     def worth(self) -> int:
         """The effective number of rows."""
-        return len(self) if self.weights is None else max(round(float(self.weights.sum() ** 2 / self.weights.square().sum())), 1)
+        return (
+            len(self)
+            if self.weights is None
+            else max(round(float(self.weights.sum() ** 2 / self.weights.square().sum())), 1)
+        )
 
     def pick(self, n: int) -> Tensor:
         return torch.randint(len(self), (n,)) if self.weights is None else resample(self.weights, n)
@@ -87,16 +90,15 @@ def is_plentiful(sample: Sample) -> bool:
     return sample.worth >= 100_000 + 6 * dim * (dim + 200)
 
 
-def smooth(sample: Sample, jitter: float, fidelity: float | None = None) -> Smoothed:
+def smooth(sample: Sample, jitter: float) -> Smoothed:
     dim = sample.rows.x.shape[1]
     if len(sample) < FEWEST:
-        return Smoothed(sample, Gaussians.fit(sample.some(FEWEST), 1), jitter, 0.7 if fidelity is None else fidelity)
+        return Smoothed(sample, Gaussians.fit(sample.some(FEWEST), 1), jitter, 0.7)
     kept, held = sample.split(min(len(sample) // 4, 50_000))
     mixture = Gaussians.choose(kept.some(affordable(dim)), held.some(affordable(dim) // 2))
     if len(kept) > affordable(dim):
         mixture.improve(kept.some(25 * affordable(dim)), 1)
-    if fidelity is None:
-        fidelity = _fidelity(Smoothed(kept, mixture, jitter, 1.0), held)
+    fidelity = _fidelity(Smoothed(kept, mixture, jitter, 1.0), held)
     if len(sample) <= 2 * affordable(dim):
         mixture.improve(sample.some(len(sample)), 5)
     return Smoothed(sample, mixture, jitter, fidelity)
@@ -119,8 +121,6 @@ def _fidelity(smoothed: Smoothed, held: Sample) -> float:
     real = log_ratio(critic, held.some(len(held))).sigmoid()
     scores = [log_ratio(critic, at(fidelity, 20_000)).sigmoid().mean() for fidelity in _FIDELITIES]
     error = real.std() * math.sqrt(1 / len(real) + 1 / 20_000)
-    if DEBUG:
-        print("K", smoothed.mixture.size, "h", round(smoothed.jitter, 4), "z", [round(float((s - real.mean()) / error), 1) for s in scores], end=" ")
     if real.mean() - scores[0] < 3 * error:
         return 0.0
     if real.mean() - scores[0] > 4 * error and scores[-1] < real.mean() + 2 * error:

@@ -25,7 +25,6 @@ from nsb._task import Task
 _LARGEST_GRADIENT = 10.0
 _DAMPING = 0.3  # of the update of c, which one batch of paths measures only roughly
 _TOLERATED_LAG = 0.4  # the mean square by which log φ(0, ·) may miss its targets before Λ has to wait for it
-FIDELITY = None
 
 
 class Solver(LightningModule):
@@ -36,7 +35,7 @@ class Solver(LightningModule):
         self.automatic_optimization = False
         chosen, self.seed, self.columns = Settings.check(settings), check_seed(seed), problem.columns
         with stream(self.seed, "task"):
-            self.task = task = Task.of(problem, FIDELITY)
+            self.task = task = Task.of(problem)
             self.settings = Settings.of(task, **chosen)
             self.potentials = Potentials(task.dynamics, task.clock, task.fates, self.settings.shape(problem.dim))
         self.schedule = Schedule.of(self.settings, fixed=chosen.keys())
@@ -133,7 +132,9 @@ class Solver(LightningModule):
 
     def snapshot(self) -> dict[str, Any]:
         """Tensors and plain containers. Random streams follow from the seed and the round, so they need no state."""
-        optimisers = [each.state_dict() for each in self.trainer.optimizers] if self._trainer else self._optimiser_states
+        optimisers = (
+            [each.state_dict() for each in self.trainer.optimizers] if self._trainer else self._optimiser_states
+        )
         return {
             "potentials": self.potentials.state_dict(),
             "optimisers": optimisers,

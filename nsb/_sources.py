@@ -54,13 +54,13 @@ def is_atomic(points: Points) -> bool:
     return distinct < 2 * FEWEST
 
 
-def start_source(starts: Points | Law, units: Units, fidelity: float | None) -> Source:
+def start_source(starts: Points | Law, units: Units) -> Source:
     if isinstance(starts, Law) or is_atomic(starts):
         return _unlimited(starts, units, timed=False)
-    return _smoothed(Sample(_inward(starts.rows, units, False), starts.weights), None, False, fidelity)
+    return _smoothed(Sample(_inward(starts.rows, units, False), starts.weights), None, False)
 
 
-def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor, fidelity: float | None) -> Source:
+def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor) -> Source:
     """Deaths if `timed`, else survivors. `noise` is the prior's spread over the horizon in each coordinate."""
     if isinstance(ends, Points) and ends.cell is not None and _are_few_counts(ends):
         ends = Points.of(draw_rows(ends, round(ends.count)))
@@ -76,15 +76,15 @@ def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor, fid
     if len(sample) >= FEWEST:
         sample, out = sample.split(min(len(sample) // 10, _MOST_HELD))
         held = out.some(_MOST_HELD)
-    return _smoothed(sample, held, timed, fidelity)
+    return _smoothed(sample, held, timed)
 
 
-def _smoothed(sample: Sample, held: Draws | None, timed: bool, fidelity: float | None) -> Source:
+def _smoothed(sample: Sample, held: Draws | None, timed: bool) -> Source:
     jitter, dim = time_jitter(sample) if timed else 0.0, sample.rows.x.shape[1]
     shares = time_shares(sample.rows.t, sample.weights, max(jitter, 1e-6))
-    if is_plentiful(sample) and fidelity is None:
+    if is_plentiful(sample):
         return Source(sample.draw, shares, held, dim * (dim + 3) / 4 / sample.worth)  # as for a Gaussian
-    law = smooth(sample, jitter, fidelity)
+    law = smooth(sample, jitter)
     return Source(law.draw, shares, held, law.sampling_error(), law.fidelity)
 
 
@@ -105,7 +105,9 @@ def _inward(rows: Tensor, units: Units, timed: bool) -> Draws:
 def _are_few_counts(cells: Points) -> bool:
     """Small whole counts are as noisy as the particles behind them, and need the same smoothing."""
     counts = cells.count * (cells.weights if cells.weights is not None else torch.ones(1))
-    return cells.count < 100_000 and bool((counts - counts.round()).abs().max() < 1e-6) and cells.count > len(cells.rows)
+    return (
+        cells.count < 100_000 and bool((counts - counts.round()).abs().max() < 1e-6) and cells.count > len(cells.rows)
+    )
 
 
 def _untie(values: Tensor, widest: float) -> Tensor:

@@ -32,14 +32,14 @@ class Task:
     smooth: bool  # whether the prior's derivatives in x can be trusted
 
     @classmethod
-    def of(cls, problem: Problem, fidelity: float | None = None) -> Self:
+    def of(cls, problem: Problem) -> Self:
         times, places = _known_points(problem)
         units = _units(problem, places)
         dynamics = Dynamics(problem.prior, units)
         probes = Draws((times / problem.horizon).float(), units.inward(places))
         noise = dynamics.noise(*probes).variances().expand_as(probes.x).mean(0).sqrt()
         deaths, survivors = (
-            None if ends is None else end_source(ends, units, timed, noise, fidelity)
+            None if ends is None else end_source(ends, units, timed, noise)
             for ends, timed in ((problem.deaths, True), (problem.survivors, False))
         )
         hazard = max(float(dynamics.killing(*probes).mean()), 1e-12)
@@ -47,7 +47,7 @@ class Task:
             dynamics,
             Fates(problem.killed_mass, deaths is not None, survivors is not None, hazard),
             Clock(None if deaths is None else deaths.shares),
-            start_source(problem.starts, units, fidelity),
+            start_source(problem.starts, units),
             deaths,
             survivors,
             kept_starts(problem.starts, problem.dim),

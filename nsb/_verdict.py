@@ -98,4 +98,6 @@ def judge(task: Task, settings: Settings, rounds: int, audit: Audit, halved: Aud
     }
     if not all(map(math.isfinite, figures.values())):
         reasons, figures = [f"The trained process gives non-finite values. {longer}"], {}
-    return Report(converged=not reasons, reasons=reasons, rounds=rounds, target_killed_mass=fates.killed_mass, **figures)
+    return Report(
+        converged=not reasons, reasons=reasons, rounds=rounds, target_killed_mass=fates.killed_mass, **figures
+    )

@@ -17,7 +17,7 @@ def problems():
     flat = [1, 0]
 
     def jumpy(t, x):
-        return torch.from_numpy(np.where(x[:, 0].numpy() > -3, 0.5, 0.0))
+        return torch.from_numpy(np.where(x[:, 0].detach().numpy() > -3, 0.5, 0.0))
 
     counts = nsb.Deaths.from_counts([0, 0.5, 1], [-1, 0, 1, 2], [[1, 0, 4], [2, 5, 3]])
     return {
@@ -73,4 +73,4 @@ def test_the_schedule_waits_for_a_climbing_kl_and_then_refines_the_steps():
     while len(history) < schedule.rounds:
         history.append({"kl": min(len(history) / 5, 12.0)})
         schedule.review(history)
-    assert 60 < schedule.rounds - schedule.decay and schedule.rounds <= 300 and schedule.steps == 40
+    assert schedule.rounds - schedule.decay > 60 and schedule.rounds <= 300 and schedule.steps == 40

@@ -30,7 +30,9 @@ def test_outputs_and_weight_gradients(setting, sloped):
     slow = plain(*setting)[: len(fast)]
     torch.testing.assert_close(fast, slow)
     adjoints, weights = [torch.randn_like(each) for each in fast], list(setting[0].parameters())
-    torch.testing.assert_close(torch.autograd.grad(fast, weights, adjoints), torch.autograd.grad(slow, weights, adjoints))
+    torch.testing.assert_close(
+        torch.autograd.grad(fast, weights, adjoints), torch.autograd.grad(slow, weights, adjoints)
+    )
 
 
 def test_frozen_network(setting):

@@ -85,7 +85,9 @@ def test_particles_really_die_and_then_stay():
     assert float(times.mean()) == pytest.approx(2 / 3, abs=0.01)
     assert torch.equal(paths.positions[2, ~paths.alive[1]], paths.positions[1, ~paths.alive[1]])
     assert torch.equal(paths.positions[3], paths.death_place)
-    assert float(paths.positions[2, paths.alive[2]].std()) == pytest.approx(float(paper.living(0.75, n).std()), rel=0.04)
+    assert float(paths.positions[2, paths.alive[2]].std()) == pytest.approx(
+        float(paper.living(0.75, n).std()), rel=0.04
+    )
 
 
 def test_a_seed_fixes_a_sample():
