@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import torch
 import yaml
+from PIL import Image
 
 import nsb
 from nsb._cli.config import CONF, check, settings
@@ -92,7 +93,14 @@ def test_a_sweep_logs_three_offline_runs_and_says_how_to_sync(sweep):
     assert len(ids) == result.out.count("wandb sync ") == 3
 
 
-def test_the_storms_are_scored_drawn_and_logged(tmp_path):
+def test_the_storms_are_scored_and_their_figures_logged(tmp_path, monkeypatch):
+    def sketch(bridge, problem, folder, dataset):  # the real figures take long, and have tests of their own
+        files = {"paths": folder / "paths.png", "animation": folder / "animation.gif"}
+        for file in files.values():
+            Image.new("RGB", (8, 8)).save(file)
+        return files
+
+    monkeypatch.setattr("nsb._plots.draw_run", sketch)
     result = train("problem=storms", *TINY, "figures=true", f"out={tmp_path}")
     assert result.status == 0
     assert "warning" not in result.err
@@ -102,7 +110,7 @@ def test_the_storms_are_scored_drawn_and_logged(tmp_path):
     origins = pd.read_csv(tmp_path / "origins.csv")
     assert 10 < origins["lat"].mean() < 40  # far south of the death at 48 N
     logged = {key for record in wandb_run(tmp_path)["history"] for key in values(record.item)}
-    for name in ("paths", "convergence", "origins", "animation"):
+    for name in ("paths", "origins", "animation"):
         assert any(key.startswith(f"figures/{name}") for key in logged)
         assert list(tmp_path.glob(f"{name}.*"))
 

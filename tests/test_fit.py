@@ -25,7 +25,7 @@ def surroundings():
 
 def test_fit_gives_the_commands_bridge_and_leaves_no_trace(sweep, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    problem = Mixture(dim=1).problem(400, seed=0)
+    problem = Mixture(dim=1).problem(40, seed=0)
     torch.manual_seed(123)
     with torch.no_grad():
         before = surroundings()

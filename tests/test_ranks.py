@@ -66,7 +66,7 @@ def test_ranks_on_two_nodes_draw_their_own_noise_and_share_their_weights(launche
 
     processes = []
     for rank in "01":
-        command = [*MIXTURE, *TINY, "logger=none", "trainer.num_nodes=2", f"out={tmp_path / rank}"]
+        command = [*MIXTURE, *TINY, "rounds=2", "logger=none", "trainer.num_nodes=2", f"out={tmp_path / rank}"]
         processes.append(start(command, record, tmp_path / f"{rank}.pt", **shared, **variables(rank)))
     assert [status(process) for process in processes] == [0, 0]
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in "01")

@@ -1,6 +1,5 @@
 """Real processes get real signals. They send these to themselves, so that each lands at a known and awkward moment."""
 
-import itertools
 import os
 import resource
 import shutil
@@ -34,11 +33,11 @@ def in_a_round(number):
     os.replace = arm
 
 
-def before_renaming(number, name, skipped):
-    replace, seen = os.replace, itertools.count()
+def before_renaming(number, name):
+    replace = os.replace
 
     def stop(source, target):
-        if Path(target).name == name and next(seen) == skipped:
+        if Path(target).name == name:
             os.kill(os.getpid(), number)
         replace(source, target)
 
@@ -65,17 +64,18 @@ def unfinished(sweep, tmp_path):
 
 def test_a_run_that_is_stopped_again_and_again_ends_bit_for_bit(sweep, tmp_path):
     command, checkpoint = [*RUN, f"out={tmp_path}", "resume=true"], tmp_path / "checkpoint.safetensors"
+    unlogged = [*command, "logger=none"]  # which is quicker, and leaves gaps that the wandb run must fill
     assert status(start(command, in_set_up, signal.SIGTERM)) == 143
     assert status(start(command, in_a_round, signal.SIGINT)) == 130
-    assert status(start(command, in_a_round, signal.SIGTERM)) == 143
+    assert status(start(unlogged, in_a_round, signal.SIGTERM)) == 143
     assert status(start(command, in_a_round, signal.SIGKILL)) == -9
 
     whole = checkpoint.read_bytes()
-    assert status(start([*command, "logger=none"], with_a_full_disk)) == 2
-    assert status(start(command, before_renaming, signal.SIGKILL, checkpoint.name, 0)) == -9
+    assert status(start(unlogged, with_a_full_disk)) == 2
+    assert status(start(unlogged, before_renaming, signal.SIGKILL, checkpoint.name)) == -9
     assert checkpoint.read_bytes() == whole
 
-    assert status(start(command, in_finishing, signal.SIGINT)) == 130
+    assert status(start(unlogged, in_finishing, signal.SIGINT)) == 130
     assert not (tmp_path / "report.json").exists()
     result = train(*command)
     assert (result.status, "Resuming after round 6." in result.out) == (0, True)

@@ -80,7 +80,7 @@ def _file_overrides(path: Path) -> dict[str, str]:
     # This loader leaves every value as text, so that a column called `no` or `010` keeps its name.
     content = read_yaml(path, yaml.BaseLoader)
     content.pop("chosen", None)  # a run's config.yaml has this record, and may be run again
-    overrides = {}
+    overrides: dict[str, str] = {}
     for entry in content.pop("defaults", []):
         if isinstance(entry, dict):
             overrides |= {group.removeprefix("override").strip(" /"): option for group, option in entry.items()}

@@ -58,11 +58,11 @@ class Tracker:
             self.run.finish(exit_code=int(failed))
             if self.working and not failed:
                 print(f"wandb: {where}")
-        if not self.working:
+        with self._guarded():
             import wandb
 
-            with self._guarded():  # a broken service would fail again at exit, and in the next run of a sweep
-                wandb.teardown()
+            # Only this waits for the run's file to be written. It also spares a sweep's next run a broken service.
+            wandb.teardown()
 
     def _start(self, config: Config, resumed: bool) -> None:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
