@@ -31,19 +31,21 @@ class Clock(nn.Module):
     """Holds q(t), the density of the death times, in even bins.
 
     The clock's reading is the mean of t and of the share of deaths before t. Time steps are even in the reading and
-    the networks take it as their input, so both resolve a short burst of deaths.
+    the networks take it as their input, so both resolve a short burst of deaths. With survivors given, the clock also
+    speeds up towards the end, where φ grows sharp.
     """
 
     density: Tensor
     readings: Tensor
 
-    def __init__(self, shares: Tensor | None = None) -> None:
+    def __init__(self, shares: Tensor | None = None, survivors: bool = False) -> None:
         super().__init__()
         shares = torch.ones(BINS) if shares is None else shares.float()
         # The floor keeps logarithms finite, and costs a millionth of the killed mass.
         density = shares * (BINS / shares.sum()) + 1e-6
         self.register_buffer("density", density)
-        self.register_buffer("readings", accumulate(density.double() + 1).float())
+        ending = 0.75 / torch.linspace(1.005, 0.005, BINS).sqrt() if survivors else 0
+        self.register_buffer("readings", accumulate(density.double() + 1 + ending).float())
 
     def forward(self, t: Tensor) -> Tensor:
         return interpolate(self.readings, t)

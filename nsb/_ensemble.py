@@ -140,10 +140,11 @@ def feynman_kac(potentials: Potentials, paths: Ensemble) -> tuple[Tensor, Tensor
     carried[-1] = paths.final_slope
     for node, dt in reversed(list(enumerate(steps.tolist()))):
         later = torch.lerp(carried[node + 1], paths.death_slope[node + 1], cell_share[node + 1])
-        later.addcmul_(paths.jolts[node], predicted[node], value=-1)
         if killing is not None:
             later -= killing[node + 1] * (dt / 2)
         carried[node] = dynamics.pull_back(paths.times[node], paths.x[node], dt, paths.increments[node], later)
+        # After the pull-back, which for a varying σ is correlated with the jolt.
+        carried[node].addcmul_(paths.jolts[node], predicted[node], value=-1)
         if killing is not None:
             carried[node] -= killing[node] * (dt / 2)
     carried[:-1].lerp_(paths.death_slope[:-1], (at_once - collected).exp()[..., None])

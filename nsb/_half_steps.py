@@ -81,30 +81,26 @@ class SourceFit:
                 t = torch.cat([t, living_t])
                 log_rate = potentials.log_death(t, torch.cat([z, living_x]))
                 log_rate = log_rate - torch.cat([log_phi, known.flatten()[nodes[rows]]])
-                loss = loss + logistic_loss(_levelled(_logits(log_rate, in_time, fates.killed_mass)))
+                loss = loss + _contrast(log_rate, in_time, fates.killed_mass)
             if self.survivors is not None:
                 z, log_phi = (each[rows] for each in self.survivors)
                 log_final = potentials.log_final(torch.cat([z, paths.x[-1, ends[rows]]]))
                 log_final = log_final - torch.cat([log_phi, paths.log_phi[-1, ends[rows]]])
-                loss = loss + logistic_loss(_logits(log_final, at_end, fates.survival))
+                loss = loss + _contrast(log_final, at_end, fates.survival)
             yield loss
 
 
-def _logits(log_ratio: Tensor, log_weights: Tensor, mass: float) -> Tensor:
-    """The log odds of data (first half) against weighted nodes (second half), given each side's total mass."""
-    return log_ratio + (log_weights.flatten().logsumexp(0) - math.log(log_weights.shape[-1] * mass))
+def _contrast(log_ratio: Tensor, log_weights: Tensor, mass: float) -> Tensor:
+    """The logistic loss of data (first half) against weighted nodes (second half), at its best intercept.
 
-
-def _levelled(logits: Tensor) -> Tensor:
-    """The logits plus their best intercept, found by Newton's method.
-
-    An imperfect classifier sets its level too high. Freed of that job, it leaves the killed mass to c.
+    An imperfect classifier sets its level too high. Freed of that job, it leaves the masses to c. Newton's method
+    finds the intercept, from the one that each side's total mass implies.
     """
-    level = logits.new_zeros(())
+    level = log_weights.flatten().logsumexp(0) - math.log(log_weights.shape[-1] * mass)
     for _ in range(2):
-        chance = (logits.detach() + level).sigmoid()
+        chance = (log_ratio.detach() + level).sigmoid()
         level += ((0.5 - chance.mean()) / ((chance * (1 - chance)).mean() + 1e-3)).clamp(-1.5, 1.5)
-    return logits + level
+    return logistic_loss(log_ratio + level)
 
 
 def fate_masses(potentials: Potentials, paths: Ensemble) -> Tensor:

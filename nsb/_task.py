@@ -46,7 +46,7 @@ class Task:
         return cls(
             dynamics,
             Fates(problem.killed_mass, deaths is not None, survivors is not None, hazard),
-            Clock(None if deaths is None else deaths.shares),
+            Clock(None if deaths is None else deaths.shares, survivors is not None),
             start_source(problem.starts, units),
             deaths,
             survivors,
