@@ -15,6 +15,7 @@ from nsb._sources import Source
 
 _COMPARED = 1500  # rows a side in the energy distance
 _PERMUTATIONS = 200
+_HEAVY = 50.0  # beyond this a weight counts logarithmically, or one stray path in 20,000 would decide the verdict
 
 
 class Estimate(NamedTuple):
@@ -46,12 +47,14 @@ class Audit:
         before = torch.cat([torch.zeros_like(hazard[:1]), hazard.cumsum(0)])
         log_chances = torch.cat([(-(-hazard).expm1()).clamp_min(1e-300).log(), torch.zeros_like(hazard[:1])]) - before
         log_worths = (paths.log_ends - paths.log_phi[0]).double().clamp(max=30)  # of chance × w
-        chances, w = log_chances.exp(), log_worths.exp().sum(0)
+        chances, raw = log_chances.exp(), log_worths.exp().sum(0)
+        w = torch.where(raw > _HEAVY, _HEAVY * (1 + (raw / _HEAVY).log()), raw)
         found = {
             "killed": 1 - chances[-1],
             "kl": paths.kl().double(),
             "gap": w - 1 + (chances * (log_chances - log_worths)).sum(0),
             "w": w,
+            "raw_w": raw,
             "log_phi": paths.log_phi[0].double(),
         }
         for name, values in found.items():

@@ -16,6 +16,7 @@ from nsb._random import resample
 from nsb._smoothing import Sample
 
 _TABLE = 257
+_START_SHARE = 0.15
 _MOST_NUMBERS = 2**25
 
 
@@ -56,8 +57,8 @@ class Census:
     def add(self, paths: Ensemble) -> Self:
         pace = _pace(paths.times)
         weights = paths.log_survival.softmax(1) * cell_widths(pace)[:, None]
-        if self.atomic:  # point sources have no density
-            weights[0] = 0
+        # Origins rest on the density at the start, so it gets a large share. Point sources have no density.
+        weights[0] = 0 if self.atomic else _START_SHARE / weights.shape[1]
         nodes = resample(weights, min(self.most, weights.numel()))
         self.draws.append(Draws(pace[nodes // weights.shape[1]], paths.x.flatten(0, 1)[nodes]))
         table = torch.linspace(0, 1, _TABLE).to(pace)

@@ -11,7 +11,6 @@ from nsb._potentials import OnGrid, Potentials
 from nsb._walk import Stepper, integrate, log_ratio
 
 
-
 @dataclass(frozen=True)
 class Ensemble:
     """Paths on a grid of times. Fields have shape (nodes, paths, ...), with one node fewer for those of a step."""

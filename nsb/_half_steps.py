@@ -32,9 +32,7 @@ def phi_losses(
         value, slope = potentials.phi_field(t, x)
         excess = values.flatten()[nodes] - value
         miss = potentials.dynamics.noise(t, x).transposed_times(slope - slopes.flatten(0, 1)[nodes])
-        yield (
-            _value_loss(excess) + excess.detach().clamp(-2, 2).exp() * miss.square().sum(1) / 2
-        ).mean()
+        yield (_value_loss(excess) + excess.detach().clamp(-2, 2).exp() * miss.square().sum(1) / 2).mean()
 
 
 def _value_loss(excess: Tensor) -> Tensor:
@@ -109,18 +107,25 @@ def fate_masses(potentials: Potentials, paths: Ensemble) -> Tensor:
     return torch.cat([dying @ potentials.hats(paths.times), (-paths.hazard.sum(0)).exp().mean()[None]])
 
 
-def match_masses(potentials: Potentials, masses: Tensor, damping: float) -> None:
-    """Move c towards the masses wanted. With no damping, this is an exact ascent step on the dual."""
-    fates = potentials.fates
-    dying, surviving = masses[:-1], masses[-1]
-    if fates.deaths:
-        slack = 1e-3 * fates.killed_mass  # a stretch with no deaths is left as it is
-        change = ((potentials.wanted_masses() + slack) / (dying + slack)).log()
-    else:
-        change = (fates.killed_mass / dying.sum().clamp_min(1e-30)).log().expand_as(dying)
-    final = ((fates.survival + 1e-4) / (surviving + 1e-4)).log()
-    if fates.killed_mass:
-        potentials.move_offsets(damping * (change - final).clamp(-3, 3))
+def match_masses(potentials: Potentials, masses: Tensor, damping: float, leak: float = 0.0) -> None:
+    """Move c towards the masses wanted: with no damping, a Newton step on the dual.
+
+    The classifier sets the times of death too, and on a coarse grid the two never quite agree. The leak draws c
+    towards a constant, or the two would pull apart without end.
+    """
+    fates, wanted = potentials.fates, potentials.wanted_masses()
+    if not fates.killed_mass:
+        return
+    dying, surviving, slack = masses[:-1], masses[-1], 1e-3 * fates.killed_mass  # a stretch with no deaths is left be
+    change = _shortfall(dying, wanted, slack) if fates.deaths else _shortfall(dying.sum(), wanted.sum(), slack)
+    change = change - _shortfall(surviving, fates.survival, 1e-4)
+    bend = potentials.offsets - potentials.offsets @ wanted / wanted.sum()
+    potentials.move_offsets(damping * (change.clamp(-3, 3) - leak * bend))
+
+
+def _shortfall(found: Tensor, wanted: Tensor | float, slack: float) -> Tensor:
+    """About log(wanted / found), but linear in `found`, so that its noise brings no bias."""
+    return ((wanted - found) / (wanted + slack)).clamp_min(-3)
 
 
 def _clipped_living(paths: Ensemble, log_phi_start: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ from nsb._task import Task
 
 _LARGEST_GRADIENT = 10.0
 _DAMPING = 0.3  # of the update of c, which one batch of paths measures only roughly
+_LEAK = 0.2
 _TOLERATED_LAG = 0.4  # the mean square by which log φ(0, ·) may miss its targets before Λ has to wait for it
 
 
@@ -87,7 +88,7 @@ class Solver(LightningModule):
             # Λ must not run ahead of φ, or the two chase each other: it slows while φ lags behind its targets.
             gate = min(1.0, _TOLERATED_LAG / max(lag, 1e-12)) ** 2
             metrics["lambda_hat_loss"] = self._descend(1, sources.losses(), pace * gate, "the loss of log Λ̂")
-        match_masses(potentials, masses, _DAMPING * pace)
+        match_masses(potentials, masses, _DAMPING * pace, _LEAK)
         return metrics | {"learning_rate": pace * settings.learning_rate, "steps": self.schedule.steps}
 
     def _descend(self, which: int, losses: Iterator[Tensor], pace: float, name: str) -> float:

@@ -21,7 +21,7 @@ def judge(task: Task, settings: Settings, rounds: int, audit: Audit, halved: Aud
     fates = task.fates
     killed, kl = Estimate.of(audit["killed"]), Estimate.of(audit["kl"])
     bound, gap = audit.lower_bound(task.deaths, task.survivors), float(audit["gap"].mean())
-    sample_share = float(audit["w"].mean().square() / audit["w"].square().mean())
+    sample_share = float(audit["raw_w"].mean().square() / audit["raw_w"].square().mean())
     mass_change, kl_change = Estimate.of(halved["killed"]).plus(killed, -1), Estimate.of(halved["kl"]).plus(kl, -1)
     allowed = max(TOLERANCE * min(kl.mean, max(bound.mean + 3 * bound.error, 0)), _NEGLIGIBLE)
     longer = f"Train longer (rounds={2 * rounds}) or more gently (learning_rate={settings.learning_rate / 2:.2g})."
