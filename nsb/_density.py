@@ -1,6 +1,6 @@
 """The living density P = φφ̂, fitted to the finished process."""
 
-from typing import Self
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,7 @@ from nsb._random import resample
 from nsb._smoothing import Sample
 
 _TABLE = 257
-_START_SHARE = 0.15
+_START_SHARE = 0.2
 _MOST_NUMBERS = 2**25
 
 
@@ -47,26 +47,30 @@ class Density(nn.Module):
 
 
 class Census:
-    """Collects the living from ensembles, each time with the same weight however few are left."""
+    """Collects the living from ensembles, each time with the same weight however few are left.
 
-    def __init__(self, batches: int, dim: int, atomic: bool) -> None:
-        self.most, self.atomic = min(_MOST_NUMBERS // dim, 2**21) // batches, atomic
+    Origins rest on the density at time 0, so that gets many more `starts`. Point sources have none, and give None.
+    """
+
+    def __init__(self, batches: int, dim: int, starts: Callable[[int], Draws] | None) -> None:
+        self.most, self.starts = min(_MOST_NUMBERS // dim, 2**21) // batches, starts
         self.draws: list[Draws] = []
         self.alive: list[Tensor] = []
 
-    def add(self, paths: Ensemble) -> Self:
+    def add(self, paths: Ensemble) -> None:
         pace = _pace(paths.times)
         weights = paths.log_survival.softmax(1) * cell_widths(pace)[:, None]
-        # Origins rest on the density at the start, so it gets a large share. Point sources have no density.
-        weights[0] = 0 if self.atomic else _START_SHARE / weights.shape[1]
+        weights[0] = 0
         nodes = resample(weights, min(self.most, weights.numel()))
         self.draws.append(Draws(pace[nodes // weights.shape[1]], paths.x.flatten(0, 1)[nodes]))
+        if self.starts:
+            x = self.starts(round(_START_SHARE * len(nodes))).x.to(pace)
+            self.draws.append(Draws(x.new_zeros(len(x)), x))
         table = torch.linspace(0, 1, _TABLE).to(pace)
         right = torch.searchsorted(paths.times, table).clamp(1, len(pace) - 1)
         part = (table - paths.times[right - 1]) / (paths.times[right] - paths.times[right - 1])
         alive = paths.log_survival.exp().mean(1)
         self.alive.append(torch.lerp(alive[right - 1], alive[right], part))
-        return self
 
     def density(self, shape: Shape, updates: int, batch: int) -> Density:
         living, rows = Sample(Draws.join(self.draws)), affordable(shape.dim)

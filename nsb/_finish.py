@@ -38,7 +38,7 @@ def unfinished(
 def finished(draft: Bridge, task: Task, settings: Settings) -> Bridge:
     potentials = deepcopy(draft._potentials, {id(task.dynamics): task.dynamics})  # users' functions may not copy
     steps, rounds = draft._steps, draft.report.rounds
-    batches, size = min(max(rounds // 12, 4), 24), max(min(2 * settings.paths, 1024), settings.paths, 256)
+    batches, size = min(max(rounds // 12, 4), 24), min(max(2 * settings.paths, 256), 1024)
 
     def fresh(batches: int, steps: int) -> Iterator[Ensemble]:
         for _ in range(batches):
@@ -47,7 +47,7 @@ def finished(draft: Bridge, task: Task, settings: Settings) -> Bridge:
     if task.fates.killed_mass:
         _calibrate(potentials, fresh(batches, steps))
     audit, halved = Audit(potentials), Audit(potentials)
-    census = Census(batches, draft.dim, is_atomic(task.kept_starts))
+    census = Census(batches, draft.dim, None if is_atomic(task.kept_starts) else task.starts.draw)
     for paths in fresh(batches, steps):
         audit.add(paths)
         census.add(paths)
@@ -55,7 +55,7 @@ def finished(draft: Bridge, task: Task, settings: Settings) -> Bridge:
         halved.add(paths)
     report = judge(task, replace(settings, steps=steps // _REFINEMENT), rounds, audit, halved)
     shape = replace(potentials.phi.shape, experts=2, gain=1.0)
-    return replace(draft, _potentials=potentials, _density=census.density(shape, 40 * batches, 1024), report=report)
+    return replace(draft, _potentials=potentials, _density=census.density(shape, 32 * batches, 2 * size), report=report)
 
 
 def _calibrate(potentials: Potentials, batches: Iterator[Ensemble]) -> None:
