@@ -63,9 +63,8 @@ def measure(name: str, seed: int, keep: Path | None) -> Result:
         bridge.save(keep / f"{name}-{seed}")
     errors, others, killed = None, {}, 0.0
     if problem.killed_mass:
-        killed = float(
-            bridge.sample(PARTICLES // (1 + problem.dim // 64), [], seed).death_time.isfinite().double().mean()
-        )
+        n = PARTICLES if name.startswith("paper") else PARTICLES // (2 + problem.dim // 64)
+        killed = float(bridge.sample(n, [], seed).death_time.isfinite().double().mean())
     if case is None:
         others["mid-life distance"] = midlife_score(bridge, dataset)["energy_distance"]
     elif name == "own_deaths":

@@ -12,7 +12,7 @@ from nsb._solver import Solver
 from nsb._training import train
 from tests.cases import CASES
 
-SECONDS = {"gaussian50": 180.0, "classical": 90.0}
+SECONDS = {"gaussian50": 135.0, "classical": 54.0}
 TRIAL_SHARE = 1 / 9
 TUNINGS = [
     Tuning(128, 256, 3e-3, "exact"),
