@@ -11,8 +11,7 @@ import torch
 
 import nsb
 from benchmarks.common import header, isolated, peak_megabytes, row, timed
-from nsb._data import STORMS, read_tracks_problem
-from nsb._data.dataset import Dataset
+from benchmarks.storms import WIND, storms
 from nsb._midlife import bridge_living, mean_distance, midlife_score, midlife_times
 from nsb._random import stream
 from nsb._sources import draw_rows
@@ -41,17 +40,11 @@ class Result:
     others: dict[str, float]
 
 
-def storms(sigma: float | None = None, seed: int = 0) -> tuple[Dataset, nsb.Problem]:
-    """With the steering wind, or with no drift if sigma is given."""
-    dataset = read_tracks_problem(STORMS, "storm", "day", ["lon", "lat"], 16.0, None, holdout=0.2, seed=seed)
-    wind = nsb.LinearDrift([[0, 0.35], [0, 0]], [-0.35 * 27, 1.5])
-    return dataset, dataset.problem(nsb.Prior(sigma or 3.0, 1 / 16, None if sigma else wind))
-
-
 def measure(name: str, seed: int, keep: Path | None) -> Result:
     case: Any = None
     if name.startswith("storms"):
-        dataset, problem = storms(float(name.partition("_")[2] or 0), seed)
+        dataset, sigma = storms(16.0), name.partition("_")[2]
+        problem = dataset.problem(nsb.Prior(float(sigma), WIND.killing) if sigma else WIND)
     else:
         case = CASES[name]()
         problem = case.problem(seed=seed)

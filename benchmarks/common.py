@@ -1,6 +1,7 @@
 """What the benchmarks share: fresh processes, meters and Markdown tables."""
 
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -11,19 +12,11 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-def _one_thread(function: Callable[..., T], arguments: Sequence[Any]) -> T:
-    import torch
-    from threadpoolctl import threadpool_limits
-
-    torch.set_num_threads(1)
-    with threadpool_limits(1):
-        return function(*arguments)
-
-
 def isolated(function: Callable[..., T], calls: Iterable[Sequence[Any]], jobs: int = 1) -> Iterator[T]:
     """The results in order. Each call has one thread and a fresh process, since peak memory never falls."""
+    os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        for future in [pool.submit(_one_thread, function, arguments) for arguments in calls]:
+        for future in [pool.submit(function, *arguments) for arguments in calls]:
             yield future.result()
 
 

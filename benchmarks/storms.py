@@ -85,8 +85,8 @@ def redraw(bridge: nsb.Bridge, data: Dataset) -> None:
 def print_table(header: list[str], rows: list[Row]) -> None:
     """The mean over the seeds, with their range."""
     models = defaultdict(list)
-    for name, *results in rows:
-        models[name].append(results)
+    for row in rows:
+        models[row[0]].append(row[1:])
     print(f"| {' | '.join(header)} | converged |\n|{' --- |' * (len(header) + 1)}")
     for name, results in models.items():
         figures, verdicts = zip(*results, strict=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
@@ -25,6 +26,7 @@ from nsb._task import Task
 _LARGEST_GRADIENT = 10.0
 _DAMPING = 0.3  # of the update of c, which one batch of paths measures only roughly
 _LEAK = 0.2
+_WORK_OF_A_THREAD = 2**24  # multiplications in one layer
 _TOLERATED_LAG = 0.4  # the mean square by which log φ(0, ·) may miss its targets before Λ has to wait for it
 
 
@@ -63,7 +65,7 @@ class Solver(LightningModule):
     def training_step(self, *_: Any) -> None:
         if self.rounds_done >= self.schedule.rounds:  # Lightning reads one batch ahead
             return
-        with stream(self.seed, "round", self.rounds_done, self.global_rank):
+        with stream(self.seed, "round", self.rounds_done, self.global_rank), self._few_threads():
             metrics = self._round()
         self.history.append({"round": self.rounds_done + 1, **metrics})
         self.schedule.review(self.history)
@@ -107,6 +109,16 @@ class Solver(LightningModule):
         self._require_finite(mean, name)
         return float(mean)
 
+    @contextmanager
+    def _few_threads(self) -> Iterator[None]:
+        """Use no more threads than the layers can occupy: on small ones they only wait for each other."""
+        allowed, layer = torch.get_num_threads(), self.settings.batch * (len(self.columns) + self.settings.width) ** 2
+        torch.set_num_threads(min(allowed, max(layer // _WORK_OF_A_THREAD, 1)))
+        try:
+            yield
+        finally:
+            torch.set_num_threads(allowed)
+
     def _agreed(self, values: Tensor) -> Tensor:
         return self.trainer.strategy.reduce(values, reduce_op="mean")
 
@@ -128,7 +140,7 @@ class Solver(LightningModule):
 
     def finish(self) -> Bridge:
         """Calibrate, check and fit the density. The solver itself is left as it is."""
-        with stream(self.seed, "finish"):
+        with stream(self.seed, "finish"), self._few_threads():
             return finished(self.draft(), self.task, self.settings)
 
     def snapshot(self) -> dict[str, Any]:

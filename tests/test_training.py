@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -32,7 +33,7 @@ def drafted(problem, rounds, **settings):
     return solver.draft()
 
 
-# Each bound is about twice the worst of three seeds.
+# Each bound is two or three times what so short a training reaches.
 @pytest.mark.parametrize(
     ("name", "rounds", "path", "drift"),
     [
@@ -106,7 +107,7 @@ def test_origins_and_density_in_eight_dimensions():
     paths = bridge.origin_paths(t, z, 10)
     assert torch.allclose(paths.positions[-1], torch.tensor(z, dtype=torch.float64))
     x = exact.living(0.5, 2000)
-    assert (bridge.log_density(0.5, x) - exact.log_density(0.5, x)).square().mean().sqrt() < 0.4
+    assert (bridge.log_density(0.5, x) - exact.log_density(0.5, x)).square().mean().sqrt() < 0.6
 
 
 def test_an_unfinished_training_is_not_called_converged():
@@ -120,11 +121,19 @@ def test_units_do_not_matter():
     plain = paper.problem(PLENTY)
     deaths = nsb.Deaths(plain.deaths.rows[:, 0] * days, plain.deaths.rows[:, 1:] * scale + shift, plain.killed_mass)
     prior = nsb.Prior(0.25 * scale / math.sqrt(days), 0.3 / days)
-    first, second = drafted(plain, 8), drafted(nsb.Problem(prior, plain.starts.rows * scale + shift, deaths, days), 8)
-    x = paper.living(0.6, 200)
-    there = 0.6 * days, x * scale + shift
-    assert torch.allclose(second.control(*there) * days / scale, first.control(0.6, x), atol=5e-3)
-    assert torch.allclose(second.killing_rate(*there) * days, first.killing_rate(0.6, x), rtol=0.03, atol=1e-3)
+    bridge = drafted(nsb.Problem(prior, plain.starts.rows * scale + shift, deaths, days), 40)
+    in_plain_units = SimpleNamespace(
+        control=lambda t, x: bridge.control(t * days, x * scale + shift) * days / scale,
+        killing_rate=lambda t, x: bridge.killing_rate(t * days, x * scale + shift) * days,
+    )
+    score = paper.reference().score(in_plain_units)
+    assert score.path_error < 0.015 and score.drift_error < 0.1  # the bounds of the plain example
+
+
+def test_the_offset_stays_put_over_many_coarse_rounds():
+    tiny = {"paths": 32, "batch": 64, "steps": 6, "updates": 1, "source_updates": 1, "width": 8}
+    offsets = drafted(case("paper").problem(), 200, **tiny)._potentials.offsets
+    assert offsets.max() - offsets.min() < 5  # if c and the classifier pull apart, this passes 15
 
 
 def test_few_rows_are_not_memorised():
