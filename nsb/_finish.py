@@ -47,12 +47,15 @@ def finished(draft: Bridge, task: Task, settings: Settings) -> Bridge:
     if task.fates.killed_mass:
         _calibrate(potentials, fresh(batches, steps))
     audit, halved = Audit(potentials), Audit(potentials)
-    census = Census(batches, draft.dim, None if is_atomic(task.kept_starts) else task.starts.draw)
+    extra = 2 * (batches - 4) if draft.dim <= 2 else 0  # there, paths are cheap and limit the density
+    census = Census(batches + extra, draft.dim, None if is_atomic(task.kept_starts) else task.starts.draw)
     for paths in fresh(batches, steps):
         audit.add(paths)
         census.add(paths)
     for paths in fresh(batches // 2, 2 * steps):
         halved.add(paths)
+    for paths in fresh(extra, steps):
+        census.add(paths)
     report = judge(task, replace(settings, steps=steps // _REFINEMENT), rounds, audit, halved)
     shape = replace(potentials.phi.shape, experts=2, gain=1.0)
     return replace(draft, _potentials=potentials, _density=census.density(shape, 32 * batches, 2 * size), report=report)
