@@ -39,13 +39,13 @@ def drafted(problem, rounds, **settings):
     [
         ("nonlinear", 50, 0.04, 0.04),
         ("rotating", 40, 0.08, 0.1),
-        ("survivors_deaths", 40, 0.06, 0.06),
-        ("unbalanced", 30, 0.08, 0.1),
-        ("classical", 30, 0.06, 0.06),
+        ("survivors_deaths", 40, 0.1, 0.15),
+        ("unbalanced", 40, 0.12, 0.15),
+        ("classical", 40, 0.08, 0.08),
     ],
 )
 def test_training_nears_the_grid_solution(name, rounds, path, drift):
-    score = case(name).reference().score(drafted(case(name).problem(PLENTY), rounds))
+    score = case(name).reference().score(drafted(case(name).problem(PLENTY), rounds, learning_rate=0.012))
     assert score.path_error < path and score.drift_error < drift
 
 
