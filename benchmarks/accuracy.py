@@ -56,7 +56,7 @@ def measure(name: str, seed: int, keep: Path | None) -> Result:
         bridge.save(keep / f"{name}-{seed}")
     errors, others, killed = None, {}, 0.0
     if problem.killed_mass:
-        n = PARTICLES if name.startswith("paper") else PARTICLES // (2 + problem.dim // 64)
+        n = PARTICLES if name.startswith("paper") else PARTICLES // (2 + problem.dim // 256)
         killed = float(bridge.sample(n, [], seed).death_time.isfinite().double().mean())
     if case is None:
         others["mid-life distance"] = midlife_score(bridge, dataset)["energy_distance"]

@@ -19,6 +19,7 @@ from nsb._task import Task
 from nsb._verdict import judge
 
 _LARGEST_CORRECTION = 0.5  # of c; more would hide a failed training from the check of the killed mass
+_MASS_ERROR = 0.002  # the standard error at which the calibration may stop
 _REFINEMENT = 2  # a bridge samples with this many time steps for each one in training
 
 
@@ -39,15 +40,16 @@ def finished(draft: Bridge, task: Task, settings: Settings) -> Bridge:
     potentials = deepcopy(draft._potentials, {id(task.dynamics): task.dynamics})  # users' functions may not copy
     steps, rounds = draft._steps, draft.report.rounds
     batches, size = min(max(rounds // 12, 4), 24), min(max(2 * settings.paths, 256), 1024)
+    extra = 2 * (batches - 4)
 
     def fresh(batches: int, steps: int) -> Iterator[Ensemble]:
         for _ in range(batches):
             yield simulate(potentials, task.starts.draw(size).x.to(potentials.offsets), potentials.grid(steps))
 
     if task.fates.killed_mass:
-        _calibrate(potentials, fresh(batches, steps))
+        _calibrate(potentials, fresh(batches + extra, steps), batches)
     audit, halved = Audit(potentials), Audit(potentials)
-    extra = 2 * (batches - 4) if draft.dim <= 2 else 0  # there, paths are cheap and limit the density
+    extra *= draft.dim <= 2  # there, paths are cheap and limit the density
     census = Census(batches + extra, draft.dim, None if is_atomic(task.kept_starts) else task.starts.draw)
     for paths in fresh(batches, steps):
         audit.add(paths)
@@ -61,10 +63,13 @@ def finished(draft: Bridge, task: Task, settings: Settings) -> Bridge:
     return replace(draft, _potentials=potentials, _density=census.density(shape, 32 * batches, 2 * size), report=report)
 
 
-def _calibrate(potentials: Potentials, batches: Iterator[Ensemble]) -> None:
+def _calibrate(potentials: Potentials, batches: Iterator[Ensemble], fewest: int) -> None:
     """Match the masses at the sampler's own time step, with falling gains that average over all the batches."""
     trained = potentials.offsets.clone()
     for count, paths in enumerate(batches):
         match_masses(potentials, fate_masses(potentials, paths), 1.5 / (count + 2))
         moved = potentials.offsets - trained
         potentials.move_offsets(moved.clamp(-_LARGEST_CORRECTION, _LARGEST_CORRECTION) - moved)
+        survival = (-paths.hazard.sum(0)).exp()
+        if count + 1 >= fewest and survival.var() < _MASS_ERROR**2 * (count + 1) * len(survival):
+            break
