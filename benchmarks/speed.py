@@ -39,7 +39,7 @@ def training() -> None:
     torch.manual_seed(0)
     methods: dict[str, tuple[int, Callable[[int], Any]]] = {
         "nsb": (20, lambda rounds: trained(problem, rounds).draft()),
-        "textbook": (200, lambda rounds: Textbook(problem).fit(rounds)),
+        "textbook": (283, lambda rounds: Textbook(problem).fit(rounds)),
     }
     header("method", "rounds", "path error at d = 16, %", "time, s")
     for name, (rounds, fit) in methods.items():

@@ -59,7 +59,8 @@ class Census:
 
     def add(self, paths: Ensemble) -> None:
         pace = _pace(paths.times)
-        weights = paths.log_survival.softmax(1) * cell_widths(pace)[:, None]
+        # The network's polynomials are most supple at the two ends, so it needs the most data there.
+        weights = paths.log_survival.softmax(1) * cell_widths((1 - 2 * pace).clamp(-1, 1).acos())[:, None]
         weights[0] = 0
         nodes = resample(weights, min(self.most, weights.numel()))
         self.draws.append(Draws(pace[nodes // weights.shape[1]], paths.x.flatten(0, 1)[nodes]))

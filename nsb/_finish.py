@@ -13,6 +13,7 @@ from nsb._ensemble import Ensemble, simulate
 from nsb._half_steps import fate_masses, match_masses
 from nsb._potentials import Potentials
 from nsb._report import Report
+from nsb._sampling import with_times
 from nsb._settings import Settings
 from nsb._sources import is_atomic
 from nsb._task import Task
@@ -44,7 +45,9 @@ def finished(draft: Bridge, task: Task, settings: Settings) -> Bridge:
 
     def fresh(batches: int, steps: int) -> Iterator[Ensemble]:
         for _ in range(batches):
-            yield simulate(potentials, task.starts.draw(size).x.to(potentials.offsets), potentials.grid(steps))
+            times = potentials.grid(steps)
+            times, _ = with_times(times, times[1] / times.new_tensor([4, 16, 64]))  # for the density's first moments
+            yield simulate(potentials, task.starts.draw(size).x.to(times), times)
 
     if task.fates.killed_mass:
         _calibrate(potentials, fresh(batches + extra, steps), batches)
@@ -60,7 +63,12 @@ def finished(draft: Bridge, task: Task, settings: Settings) -> Bridge:
         census.add(paths)
     report = judge(task, replace(settings, steps=steps // _REFINEMENT), rounds, audit, halved)
     shape = replace(potentials.phi.shape, experts=2, gain=1.0)
-    return replace(draft, _potentials=potentials, _density=census.density(shape, 32 * batches, 2 * size), report=report)
+    return replace(
+        draft,
+        _potentials=potentials,
+        _density=census.density(shape, 48 * batches + 32 * extra, 3 * size // 2),
+        report=report,
+    )
 
 
 def _calibrate(potentials: Potentials, batches: Iterator[Ensemble], fewest: int) -> None:
