@@ -12,8 +12,8 @@ from nsb._solver import Solver
 from nsb._training import train
 from tests.cases import CASES
 
-SECONDS = {"gaussian50": 135.0, "classical": 54.0}
-TRIAL_SHARE = 1 / 9
+SECONDS = {"gaussian50": 100.0, "classical": 40.0}
+TRIAL_SHARE = 0.1
 TUNINGS = [
     Tuning(128, 256, 3e-3, "exact"),
     Tuning(128, 256, 3e-3, "sinkhorn"),

@@ -3,7 +3,7 @@
 import argparse
 import math
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -19,14 +19,15 @@ from nsb._midlife import energy_distance
 from nsb._sampling import CHUNK
 from nsb._solver import Solver
 from nsb._training import train
-from tests.cases import CASES, mixture
+from tests.cases import CASES
 
 WANTED_ERROR = 0.03
+LIGHT = {"paths": 256, "steps": 25, "batch": 512}  # the baseline's sizes
 LONGEST = 600  # seconds, for one training of a ladder
 
 
-def trained(problem: nsb.Problem, rounds: int, seed: int = 0) -> Solver:
-    solver = Solver(problem, seed, rounds=rounds)
+def trained(problem: nsb.Problem, rounds: int) -> Solver:
+    solver = Solver(problem, rounds=rounds, **LIGHT)
     train(solver, accelerator="cpu")
     return solver
 
@@ -38,8 +39,8 @@ def training() -> None:
     trained(problem, 1)  # the first run pays for imports
     torch.manual_seed(0)
     methods: dict[str, tuple[int, Callable[[int], Any]]] = {
-        "nsb": (20, lambda rounds: trained(problem, rounds).draft()),
-        "textbook": (283, lambda rounds: Textbook(problem).fit(rounds)),
+        "nsb": (35, lambda rounds: trained(problem, rounds).draft()),
+        "textbook": (140, lambda rounds: Textbook(problem).fit(rounds)),
     }
     header("method", "rounds", "path error at d = 16, %", "time, s")
     for name, (rounds, fit) in methods.items():
@@ -48,7 +49,7 @@ def training() -> None:
             model, seconds = timed(lambda fit=fit, rounds=rounds: fit(rounds))  # type: ignore[misc]
             error = reference.score(model).path_error
             row(name, rounds, f"{100 * error:.2f}", f"{seconds:.1f}")
-            rounds = round(rounds * 2**0.5)
+            rounds = round(rounds * 1.25)
 
 
 def flops() -> None:
@@ -131,21 +132,6 @@ def sampling() -> None:
     print(f"\nA million particles at d = 16, kept at 3 times: {seconds:.0f} s and {megabytes:.0f} MB.")
 
 
-def _one_size(dim: int) -> tuple[float, float]:
-    problem, rounds = mixture(dim, samples=4000).problem(), 10
-    trained(CASES["paper"]().problem(), 1)
-    solver = Solver(problem, rounds=rounds)
-    return timed(lambda: train(solver, accelerator="cpu"))[1] / rounds, peak_megabytes()
-
-
-def scaling() -> None:
-    dims = (2, 16, 64, 128, 256, 512)
-    header("d", "time for a round, s", "memory, MB")
-    results: Iterator[tuple[float, float]] = isolated(_one_size, [(dim,) for dim in dims])
-    for dim, (seconds, megabytes) in zip(dims, results, strict=True):
-        row(dim, f"{seconds:.2f}", f"{megabytes:.0f}")
-
-
 def memory() -> None:
     from lightning.pytorch.callbacks import LambdaCallback
 
@@ -160,7 +146,7 @@ def memory() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (training, flops, sampling, scaling, memory, sf2m)}
+    parts = {part.__name__: part for part in (training, flops, sampling, memory, sf2m)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     for name in parser.parse_args().parts:

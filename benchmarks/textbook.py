@@ -38,7 +38,7 @@ class Perceptron(nn.Module):
 class Textbook:
     noise_type, sde_type = "diagonal", "ito"
 
-    def __init__(self, problem: nsb.Problem, width: int = 128, paths: int = 256, steps: int = 32) -> None:
+    def __init__(self, problem: nsb.Problem, width: int = 128, paths: int = 256, steps: int = 25) -> None:
         prior = problem.prior
         assert isinstance(problem.starts, Points) and isinstance(problem.deaths, Points)
         assert isinstance(prior.sigma, Tensor) and isinstance(prior.killing, float) and prior.drift is None
