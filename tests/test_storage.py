@@ -48,9 +48,12 @@ def test_checkpoints_of_every_version_resume(folder, tmp_path):
     settings = [f"{key}={value}" for key, value in recorded["settings"].items()]
     result = train(folder / "problem.yaml", *settings, "figures=false", f"out={tmp_path}", "resume=true")
     assert f"Resuming after round {recorded['rounds']}." in result.out, result.err
-    # φ is the checkpoint's own, while the other fields depend on the random draws of the last calibration.
-    for name, found in evaluate(nsb.load(tmp_path), ["control", "log_phi"]).items():
-        np.testing.assert_allclose(found, recorded["values"][name], rtol=1e-3, atol=1e-3, err_msg=name)
+    # The networks are the checkpoint's own. The fields also depend on the random draws of the last calibration.
+    resumed, stored = nsb.load(tmp_path), nsb.load(folder)
+    torch.testing.assert_close(
+        *(dict(each._potentials.named_parameters()) for each in (resumed, stored)), rtol=0, atol=0
+    )
+    assert resumed.history == stored.history
 
 
 def test_saving_loses_nothing_and_leaves_the_callers_generators_alone(tmp_path):
