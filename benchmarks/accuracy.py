@@ -40,14 +40,14 @@ class Result:
     others: dict[str, float]
 
 
-def measure(name: str, seed: int, rounds: int | None, keep: Path | None) -> Result:
+def measure(name: str, seed: int, rounds: int | None, samples: int | None, keep: Path | None) -> Result:
     case: Any = None
     if name.startswith("storms"):
         dataset, sigma = storms(16.0), name.partition("_")[2]
         problem = dataset.problem(nsb.Prior(float(sigma), WIND.killing) if sigma else WIND)
     else:
         case = CASES[name]()
-        problem = case.problem(seed=seed)
+        problem = case.problem(samples, seed)
     from nsb._training import fit  # importing Lightning is not part of the time
 
     bridge, seconds = timed(lambda: fit(problem, seed, rounds))
@@ -125,13 +125,13 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=["low"], help=f"groups ({', '.join(GROUPS)}) or cases")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--rounds", type=int, help="in place of the default")
+    parser.add_argument("--samples", type=int, help="in place of the case's own number")
     parser.add_argument("--jobs", type=int, default=2, help="runs side by side, each on one thread")
     parser.add_argument("--keep", type=Path, help="a folder in which to save the bridges")
     options = parser.parse_args()
     names = [name for each in options.names for name in GROUPS.get(each, [each])]
-    results = isolated(
-        measure, [(name, seed, options.rounds, options.keep) for name in names for seed in options.seeds], options.jobs
-    )
+    calls = [(name, seed, options.rounds, options.samples, options.keep) for name in names for seed in options.seeds]
+    results = isolated(measure, calls, options.jobs)
     header("case", "path error, %", "drift error, %", "killed mass error", "converged", "time, s", "memory, MB", "also")
     for name in names:
         runs = list(islice(results, len(options.seeds)))
