@@ -54,26 +54,29 @@ def training() -> None:
 
 def flops() -> None:
     """Useful work is the matrix products of the networks. Those of the optimiser are not counted."""
-    problem, rounds = CASES["mixture64"]().problem(), 20
+    problem, rounds, square = CASES["mixture64"]().problem(), 20, torch.randn(2048, 2048)
+    header("width", "time of a round at d = 64, s", "training, GFLOP/s", "float32 matrix product, GFLOP/s", "share")
+    for width in (None, 256, 512):
+        counted, solver = (Solver(problem, rounds=rounds, width=width) for _ in range(2))
+        work = _useful_work(counted)
+        _, seconds = timed(lambda solver=solver: train(solver, accelerator="cpu"))  # type: ignore[misc]
+        useful, peak = work / seconds, 2 * 2048**3 / min(timed(lambda: square @ square)[1] for _ in range(5))
+        rates = f"{useful / 1e9:.1f}", f"{peak / 1e9:.1f}", f"{useful / peak:.0%}"
+        row(width or f"{solver.settings.width} (default)", f"{seconds / rounds:.2f}", *rates)
+
+
+def _useful_work(solver: Solver) -> int:
     in_place = {torch.ops.aten.addmm_: lambda _, a, b, *__, **___: 2 * a[0] * a[1] * b[1]}
-    solvers = [Solver(problem, rounds=rounds) for _ in range(2)]
+    updates = solver.settings.updates, solver.settings.source_updates
     with FlopCounterMode(display=False, custom_mapping=in_place) as counter:
-        train(solvers[0], accelerator="cpu")
+        train(solver, accelerator="cpu")
     with FlopCounterMode(display=False) as overhead:
-        for optimiser, updates in zip(solvers[0].trainer.optimizers, _updates(solvers[0]), strict=True):
+        for optimiser, count in zip(solver.trainer.optimizers, updates, strict=True):
             for weights in optimiser.param_groups[0]["params"]:
                 weights.grad = torch.randn_like(weights)
-            for _ in range(rounds * updates):
+            for _ in range(solver.rounds_done * count):
                 optimiser.step()
-    _, seconds = timed(lambda: train(solvers[1], accelerator="cpu"))
-    useful, square = (counter.get_total_flops() - overhead.get_total_flops()) / seconds, torch.randn(2048, 2048)
-    peak = 2 * 2048**3 / min(timed(lambda: square @ square)[1] for _ in range(5))
-    header("training at d = 64, GFLOP/s", "float32 matrix product, GFLOP/s", "share")
-    row(f"{useful / 1e9:.1f}", f"{peak / 1e9:.1f}", f"{useful / peak:.0%}")
-
-
-def _updates(solver: Solver) -> tuple[int, int]:
-    return solver.settings.updates, solver.settings.source_updates
+    return counter.get_total_flops() - overhead.get_total_flops()
 
 
 class _Plain:

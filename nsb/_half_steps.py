@@ -31,7 +31,7 @@ def phi_losses(
             continue
         value, slope = potentials.phi_field(t, x)
         excess = values.flatten()[nodes] - value
-        miss = potentials.dynamics.noise(t, x).transposed_times(slope - slopes.flatten(0, 1)[nodes])
+        miss = potentials.dynamics.noise(t, x).transposed_times(slope - slopes.flatten(0, 1).index_select(0, nodes))
         yield (_value_loss(excess) + excess.detach().clamp(-2, 2).exp() * miss.square().sum(1) / 2).mean()
 
 
@@ -133,4 +133,4 @@ def _clipped_living(paths: Ensemble, log_phi_start: Tensor) -> Tensor:
 
 
 def _at(paths: Ensemble, nodes: Tensor) -> tuple[Tensor, Tensor]:
-    return paths.times[nodes // paths.x.shape[1]], paths.x.flatten(0, 1)[nodes]
+    return paths.times[nodes // paths.x.shape[1]], paths.x.flatten(0, 1).index_select(0, nodes)
