@@ -75,7 +75,7 @@ def measure(name: str, seed: int, rounds: int | None, samples: int | None, keep:
             "covariance error": case.end_covariance(paths) - case.covariance,
         }
     if name in GROUPS["small_noise"]:
-        others |= _against_static(bridge, problem if case is None else case.problem(1500, seed + 100))
+        others |= _against_static(bridge, problem if case is None else case.problem(1500, seed + 100), case)
     return Result(errors, killed - problem.killed_mass, bridge.report.converged, seconds, megabytes, others)
 
 
@@ -113,11 +113,20 @@ def _origins_and_density(case: Any, problem: nsb.Problem, bridge: nsb.Bridge) ->
     return {"origins' mean": max(shifts), "origins' spread": max(spreads), "log P rms": log_density}
 
 
-def _against_static(bridge: nsb.Bridge, problem: nsb.Problem) -> dict[str, float]:
+def _against_static(bridge: nsb.Bridge, problem: nsb.Problem, case: Any) -> dict[str, float]:
+    """An exact `case` shows how much of the distance is due to the static bridge's own few points."""
     static, times = StaticBridge.of(problem), midlife_times(problem.horizon)
-    distance, _ = mean_distance(bridge_living(bridge, times, 20_000), [static.living(t, 20_000) for t in times])
-    assert distance is not None
-    return {"distance to static": distance, "its sampling noise": float(static.sampling_noise(times, n=2000).mean())}
+    target = [static.living(t, 20_000) for t in times]
+
+    def distance(living: list[np.ndarray]) -> float:
+        mean, _ = mean_distance(living, target)
+        assert mean is not None
+        return mean
+
+    figures = {"distance to static": distance(bridge_living(bridge, times, 20_000))}
+    if case is not None:
+        figures["the exact bridge's"] = distance([case.living(t, 20_000).numpy() for t in times])
+    return figures | {"sampling noise": float(static.sampling_noise(times, n=2000).mean())}
 
 
 def main() -> None:
