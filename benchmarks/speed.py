@@ -55,14 +55,16 @@ def training() -> None:
 def flops() -> None:
     """Useful work is the matrix products of the networks. Those of the optimiser are not counted."""
     problem, rounds, square = CASES["mixture64"]().problem(), 20, torch.randn(2048, 2048)
-    header("width", "time of a round at d = 64, s", "training, GFLOP/s", "float32 matrix product, GFLOP/s", "share")
+    runs, peak = [], 0.0
     for width in (None, 256, 512):
         counted, solver = (Solver(problem, rounds=rounds, width=width) for _ in range(2))
         work = _useful_work(counted)
         _, seconds = timed(lambda solver=solver: train(solver, accelerator="cpu"))  # type: ignore[misc]
-        useful, peak = work / seconds, 2 * 2048**3 / min(timed(lambda: square @ square)[1] for _ in range(5))
-        rates = f"{useful / 1e9:.1f}", f"{peak / 1e9:.1f}", f"{useful / peak:.0%}"
-        row(width or f"{solver.settings.width} (default)", f"{seconds / rounds:.2f}", *rates)
+        runs.append((width or f"{solver.settings.width} (default)", seconds / rounds, work / seconds))
+        peak = max(peak, 2 * 2048**3 / min(timed(lambda: square @ square)[1] for _ in range(5)))
+    header("width", "time of a round at d = 64, s", "training, GFLOP/s", "float32 matrix product, GFLOP/s", "share")
+    for label, seconds, useful in runs:
+        row(label, f"{seconds:.2f}", f"{useful / 1e9:.1f}", f"{peak / 1e9:.1f}", f"{useful / peak:.0%}")
 
 
 def _useful_work(solver: Solver) -> int:
