@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.stats import energy_distance
 
 import nsb
 from benchmarks.common import header, isolated, peak_megabytes, row, timed
@@ -116,16 +117,20 @@ def _origins_and_density(case: Any, problem: nsb.Problem, bridge: nsb.Bridge) ->
 def _against_static(bridge: nsb.Bridge, problem: nsb.Problem, case: Any) -> dict[str, float]:
     """An exact `case` shows how much of the distance is due to the static bridge's own few points."""
     static, times = StaticBridge.of(problem), midlife_times(problem.horizon)
-    target = [static.living(t, 20_000) for t in times]
+    n = PARTICLES if problem.dim == 1 else 20_000
+    target = [static.living(t, n) for t in times]
 
     def distance(living: list[np.ndarray]) -> float:
+        if problem.dim == 1:  # sorting compares all pairs, which a distance this small needs
+            pairs = zip(living, target, strict=True)
+            return float(np.mean([energy_distance(x[:, 0], y[:, 0]) ** 2 for x, y in pairs]))
         mean, _ = mean_distance(living, target)
         assert mean is not None
         return mean
 
-    figures = {"distance to static": distance(bridge_living(bridge, times, 20_000))}
+    figures = {"distance to static": distance(bridge_living(bridge, times, n))}
     if case is not None:
-        figures["the exact bridge's"] = distance([case.living(t, 20_000).numpy() for t in times])
+        figures["the exact bridge's"] = distance([case.living(t, n).numpy() for t in times])
     return figures | {"sampling noise": float(static.sampling_noise(times, n=2000).mean())}
 
 
