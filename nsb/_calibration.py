@@ -16,6 +16,8 @@ _LARGEST_CORRECTION = 0.5  # of c; more would hide a failed training from the ch
 _MASS_ERROR = 0.002  # the standard error at which the calibration may stop
 _TOLERANCE = 0.003
 _GENTLENESS = 0.2  # of the learning rate
+_KL_OF_PLAIN_REACH = 3.0
+_LONGEST_REACH = 4.0
 
 
 def calibrate(
@@ -34,10 +36,14 @@ def calibrate(
     late = misses[count // 2 :]
     if most > fewest and abs(sum(late)) / len(late) > _TOLERANCE + math.sqrt(2) * error:
         potentials.move_offsets(trained - potentials.offsets)
-        _retrain(potentials, fresh, settings, most)
+        # A large KL means steep potentials, on which the same change of mass takes a larger change of c.
+        reach = math.sqrt(max(float(paths.kl().mean()) / _KL_OF_PLAIN_REACH, 1))
+        _retrain(potentials, fresh, settings, most, min(reach, _LONGEST_REACH))
 
 
-def _retrain(potentials: Potentials, fresh: Callable[[bool], Ensemble], settings: Settings, rounds: int) -> None:
+def _retrain(
+    potentials: Potentials, fresh: Callable[[bool], Ensemble], settings: Settings, rounds: int, reach: float
+) -> None:
     """φ follows c at once only if its experts have kept their roles. If the mass does not respond, φ must learn."""
     trained, optimiser = potentials.offsets.clone(), make_optimiser(potentials.phi.parameters(), 0.0)
     for done in range(rounds):
@@ -51,10 +57,10 @@ def _retrain(potentials: Potentials, fresh: Callable[[bool], Ensemble], settings
                 loss.backward()
                 optimiser.step()
                 optimiser.zero_grad()
-        _step(potentials, paths, 1.5 / (done + 6), trained)
+        _step(potentials, paths, 1.5 / (done + 6), trained, reach)
 
 
-def _step(potentials: Potentials, paths: Ensemble, gain: float, trained: Tensor) -> None:
-    match_masses(potentials, fate_masses(potentials, paths), gain)
-    moved = potentials.offsets - trained
-    potentials.move_offsets(moved.clamp(-_LARGEST_CORRECTION, _LARGEST_CORRECTION) - moved)
+def _step(potentials: Potentials, paths: Ensemble, gain: float, trained: Tensor, reach: float = 1.0) -> None:
+    match_masses(potentials, fate_masses(potentials, paths), reach * gain)
+    moved, largest = potentials.offsets - trained, reach * _LARGEST_CORRECTION
+    potentials.move_offsets(moved.clamp(-largest, largest) - moved)
