@@ -142,9 +142,11 @@ def memory() -> None:
 
     solver = Solver(CASES["paper"]().problem(), rounds=1000, paths=128, batch=256, updates=2, source_updates=2)
 
+    marks = [100, 500, 1000]
+
     def note(*_: Any) -> None:
-        if solver.rounds_done in (100, 500, 1000):
-            row(solver.rounds_done, f"{peak_megabytes():.0f}")
+        if marks and solver.rounds_done == marks[0]:
+            row(marks.pop(0), f"{peak_megabytes():.0f}")
 
     header("round", "peak memory, MB")
     train(solver, accelerator="cpu", callbacks=[LambdaCallback(on_train_batch_end=note)])
