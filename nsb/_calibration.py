@@ -10,13 +10,13 @@ from nsb._critic import make_optimiser
 from nsb._ensemble import Ensemble, feynman_kac
 from nsb._half_steps import fate_masses, match_masses, phi_losses
 from nsb._potentials import Potentials
+from nsb._schedule import steepness
 from nsb._settings import Settings
 
 _LARGEST_CORRECTION = 0.5  # of c; more would hide a failed training from the check of the killed mass
 _MASS_ERROR = 0.002  # the standard error at which the calibration may stop
 _TOLERANCE = 0.003
 _GENTLENESS = 0.2  # of the learning rate
-_KL_OF_PLAIN_REACH = 3.0
 _LONGEST_REACH = 4.0
 
 
@@ -36,9 +36,9 @@ def calibrate(
     late = misses[count // 2 :]
     if most > fewest and abs(sum(late)) / len(late) > _TOLERANCE + math.sqrt(2) * error:
         potentials.move_offsets(trained - potentials.offsets)
-        # A large KL means steep potentials, on which the same change of mass takes a larger change of c.
-        reach = math.sqrt(max(float(paths.kl().mean()) / _KL_OF_PLAIN_REACH, 1))
-        _retrain(potentials, fresh, settings, most, min(reach, _LONGEST_REACH))
+        # On steep potentials, the same change of mass takes a larger change of c.
+        reach = min(steepness(float(paths.kl().mean())), _LONGEST_REACH)
+        _retrain(potentials, fresh, settings, most, reach)
 
 
 def _retrain(

@@ -11,7 +11,12 @@ from nsb._settings import Settings
 _WARM_UP = 5
 _DECAY_SHARE = 0.7
 _SETTLED = 0.1  # the largest rise of the KL, over the last third of the rounds so far
-_KL_OF_PLAIN_STEPS = 3.0
+_PLAIN_KL = 3.0
+
+
+def steepness(kl: float) -> float:
+    """How much steeper than usual the potentials of a bridge with this KL are, and at least 1."""
+    return math.sqrt(max(kl / _PLAIN_KL, 1))
 
 
 @dataclass
@@ -48,7 +53,7 @@ class Schedule:
             self.rounds, self.decay = self.rounds + 2 * more, self.decay + more
         else:
             # A stronger control bends more within a step.
-            wanted = self.steps * math.sqrt(max(fmean(recent) / _KL_OF_PLAIN_STEPS, 1))
+            wanted = self.steps * steepness(fmean(recent))
             self.steps = min(round(wanted), self.most_steps)
 
     def state(self) -> dict[str, Any]:
