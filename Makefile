@@ -1,5 +1,5 @@
 # make train [ARGS="problem=storms"]   sets everything up, and trains
-# make test                            sets everything up, and runs ruff, mypy and pytest
+# make test                            sets everything up, and runs ruff, mypy, import-linter and pytest
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -16,6 +16,7 @@ train: $(READY)
 test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 # Only for a new format version: see docs/format.md.

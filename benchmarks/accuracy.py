@@ -13,9 +13,9 @@ from scipy.stats import energy_distance
 import nsb
 from benchmarks.common import header, isolated, peak_megabytes, row, timed
 from benchmarks.storms import WIND, storms
-from nsb._midlife import bridge_living, mean_distance, midlife_score, midlife_times
-from nsb._random import stream
-from nsb._sources import draw_rows
+from nsb._problem.marginals import draw_rows
+from nsb._util.random import stream
+from nsb._verdict.midlife import bridge_living, mean_distance, midlife_score, midlife_times
 from tests.cases import CASES
 from tests.static import StaticBridge
 
@@ -49,7 +49,7 @@ def measure(name: str, seed: int, rounds: int | None, samples: int | None, keep:
     else:
         case = CASES[name]()
         problem = case.problem(samples, seed)
-    from nsb._training import fit  # importing Lightning is not part of the time
+    from nsb._fitting.training import fit  # importing Lightning is not part of the time
 
     bridge, seconds = timed(lambda: fit(problem, seed, rounds))
     megabytes = peak_megabytes()

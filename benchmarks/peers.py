@@ -8,8 +8,8 @@ import torch
 import nsb
 from benchmarks.common import header, row, timed
 from benchmarks.sf2m import SF2M, Tuning
-from nsb._solver import Solver
-from nsb._training import train
+from nsb._fitting.solver import Solver
+from nsb._fitting.training import train
 from tests.cases import CASES
 
 SECONDS = {"gaussian50": 100.0, "classical": 40.0}

@@ -15,10 +15,10 @@ import nsb
 from benchmarks.common import header, isolated, peak_megabytes, row, timed
 from benchmarks.peers import sf2m
 from benchmarks.textbook import Textbook
-from nsb._midlife import energy_distance
-from nsb._sampling import CHUNK
-from nsb._solver import Solver
-from nsb._training import train
+from nsb._fitting.solver import Solver
+from nsb._fitting.training import train
+from nsb._process.sampling import CHUNK
+from nsb._verdict.midlife import energy_distance
 from tests.cases import CASES
 
 WANTED_ERROR = 0.03

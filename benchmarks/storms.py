@@ -12,9 +12,9 @@ from PIL import Image
 
 import nsb
 from nsb._data import STORMS, Dataset, auto_killing, auto_sigma, read_tracks_problem
-from nsb._midlife import bridge_living, energy_distance, mean_distance, midlife_times, prior_living, sample_size
 from nsb._plots import draw_origins, draw_run
 from nsb._plots.style import with_palette
+from nsb._verdict.midlife import bridge_living, energy_distance, mean_distance, midlife_times, prior_living, sample_size
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 BROWNIAN = nsb.Prior(3.0, 1 / 16)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 import nsb
-from nsb._marginals import Points
+from nsb._problem.marginals import Points
 
 KNOTS = 9
 
@@ -68,8 +68,8 @@ class Textbook:
     # torchsde counts steps, so that the grid of times can be shifted.
     def f(self, count: Tensor, x: Tensor) -> Tensor:
         node = int(count)
-        value, slope = self.seen[node] = _field(self.log_phi, self.times[node].expand(len(x)), x)
-        return self.sigma**2 * slope * self.dt[node]
+        value, grad = self.seen[node] = _field(self.log_phi, self.times[node].expand(len(x)), x)
+        return self.sigma**2 * grad * self.dt[node]
 
     def g(self, count: Tensor, x: Tensor) -> Tensor:
         return (self.sigma * self.dt[int(count)].sqrt()).expand_as(x)
@@ -101,16 +101,16 @@ class Textbook:
             logits = self.log_death(*both) - known
             _descend(optimisers[0], softplus(-logits[:batch]).mean() + softplus(logits[batch:]).mean())
 
-        log_death, death_slope = _field(self.log_death, t, x)
+        log_death, death_grad = _field(self.log_death, t, x)
         found = (living * _capped(log_death.view(shape) - log_phi).exp()).mean(1) @ _hats(times)
         change = damping * ((self.wanted + 1e-3) / (found + 1e-3)).log().clamp(-3, 3)
         self.offsets += change
         log_death = log_death.view(shape) + (_hats(times) @ change)[:, None]
-        values, slopes = _sweep(log_death, death_slope.view(*shape, -1), log_steps, dt)
+        values, grads = _sweep(log_death, death_grad.view(*shape, -1), log_steps, dt)
 
         for nodes in torch.multinomial((log_survival.exp() * widths).flatten(), updates * batch, True).split(batch):
-            value, slope = _field(self.log_phi, t[nodes], x[nodes], trainable=True)
-            excess, miss = values[nodes] - value, self.sigma * (slope - slopes[nodes])
+            value, grad = _field(self.log_phi, t[nodes], x[nodes], trainable=True)
+            excess, miss = values[nodes] - value, self.sigma * (grad - grads[nodes])
             capped = excess.clamp(max=3)
             _descend(optimisers[1], (capped.exp() * (1 + excess - capped) - excess + miss.square().sum(1) / 2).mean())
 
@@ -123,21 +123,21 @@ class Textbook:
         starts = self.starts[torch.randint(len(self.starts), (self.paths,))]
         noise = torchsde.BrownianInterval(0.0, last, starts.shape, entropy=int(torch.randint(2**31, ())))
         x = torchsde.sdeint(self, starts, torch.arange(last + 1.0), bm=noise, method="euler", dt=1.0)
-        log_phi, slope = map(torch.stack, zip(*self.seen.values(), strict=True))
+        log_phi, grad = map(torch.stack, zip(*self.seen.values(), strict=True))
         dt = self.dt[:, None]
-        log_steps = (self.sigma**2 * slope.square().sum(2) / 2 - self.killing) * dt - (slope * x.diff(dim=0)).sum(2)
+        log_steps = (self.sigma**2 * grad.square().sum(2) / 2 - self.killing) * dt - (grad * x.diff(dim=0)).sum(2)
         return x, nn.functional.pad(log_phi, (0, 0, 0, 1)), log_steps
 
 
-def _sweep(log_death: Tensor, death_slope: Tensor, log_steps: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
+def _sweep(log_death: Tensor, death_grad: Tensor, log_steps: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
     """The trapezoid Feynman–Kac recursion and its derivative, flattened over the nodes."""
-    values, slopes = torch.zeros_like(log_death), torch.zeros_like(death_slope)
+    values, grads = torch.zeros_like(log_death), torch.zeros_like(death_grad)
     for n in reversed(range(len(dt))):
         half = (dt[n] / 2).log()
         terms = torch.stack([log_death[n] + half, log_death[n + 1] + half + log_steps[n], values[n + 1] + log_steps[n]])
         values[n] = terms.logsumexp(0)
-        slopes[n] = (terms.softmax(0)[..., None] * torch.stack([*death_slope[n : n + 2], slopes[n + 1]])).sum(0)
-    return values.flatten(), slopes.flatten(0, 1)
+        grads[n] = (terms.softmax(0)[..., None] * torch.stack([*death_grad[n : n + 2], grads[n + 1]])).sum(0)
+    return values.flatten(), grads.flatten(0, 1)
 
 
 def _field(
@@ -145,8 +145,8 @@ def _field(
 ) -> tuple[Tensor, Tensor]:
     x = x.detach().requires_grad_()
     value = function(t, x)
-    (slope,) = torch.autograd.grad(value.sum(), x, create_graph=trainable)
-    return value if trainable else value.detach(), slope
+    (grad,) = torch.autograd.grad(value.sum(), x, create_graph=trainable)
+    return value if trainable else value.detach(), grad
 
 
 def _descend(optimiser: torch.optim.Optimizer, loss: Tensor) -> None:

@@ -8,11 +8,10 @@ import torch
 
 import nsb
 from benchmarks.common import header, isolated, row
-from nsb._gaussians import Draws
-from nsb._random import stream
-from nsb._smoothing import Sample
-from nsb._solver import Solver
-from nsb._training import train
+from nsb._fitting.solver import Solver
+from nsb._fitting.training import train
+from nsb._util.draws import Draws, Sample
+from nsb._util.random import stream
 from tests.cases import CASES, mixture
 
 # The case, its number of samples, the way in which the run is spoiled, and its settings.
@@ -40,12 +39,12 @@ RUNS: list[tuple[str, int | None, str, dict[str, Any]]] = [
 
 def spoil(solver: Solver, problem: nsb.Problem, how: str) -> None:
     """Change what the solver trains on, but not the held-out deaths."""
-    deaths = solver.task.deaths
+    deaths = solver.scaled.deaths
     if deaths is None or how not in ("dropped branch", "memorised data"):
         return
     if how == "memorised data":
         rows = problem.deaths.rows  # type: ignore[union-attr]
-        seen = Draws(rows[:, 0].float(), solver.task.dynamics.units.inward(rows[:, 1:]))
+        seen = Draws(rows[:, 0].float(), solver.scaled.dynamics.units.inward(rows[:, 1:]))
         assert deaths.held_out is not None
         seen = seen.at(torch.cdist(seen.x, deaths.held_out.x).amin(1) > 0.01)
     else:
@@ -53,7 +52,7 @@ def spoil(solver: Solver, problem: nsb.Problem, how: str) -> None:
         along = seen.x @ torch.linalg.svd(seen.x - seen.x.mean(0), full_matrices=False).Vh[0]
         along = (along - along.mean()) * (along - along.mean()).pow(3).mean().sign()
         seen = seen.at(along < along.quantile(0.75))
-    solver.task = replace(solver.task, deaths=replace(deaths, draw=Sample(seen).draw))
+    solver.scaled = replace(solver.scaled, deaths=replace(deaths, draw=Sample(seen).draw))
 
 
 def measure(name: str, samples: int | None, how: str, settings: dict[str, Any], seed: int) -> tuple[float, nsb.Report]:

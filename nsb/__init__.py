@@ -6,16 +6,15 @@ Names are imported on first use, so that `nsb-train --help` and the table reader
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from nsb._errors import InputError, TrainingError
+from nsb._util.errors import InputError, TrainingError
 
 if TYPE_CHECKING:
-    from nsb._bridge import Bridge
-    from nsb._prior import LinearDrift, Prior
-    from nsb._problem import Deaths, Law, Problem
-    from nsb._report import Report
-    from nsb._sampling import Paths
-    from nsb._storage import load
-    from nsb._training import fit
+    from nsb._bridge.bridge import Bridge, load
+    from nsb._bridge.report import Report
+    from nsb._fitting.training import fit
+    from nsb._problem.prior import LinearDrift, Prior
+    from nsb._problem.problem import Deaths, Law, Problem
+    from nsb._process.sampling import Paths
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,16 +33,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Bridge": "_bridge",
-    "Deaths": "_problem",
-    "Law": "_problem",
-    "LinearDrift": "_prior",
-    "Paths": "_sampling",
-    "Prior": "_prior",
-    "Problem": "_problem",
-    "Report": "_report",
-    "fit": "_training",
-    "load": "_storage",
+    "Bridge": "_bridge.bridge",
+    "Deaths": "_problem.problem",
+    "Law": "_problem.problem",
+    "LinearDrift": "_problem.prior",
+    "Paths": "_process.sampling",
+    "Prior": "_problem.prior",
+    "Problem": "_problem.problem",
+    "Report": "_bridge.report",
+    "fit": "_fitting.training",
+    "load": "_bridge.bridge",
 }
 
 

@@ -20,7 +20,7 @@ class Result(NamedTuple):
 
 
 def train(*arguments):
-    from nsb._cli.main import main
+    from nsb._command.main import main
 
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
         status = main([str(each) for each in arguments])
@@ -44,7 +44,7 @@ def start(arguments, prepare, *details, **environment):
     import torch
 
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["nsb._cli.main", "nsb._cli.run", "pytorch_optimizer", "wandb"])
+    context.set_forkserver_preload(["nsb._command.main", "nsb._command.run", "pytorch_optimizer", "wandb"])
     job = [str(each) for each in arguments], prepare, details, os.environ | environment, torch.get_num_threads()
     process = context.Process(target=_child, args=job)
     process.start()
@@ -62,7 +62,7 @@ def status(process):
 def _child(arguments, prepare, details, environment, threads):
     import torch
 
-    from nsb._cli.main import main
+    from nsb._command.main import main
 
     os.environ.clear()
     os.environ.update(environment)

@@ -104,7 +104,7 @@ def _as_function(drift: Any, dataset: Dataset) -> _Drift:
         return lambda t, x: np.zeros_like(x)
     import torch
 
-    from nsb._prior import Prior
+    from nsb._problem.prior import Prior
 
     prior = dataset.problem(Prior(1.0, 1.0, drift)).prior  # which refuses a drift that does not fit the data
     return lambda t, x: prior.drift_at(torch.tensor(t), torch.tensor(x)).detach().numpy()

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from nsb._data.sheet import Sheet
-from nsb._errors import InputError
+from nsb._util.errors import InputError
 
 _IDENTIFIER = re.compile(r"(.*[ _.])?id|index|#", re.IGNORECASE)
 

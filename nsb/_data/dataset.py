@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nsb._data.tracks import Tracks
-from nsb._errors import InputError
+from nsb._util.errors import InputError
 
 if TYPE_CHECKING:
-    from nsb._prior import Prior
-    from nsb._problem import Problem
+    from nsb._problem.prior import Prior
+    from nsb._problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,8 +37,8 @@ class Dataset:
     summary: tuple[str, ...] = ()
 
     def problem(self, prior: "Prior") -> "Problem":
-        from nsb._arrays import as_tensor
-        from nsb._problem import Deaths, Problem
+        from nsb._problem.problem import Deaths, Problem
+        from nsb._util.arrays import as_tensor
 
         deaths = None
         if len(self.death_times):

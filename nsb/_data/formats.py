@@ -18,7 +18,7 @@ from nsb._data.layout import TOP, Row, matches, read_rows, without_index
 from nsb._data.sheet import Sheet
 from nsb._data.text import read_text
 from nsb._data.values import is_value
-from nsb._errors import InputError
+from nsb._util.errors import InputError
 
 File = str | os.PathLike[str]
 

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 from nsb._data import limits
 from nsb._data.sheet import Sheet
 from nsb._data.values import MISSING, decimal_mark, is_value
-from nsb._errors import InputError
-from nsb._names import fold
+from nsb._util.errors import InputError
+from nsb._util.names import fold
 
 Row = list[str]
 

@@ -1,6 +1,6 @@
 """How large a file may be."""
 
-from nsb._errors import InputError
+from nsb._util.errors import InputError
 
 ROWS = 50_000_000
 COLUMNS = 4_096

@@ -12,7 +12,7 @@ import pandas as pd
 
 from nsb._data.formats import File, open_sheet
 from nsb._data.sheet import Sheet
-from nsb._errors import InputError
+from nsb._util.errors import InputError
 
 _UNITS = {"seconds": 1, "minutes": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
 

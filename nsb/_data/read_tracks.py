@@ -10,9 +10,9 @@ from nsb._data.columns import coordinates, describe, likely_coordinates
 from nsb._data.dataset import Dataset
 from nsb._data.formats import File
 from nsb._data.tracks import Tracks
-from nsb._errors import InputError
-from nsb._mass import up_to_horizon
-from nsb._names import default_columns
+from nsb._problem.mass import up_to_horizon
+from nsb._util.errors import InputError
+from nsb._util.names import default_columns
 
 
 def read_tracks_problem(

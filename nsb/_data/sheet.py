@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nsb._data import values
-from nsb._errors import InputError
-from nsb._names import fold
+from nsb._util.errors import InputError
+from nsb._util.names import fold
 
 
 @dataclass

@@ -14,7 +14,7 @@ from nsb._data import limits
 from nsb._data.layout import TOP, Row, find_header, matches, read_rows, width
 from nsb._data.sheet import Sheet
 from nsb._data.values import is_value
-from nsb._errors import InputError
+from nsb._util.errors import InputError
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from nsb._mass import ROUNDING
+from nsb._problem.mass import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)

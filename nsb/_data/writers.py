@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from nsb._data.formats import File
 from nsb._data.layout import FORMULA
-from nsb._errors import InputError
+from nsb._util.errors import InputError
 
 
 def write_table(chunks: Iterable[Any], path: File) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nsb._prior import LinearDrift, Prior
+from nsb._problem.prior import LinearDrift, Prior
 
 
 def random_rotation(dim: int, rng: np.random.Generator) -> Tensor:
@@ -30,7 +30,7 @@ class Frame:
     def coordinates(self, x: Tensor) -> Tensor:
         return x @ self.rotation.T
 
-    def push(self, x: Tensor, vector: Tensor) -> Tensor:
+    def pushforward(self, x: Tensor, vector: Tensor) -> Tensor:
         """A tangent vector in y, as one in x."""
         return vector @ self.rotation
 
@@ -67,8 +67,8 @@ class WarpedFrame(Frame):
     def coordinates(self, x: Tensor) -> Tensor:
         return super().coordinates(self._sinh(x).asinh() / self.warp)
 
-    def push(self, x: Tensor, vector: Tensor) -> Tensor:
-        return (_cosh(self._sinh(x)) * super().push(x, vector)) @ self.outer
+    def pushforward(self, x: Tensor, vector: Tensor) -> Tensor:
+        return (_cosh(self._sinh(x)) * super().pushforward(x, vector)) @ self.outer
 
     def log_volume(self, x: Tensor) -> Tensor:
         return _cosh(self._sinh(x)).log().sum(1)

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nsb._errors import InputError
-from nsb._exact.fates import Fates
+from nsb._exact.branches import Branches
 from nsb._exact.frame import Frame, WarpedFrame, random_rotation
 from nsb._exact.score import Reference
-from nsb._problem import Deaths, Problem
+from nsb._problem.problem import Deaths, Problem
+from nsb._util.errors import InputError
 
 _DRAWN_ENTRIES = 2**18
 _REFERENCE_TIMES = 125
@@ -59,7 +59,7 @@ class Mixture:
         self.dim, self.killed_mass, self._killing, self._survivors = dim, float(mass), killing, survivors
         rng = np.random.default_rng(seed)
         rotation = random_rotation(dim, rng)
-        self._fates = Fates(dim, branches, sigma, pull, mass, survivors, rng)
+        self._branches = Branches(dim, branches, sigma, pull, mass, survivors, rng)
         self._frame = WarpedFrame(rotation, random_rotation(dim, rng), warp) if warp else Frame(rotation)
         self.prior = self._frame.prior(sigma, killing, pull)
 
@@ -71,7 +71,7 @@ class Mixture:
         rng = np.random.default_rng(seed)
 
         def death_rows(count: int) -> Tensor:
-            times, y = self._fates.deaths(count, rng)
+            times, y = self._branches.deaths(count, rng)
             return torch.cat([times[:, None], self._frame.place(y)], dim=1)
 
         starts = self._living(0.0, n, rng)
@@ -93,7 +93,7 @@ class Mixture:
         from_dying = each // 4 if self.killed_mass else 0
         places, weights = [], []
         for t in times.split(1):
-            living, dying = self._fates.living(t), self._fates.dying(t)
+            living, dying = self._branches.living(t), self._branches.dying(t)
             y = living.draw(each - from_dying, rng)
             intensity = (each - from_dying) / living.log_mass.exp().sum().expand(each)
             if from_dying:
@@ -107,7 +107,7 @@ class Mixture:
     @cached_property
     def kl(self) -> float:
         """KL(exact || prior) by the dual: E[log Lambda(death) or log phi(1, survivor)] - E log phi(0, start)."""
-        fates, rng, zero = self._fates, np.random.default_rng(0), torch.zeros(1, dtype=torch.float64)
+        fates, rng, zero = self._branches, np.random.default_rng(0), torch.zeros(1, dtype=torch.float64)
         living = fates.living(zero)
         branches, (ends,), _ = fates.ahead(zero)
         total = 0.0
@@ -126,13 +126,13 @@ class Mixture:
 
     def control(self, t: float | Tensor, x: Tensor) -> Tensor:
         def gradient(t: Tensor, y: Tensor) -> Tensor:
-            return self._fates.living(t).score(y) + y / self._fates.hat_variance(t)[:, None]
+            return self._branches.living(t).score(y) + y / self._branches.hat_variance(t)[:, None]
 
         x = _double(x)
-        return self._frame.push(x, self._fates.sigma**2 * self._field(gradient, t, x))
+        return self._frame.pushforward(x, self._branches.sigma**2 * self._field(gradient, t, x))
 
     def killing_rate(self, t: float | Tensor, x: Tensor) -> Tensor:
-        return self._field(lambda t, y: self._fates.dying(t).log_density(y) - self._log_living(t, y), t, x).exp()
+        return self._field(lambda t, y: self._branches.dying(t).log_density(y) - self._log_living(t, y), t, x).exp()
 
     def log_phi(self, t: float | Tensor, x: Tensor) -> Tensor:
         return self._field(lambda t, y: self._log_living(t, y) - self._log_phi_hat(t, y), t, x)
@@ -146,21 +146,21 @@ class Mixture:
 
     def origins(self, t: float, z: Tensor) -> tuple[Tensor, Tensor]:
         """The mean (d,) and covariance (d, d) of the start of a particle that dies at the one point (t, z)."""
-        decay, noise = self._fates.transition(_double(t))
-        gain = self._fates.start_variance / self._fates.hat_variance(_double(t))
+        decay, noise = self._branches.transition(_double(t))
+        gain = self._branches.start_variance / self._branches.hat_variance(_double(t))
         return self._frame.moments(gain * decay * self._frame.coordinates(_double(z).reshape(self.dim)), gain * noise)
 
     def _living(self, t: float, n: int, rng: np.random.Generator) -> Tensor:
-        living = self._fates.living(_double(t).reshape(1))
+        living = self._branches.living(_double(t).reshape(1))
         return _in_blocks(lambda count: self._frame.place(living.draw(count, rng)), n, self.dim)
 
     def _log_living(self, t: Tensor, y: Tensor) -> Tensor:
-        return self._fates.living(t).log_density(y)
+        return self._branches.living(t).log_density(y)
 
     def _log_phi_hat(self, t: Tensor, y: Tensor) -> Tensor:
         # phi(1, .) = 1 fixes the scale when anything survives. Otherwise any scale will do.
         log_mass = math.log(1 - self.killed_mass or 1) + self._killing * (1 - t[:, None])
-        variance = self._fates.hat_variance(t)[:, None]
+        variance = self._branches.hat_variance(t)[:, None]
         return log_mass - (y.square() / variance + (2 * math.pi * variance).log()).sum(2) / 2
 
     def _field(self, field: Callable[[Tensor, Tensor], Tensor], t: float | Tensor, x: Tensor) -> Tensor:
@@ -172,7 +172,7 @@ class Mixture:
         done = 0
         # Neighbouring times that are repeated equally often make one rectangular batch.
         for count, run in zip(*(c.tolist() for c in counts.unique_consecutive(return_counts=True)), strict=True):
-            for rows in torch.arange(done, done + count * run).view(run, count).split(self._fates.batch):
+            for rows in torch.arange(done, done + count * run).view(run, count).split(self._branches.batch):
                 values.append(field(t[rows[:, 0]], y[order[rows]]).flatten(0, 1))
             done += count * run
         return torch.cat(values)[order.argsort()]

@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from nsb._errors import InputError
-from nsb._prior import Prior
-from nsb._problem import Deaths, Law, Problem
+from nsb._problem.prior import Prior
+from nsb._problem.problem import Deaths, Law, Problem
+from nsb._util.errors import InputError
 
 KILLED_MASS = 4 / (3 * math.pi)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from nsb._prior import Prior
+from nsb._problem.prior import Prior
 
 # A single-precision rate below this has underflowed, which is not a claim that death is impossible.
 _SMALLEST_RATE = torch.finfo(torch.float32).tiny

@@ -4,12 +4,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from nsb._bridge import Bridge
+from nsb._bridge.bridge import Bridge
 from nsb._data.dataset import Dataset
 from nsb._plots import animation, convergence, curves, origins, planes, surfaces
 from nsb._plots.scene import Scene
 from nsb._plots.style import house_style, save
-from nsb._problem import Problem
+from nsb._problem.problem import Problem
 
 __all__ = ["draw_origins", "draw_run"]
 

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
+from nsb._bridge.report import Report
 from nsb._plots.style import DATA, DYING, LIVING, WIDTH, panels
-from nsb._report import Report
 
 
 class _Panel(NamedTuple):

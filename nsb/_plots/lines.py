@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from nsb._data.tracks import Tracks
-from nsb._mass import ROUNDING
-from nsb._sampling import Paths
+from nsb._problem.mass import ROUNDING
+from nsb._process.sampling import Paths
 
 _VERTICES = 129  # of a real track
 

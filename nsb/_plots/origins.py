@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from nsb._bridge import Bridge
+from nsb._bridge.bridge import Bridge
 from nsb._data.dataset import Dataset
-from nsb._mass import ROUNDING
 from nsb._plots.clouds import Axis, Cloud, density
 from nsb._plots.lines import Lines
 from nsb._plots.marks import compare, draw_ends, frame, vertices
 from nsb._plots.style import DATA, DYING, FAINT, LIVING, STARTS, WIDTH, add_legend, panels
 from nsb._plots.views import column_plane, spread
+from nsb._problem.mass import ROUNDING
 
 _ORIGINS, _PATHS = 2000, 25
 

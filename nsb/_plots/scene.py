@@ -5,15 +5,14 @@ from typing import Self
 
 import numpy as np
 
-from nsb._bridge import Bridge
+from nsb._bridge.bridge import Bridge
 from nsb._data.dataset import Dataset
-from nsb._marginals import Law, Points
 from nsb._plots.clouds import FEW, Axis, Cloud, Plane
 from nsb._plots.lines import Lines
 from nsb._plots.views import column_plane, principal_plane
-from nsb._problem import Problem
-from nsb._random import stream
-from nsb._sources import draw_rows
+from nsb._problem.marginals import Law, Points, draw_rows
+from nsb._problem.problem import Problem
+from nsb._util.random import stream
 
 FRAMES = 40  # steps between the kept times; a multiple of 8, so that the mid-life times are among them
 

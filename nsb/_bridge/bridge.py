@@ -1,0 +1,194 @@
+"""The learned process, in the user's units."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Integral
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nsb._bridge.report import Report
+from nsb._bridge.saved_prior import parts
+from nsb._bridge.storage import Contents, read, write
+from nsb._problem.marginals import Points
+from nsb._problem.prior import Prior
+from nsb._process.density import Density
+from nsb._process.origins import trace_back
+from nsb._process.potentials import NEVER, Potentials
+from nsb._process.sampling import CHUNK, Paths, sample
+from nsb._util.arrays import as_number, as_table, as_tensor, column_order, require
+from nsb._util.errors import InputError
+from nsb._util.random import stream
+
+_DEFAULT_TIMES = 21
+_ROUNDING = 1e-6  # single precision may carry a time this far past an end, as a share of the horizon
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bridge:
+    """The most likely process, as returned by `nsb.fit` and `nsb.load`.
+
+    In every method, t is a number or has shape (n,), and x has shape (n, d). Results have the device of x, and its
+    precision if it is a floating-point array.
+    """
+
+    _potentials: Potentials
+    _density: Density | None
+    _starts: Points
+    _steps: int
+    columns: tuple[str, ...]
+    report: Report
+    history: list[dict[str, float]] = field(default_factory=list)
+    """The metrics of each round."""
+
+    @property
+    def prior(self) -> Prior:
+        return self._potentials.dynamics.prior
+
+    @property
+    def horizon(self) -> float:
+        return self._potentials.dynamics.units.horizon
+
+    @property
+    def dim(self) -> int:
+        return len(self.columns)
+
+    def __repr__(self) -> str:
+        return f"Bridge(dim={self.dim}, horizon={self.horizon:g}, converged={self.report.converged})"
+
+    def control(self, t: Any, x: Any) -> Tensor:
+        """The added drift σσᵀ∇log φ, of shape (n, d)."""
+        return self._evaluate(self._control, t, x)
+
+    def drift(self, t: Any, x: Any) -> Tensor:
+        """The prior's drift plus the control, of shape (n, d)."""
+        return self._evaluate(lambda t, x: self.prior.drift_at(t, x) + self._control(t, x), t, x)
+
+    def killing_rate(self, t: Any, x: Any) -> Tensor:
+        """VΛ/φ, of shape (n,)."""
+
+        def rate(t: Tensor, x: Tensor) -> Tensor:
+            potentials, inner = self._potentials, self._inward(t, x)
+            log_rate = potentials.log_death(*inner).double() - self._log_phi(t, x)
+            return torch.minimum(log_rate, potentials.log_rate_limit(inner[0])).exp() / self.horizon
+
+        return self._evaluate(rate, t, x)
+
+    def log_phi(self, t: Any, x: Any) -> Tensor:
+        """log φ, of shape (n,). It is 0 at the horizon, unless survivors were given."""
+        return self._evaluate(self._log_phi, t, x)
+
+    def log_density(self, t: Any, x: Any) -> Tensor:
+        """log P = log φ + log φ̂, of shape (n,). P integrates to the share that is alive at t."""
+        return self._evaluate(self._log_density, t, x)
+
+    def log_lambda_hat(self, t: Any, x: Any) -> Tensor:
+        """log Λ̂ = log V + log φ̂, of shape (n,)."""
+        return self._evaluate(
+            lambda t, x: self.prior.killing_at(t, x).log() + self._log_density(t, x) - self._log_phi(t, x), t, x
+        )
+
+    def sample(self, n: int, times: Any = None, seed: int = 0, *, steps: int | None = None) -> Paths:
+        """Simulate n particles from the starts, and keep their places at `times` (by default 21 even ones)."""
+        steps = self._steps if steps is None else _count(steps, "steps")
+        with stream(seed, "sample"):
+            return sample(self._potentials, self._starts, _count(n, "n"), self._kept(times, self.horizon), steps)
+
+    def origins(self, t: Any, z: Any, n: int, seed: int = 0) -> Tensor:
+        """The starts of n particles that die at the one point (t, z), of shape (n, d)."""
+        return self.origin_paths(t, z, n, [0.0], seed).positions[0]
+
+    def origin_paths(self, t: Any, z: Any, n: int, times: Any = None, seed: int = 0) -> Paths:
+        """The whole paths of n particles that die at (t, z), kept at `times` (by default 21 even ones up to t)."""
+        end, place = float(self._times(as_number(t, "t"), "t")), self._places(z, "z", single=True)
+        n, kept, units = _count(n, "n"), self._kept(times, end), self._potentials.dynamics.units
+        positions = place.expand(len(kept), n, -1).clone()
+        if end > 0:
+            moment, point = (each[0] for each in self._inward(torch.tensor([end], dtype=torch.float64), place))
+            wanted = torch.minimum((kept / self.horizon).to(moment), moment)
+            with stream(seed, "origins"):
+                process = self._potentials, self._fitted_density(), self._starts
+                x = trace_back(*process, float(moment), point, n, wanted, self._steps)
+            positions[kept < end] = units.outward(x.cpu())[kept < end]
+        return Paths(kept, positions, torch.full((n,), end, dtype=torch.float64), place.expand(n, -1).clone())
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the bridge into this folder, for `nsb.load`."""
+        process = self._potentials, self._density, self._starts, self._steps
+        write(Contents(*process, self.columns, self.report, self.history), folder)
+
+    def _control(self, t: Tensor, x: Tensor) -> Tensor:
+        dynamics, inner = self._potentials.dynamics, self._inward(t, x)
+        noise = dynamics.noise(*inner)
+        control = noise.times(noise.transposed_times(self._potentials.phi_field(*inner).grad))
+        return control * (dynamics.units.scale / self.horizon).to(x.device)
+
+    def _log_phi(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._potentials.log_phi(*self._inward(t, x)).clamp_min(NEVER).double()
+
+    def _log_density(self, t: Tensor, x: Tensor) -> Tensor:
+        volume = float(self._potentials.dynamics.units.scale.log().sum())
+        return self._fitted_density()(*self._inward(t, x)).double() - volume
+
+    def _fitted_density(self) -> Density:
+        if self._density is None:
+            raise InputError("this bridge has no density, since its training did not finish")
+        return self._density
+
+    def _inward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        like = self._potentials.offsets
+        return (t / self.horizon).to(like), self._potentials.dynamics.units.inward(x).to(like)
+
+    @torch.no_grad()
+    def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Tensor:
+        places, times, device = self._places(x, "x"), self._times(t, "t"), self._potentials.offsets.device
+        if times.numel() not in (1, len(places)) or times.shape[1:] not in ((), (1,)):
+            raise InputError(f"t must be a number or have shape ({len(places)},), but got {tuple(times.shape)}")
+        times = times.flatten().expand(len(places))
+        chunks = zip(times.to(device).split(CHUNK), places.to(device).split(CHUNK), strict=True)
+        result = torch.cat([function(*chunk) for chunk in chunks])
+        single = str(getattr(x, "dtype", "")).endswith("float32")
+        return result.to(x.device if isinstance(x, Tensor) else "cpu", torch.float32 if single else torch.float64)
+
+    def _places(self, value: Any, name: str, single: bool = False) -> Tensor:
+        if hasattr(value, "columns"):
+            rows, names = as_table(value, name, self.columns)
+            rows = rows[:, column_order(names, self.columns, name) or slice(None)]
+        else:
+            rows = as_tensor(value, name)
+            rows = rows if rows.ndim > 1 else rows.reshape((-1, 1) if self.dim == 1 else (1, -1))
+        if rows.ndim != 2 or rows.shape[1] != self.dim or (single and len(rows) != 1):
+            wanted = f"({self.dim},)" if single else f"(n, {self.dim})"
+            raise InputError(f"{name} must have shape {wanted}, but got {tuple(rows.shape)}")
+        return rows
+
+    def _times(self, value: Any, name: str) -> Tensor:
+        times = as_tensor(value, name)
+        inside = (times / self.horizon - 0.5).abs() <= 0.5 + _ROUNDING
+        require(inside, times, f"{name} must lie between 0 and the horizon {self.horizon:g}")
+        return times.clamp(0, self.horizon)
+
+    def _kept(self, times: Any, end: float) -> Tensor:
+        if times is None:
+            return torch.linspace(0, end, _DEFAULT_TIMES, dtype=torch.float64)
+        return self._times(times, "times").flatten()
+
+
+def load(folder: str | PathLike[str], prior: Prior | None = None) -> Bridge:
+    """Read a bridge onto the CPU, from a run folder or one that `bridge.save` wrote. No code in the file is run.
+
+    A prior made of Python functions must be given again, and is refused if it differs from the one that was saved.
+    """
+    if prior is not None and not isinstance(prior, Prior):
+        raise InputError(f"prior must be an nsb.Prior, but got {type(prior).__name__}")
+    return Bridge(*read(folder, {} if prior is None else parts(prior)))
+
+
+def _count(value: Any, name: str) -> int:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and math.isfinite(value) and value.is_integer())
+    if not whole or value < 1:
+        raise InputError(f"{name} must be a positive whole number, but got {value!r}")
+    return int(value)

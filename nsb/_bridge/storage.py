@@ -1,0 +1,115 @@
+"""The saved form of a bridge, which docs/format.md describes."""
+
+from dataclasses import asdict, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from nsb._bridge.report import Report
+from nsb._bridge.saved_prior import PARTS, WarpedPrior, differences, pack_prior, probe, unpack_parts
+from nsb._networks.gaussians import Gaussians
+from nsb._networks.network import Shape
+from nsb._problem.marginals import Points
+from nsb._problem.prior import Prior
+from nsb._process.clock import Clock
+from nsb._process.density import Density
+from nsb._process.dynamics import Dynamics, Units
+from nsb._process.potentials import Fates, Potentials
+from nsb._util.archive import Archive
+from nsb._util.errors import InputError
+from nsb._util.random import private_randomness
+
+FILE = "bridge.safetensors"
+_ARCHIVE = Archive("bridge", version=1)
+
+
+class Contents(NamedTuple):
+    """All that a bridge is made of."""
+
+    potentials: Potentials
+    density: Density | None
+    starts: Points
+    steps: int
+    columns: tuple[str, ...]
+    report: Report
+    history: list[dict[str, float]]
+
+
+class MissingPrior(InputError):
+    """The file cannot hold these parts of the prior, and they were not given."""
+
+    def __init__(self, path: Path, names: list[str]) -> None:
+        self.cause = f"the prior of {path} has Python functions ({', '.join(names)}), which are not saved"
+        super().__init__(f"{self.cause}; give it again, as in nsb.load(folder, prior=prior)")
+
+
+def write(bridge: Contents, folder: str | PathLike[str]) -> None:
+    potentials, density, units = bridge.potentials, bridge.density, bridge.potentials.dynamics.units
+    prior = potentials.dynamics.prior
+    tree: dict[str, Any] = {
+        "columns": bridge.columns,
+        "steps": bridge.steps,
+        "units": asdict(units),
+        "prior": pack_prior(prior),
+        "probes": probe(prior, units, bridge.starts.rows),
+        "starts": asdict(bridge.starts),
+        "fates": asdict(potentials.fates),
+        "potentials": {"shape": asdict(potentials.phi.shape), "state": potentials.state_dict()},
+        "density": None,
+        "report": asdict(bridge.report),
+        "history": bridge.history,
+    }
+    if density is not None:
+        shape = asdict(density.network.shape)
+        tree["density"] = {"shape": shape, "components": density.mixture.size, "state": density.state_dict()}
+    _ARCHIVE.write(_as_path(folder) / FILE, tree)
+
+
+def read(folder: str | PathLike[str], given: dict[str, Any]) -> Contents:
+    """`given` holds any of the prior's sigma, killing and drift, by name."""
+    path = _find(_as_path(folder))
+    with torch.inference_mode(False), private_randomness(), _ARCHIVE.blaming(path):
+        tree = _ARCHIVE.read(path)
+        dynamics = Dynamics(_prior(tree, given, path), Units(**tree["units"]))
+        potentials = Potentials(dynamics, Clock(), Fates(**tree["fates"]), Shape(**tree["potentials"]["shape"]))
+        potentials.load_state_dict(tree["potentials"]["state"])
+        density = None
+        if (stored := tree["density"]) is not None:
+            shape = Shape(**stored["shape"])
+            density = Density(Gaussians(stored["components"], shape.dim), shape)
+            density.load_state_dict(stored["state"])
+        # The checks may change between versions without making a bridge unreadable.
+        known = {each.name for each in fields(Report)}
+        report = Report(**{name: value for name, value in tree["report"].items() if name in known})
+        starts, columns = Points(**tree["starts"]), tuple(tree["columns"])
+        return Contents(potentials, density, starts, tree["steps"], columns, report, tree["history"])
+
+
+def _prior(tree: dict[str, Any], given: dict[str, Any], path: Path) -> Prior:
+    stored = tree["prior"]
+    if "mixture" in stored and not given:
+        prior: Prior = WarpedPrior(**stored["mixture"])
+    else:
+        known = unpack_parts(stored) | given
+        if missing := [name for name in PARTS if name not in known]:
+            raise MissingPrior(path, missing)
+        prior = Prior(**known)
+    if found := differences(prior, tree["probes"]):
+        raise InputError(f"this is not the prior with which {path} was trained: {'; '.join(found)}")
+    return prior
+
+
+def _as_path(folder: Any) -> Path:
+    if not isinstance(folder, str | PathLike):
+        raise InputError(f"folder must be a path, but got {folder!r}")
+    return Path(folder).expanduser()
+
+
+def _find(given: Path) -> Path:
+    path = given if given.is_file() else given / FILE
+    if not path.exists():
+        state = f"has no {FILE}" if given.exists() else "does not exist"
+        raise InputError(f"there is no saved bridge in {given}: the folder {state}")
+    return path

@@ -1,0 +1,139 @@
+"""From what a user types, or writes in a YAML file, to Hydra's overrides.
+
+Hydra gives a meaning to commas, `=`, brackets and `${...}`, and refuses accents. Paths and column names are text, so
+they are quoted here.
+"""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from nsb._command.config import FILES, GROUPS, REFERENCES, flatten, full_key
+from nsb._util.errors import InputError
+
+_LISTS = ("problem.columns", "logger.tags")
+_TEXT = (
+    *("out", *FILES, *GROUPS),
+    *(f"problem.{key}" for key in ("id", "time", "weight", "count", "date_format", "decimal", "encoding")),
+    *(f"logger.{key}" for key in ("project", "entity", "group")),
+)
+_FLAGS_WITH_A_FILE = ("--config-name", "-cn")
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_NULLS = ("null", "Null", "NULL", "~", "")
+
+
+def for_hydra(arguments: Sequence[str]) -> list[str]:
+    """The files' keys, then the command line's own, then the flags. Of two values for one key, the later one holds."""
+    sweep = "-m" in arguments or "--multirun" in arguments
+    from_files: dict[str, str] = {}
+    typed: dict[str, str] = {}
+    deleted, flags = [], []
+    for before, argument in zip(["", *arguments], arguments, strict=False):
+        key, equals, value = argument.partition("=")
+        is_yaml = argument.lower().endswith((".yaml", ".yml")) and before not in _FLAGS_WITH_A_FILE
+        if is_yaml and not argument.startswith("-") and (not equals or Path(argument).is_file()):
+            from_files |= _file_overrides(Path(argument).expanduser())
+        elif argument.startswith("~"):
+            deleted.append(argument)
+        elif equals and not argument.startswith("-"):
+            typed[full_key(key)] = _typed(full_key(key).lstrip("+"), value, sweep)
+        elif argument.startswith("-") or (before.startswith("-") and before not in ("-m", "--multirun")):
+            flags.append(argument)
+        else:
+            raise InputError(
+                f"cannot understand the argument {argument!r}; write KEY=VALUE with no spaces around the =, "
+                "and put shell quotes around a value that has spaces"
+            )
+    return [*(f"{key}={value}" for key, value in (from_files | typed).items()), *deleted, *flags]
+
+
+def read_yaml(path: Path, loader: Any = yaml.SafeLoader) -> dict[str, Any]:
+    try:
+        content = yaml.load(path.read_bytes(), loader)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+    except yaml.reader.ReaderError as error:
+        raise InputError(f"{path} is not UTF-8 text ({error.reason} at byte {error.position})") from error
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{path}{line} is not valid YAML: {error.problem}") from error
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold lines of the form `key: value`, but got {content!r:.60}")
+    return content
+
+
+def beside(file: Path, key: str, value: str) -> str:
+    """A relative path in a YAML file is looked for beside that file, and then in the working folder."""
+    if key not in (*FILES, *REFERENCES):
+        return value
+    # What follows a colon is a function's name or a workbook's sheet.
+    found = any(name and (file.parent / name).is_file() for name in (value, value.rpartition(":")[0]))
+    return str(file.parent / value) if found else value
+
+
+def _file_overrides(path: Path) -> dict[str, str]:
+    # This loader leaves every value as text, so that a column called `no` or `010` keeps its name.
+    content = read_yaml(path, yaml.BaseLoader)
+    content.pop("chosen", None)  # a run's config.yaml has this record, and may be run again
+    overrides: dict[str, str] = {}
+    for entry in content.pop("defaults", []):
+        if isinstance(entry, dict):
+            overrides |= {group.removeprefix("override").strip(" /"): option for group, option in entry.items()}
+        elif entry not in ("train", "_self_"):
+            raise InputError(f"{path} can only choose options under `defaults`, but has {entry!r}; name both files")
+    for key, value in flatten(content).items():
+        key = full_key(key)
+        if isinstance(value, list):
+            overrides[key] = _list(value, text=key in _LISTS)
+        elif value not in _NULLS:
+            overrides[key] = _scalar(key, beside(path, key, value))
+        elif key not in (*GROUPS, "experiment"):
+            overrides[key] = "null"
+    return overrides
+
+
+def _typed(key: str, value: str, sweep: bool) -> str:
+    if key in _LISTS and value not in _NULLS:
+        inner = value[1:-1] if value.startswith("[") and value.endswith("]") else value
+        if sweep and "],[" in inner:
+            return ",".join(_list(_items(each), text=True) for each in inner.split("],["))
+        return _list(_items(inner), text=True)
+    several = sweep and key != "out" and value != "," and not os.path.exists(value)
+    if several and (key in _TEXT or _is_reference(key, value)):
+        return ",".join(_scalar(key, each) for each in _items(value))
+    return _scalar(key, value[1:-1] if re.fullmatch(_QUOTED, value) and key in (*_TEXT, *REFERENCES) else value)
+
+
+def _items(text: str) -> list[str]:
+    found = re.findall(rf"\s*(?:({_QUOTED})\s*|([^,]+))(?:,|$)", text)
+    return [quoted[1:-1] or bare.strip() for quoted, bare in found]
+
+
+def _scalar(key: str, value: str) -> str:
+    if key in GROUPS:
+        return "none" if key == "logger" and value in ("null", "false") else _text(value)
+    if key == "experiment":
+        return value if value.startswith("[") or "," in value else "[]" if value == "null" else _text(value)
+    keyword = value == "null" or (key in ("problem.survivors", "problem.deaths") and value.lower() in ("true", "false"))
+    if key == "out" and not keyword:  # which may be built from other keys, as in out=runs/${seed}
+        return QuotedString(value, Quote.single).with_quotes()
+    return _text(value) if (key in (*_TEXT, *_LISTS) or _is_reference(key, value)) and not keyword else value
+
+
+def _is_reference(key: str, value: str) -> bool:
+    return key in REFERENCES and (":" in value or value.endswith(".py")) and not value.startswith("${")
+
+
+def _list(values: Any, text: bool) -> str:
+    if isinstance(values, list):
+        return f"[{','.join(_list(each, text) for each in values)}]"
+    return _text(str(values)) if text else str(values)
+
+
+def _text(value: str) -> str:
+    return QuotedString(re.sub(r"(\\*)\$\{", r"\1\1\\${", value), Quote.single).with_quotes()

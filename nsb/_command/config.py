@@ -1,0 +1,139 @@
+"""The keys of a config, as conf/ defines them, and the checks on those that the command itself reads."""
+
+import difflib
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from nsb._util.errors import InputError
+
+Config = dict[str, Any]
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel has conf/ inside the package, and a checkout has it beside.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+RUNS = "runs"
+GROUPS = ("problem", "prior", "model", "trainer", "logger")
+FILES = ("problem.starts", "problem.deaths", "problem.survivors", "problem.file")
+REFERENCES = ("prior.source", "prior.sigma", "prior.killing", "prior.drift")
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)
+
+
+def _are_numbers(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(map(_is_number, value))
+
+
+_Rule = tuple[str, Callable[[Any], bool]]
+_FLAG: _Rule = "true or false", lambda value: isinstance(value, bool)
+_COUNT: _Rule = "a whole number of at least 1", lambda value: value is None or (type(value) is int and value > 0)
+_RULES: dict[str, _Rule] = {
+    "out": ("the path of a folder", lambda value: value is None or (isinstance(value, str) and bool(value))),
+    "seed": ("a whole number from 0", lambda value: type(value) is int and 0 <= value < 2**63),
+    "resume": _FLAG,
+    "figures": _FLAG,
+    "origins": ("[t, z1, z2, ...] or false", lambda value: value is None or value is False or _are_numbers(value)),
+    "densities": ("a list of times", lambda value: value is None or _are_numbers(value)),
+    "trainer.accelerator": ("cpu, gpu or auto", lambda value: value in ("cpu", "gpu", "cuda", "auto")),
+    "trainer.devices": _COUNT,
+    "trainer.num_nodes": _COUNT,
+    "trainer.checkpoint_seconds": ("a number from 0", lambda value: _is_number(value) and value >= 0),
+    "trainer.progress": _FLAG,
+    "logger.mode": ("auto, online or offline", lambda value: value in ("auto", "online", "offline")),
+}
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The leaves, by dotted key."""
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return flat
+
+
+def given(section: Mapping[str, Any]) -> dict[str, Any]:
+    """A group's values as keyword arguments, so that null falls to the default of the function that takes them."""
+    return {key: value for key, value in section.items() if value is not None and key != "name"}
+
+
+def settings(config: Config) -> dict[str, Any]:
+    """The keys that are the solver's."""
+    trainer = {key: value for key, value in config["trainer"].items() if f"trainer.{key}" not in _RULES}
+    return {"rounds": config["rounds"], **config["model"], **trainer}
+
+
+def full_key(key: str) -> str:
+    """The solver's advice names its settings bare, as in `learning_rate=0.001`, so those spellings work too.
+
+    A group's `name` is the option chosen for it.
+    """
+    if key == "trainer.rounds":
+        return "rounds"
+    if key.removesuffix(".name") in GROUPS:
+        return key.removesuffix(".name")
+    return next((f"{group}.{key}" for group in ("model", "trainer") if key in _keys(f"{group}/default")), key)
+
+
+@contextmanager
+def prefixed(group: str, names: Iterable[str]) -> Iterator[None]:
+    """The library's messages begin with an argument's name, which here is a key of this group."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error).removeprefix("the drift's ").removeprefix("a constant ")
+        if message.split()[0] not in names:
+            raise
+        raise InputError(f"{group}.{message}") from None
+
+
+def check(config: Config) -> None:
+    known = [key for key in _keys("train") if key != "hydra"]
+    for group in GROUPS:
+        if not isinstance(config.get(group), dict):
+            raise InputError(f"the config has no group {group!r}; give a file of your own as in `nsb-train FILE.yaml`")
+        name, options = config[group].get("name", "default"), _options(group)
+        if name not in options:
+            raise InputError(f"{group}.name must be one of {', '.join(options)}, but got {name!r}")
+        known += [f"{group}.{key}" for key in _keys(f"{group}/{name}")]
+    flat = flatten(config)
+    for key in flat.keys() - known:
+        raise unknown_key(key)
+    for key in sorted(known - flat.keys()):
+        raise InputError(f"the config lacks the key {key!r}; null leaves its value to nsb")
+    for key, (wanted, holds) in _RULES.items():
+        if key in flat and not holds(flat[key]):
+            raise InputError(f"{key} must be {wanted}, but got {flat[key]!r}")
+
+
+def unknown_key(key: str) -> InputError:
+    homes: dict[str, list[str]] = {each: [] for each in (*_keys("train"), *GROUPS, "experiment")}
+    for group in GROUPS:
+        for option in _options(group):
+            for each in _keys(f"{group}/{option}"):
+                homes.setdefault(f"{group}.{each}", []).append(f"{group}={option}")
+    if homes.get(key):
+        return InputError(f"the key {key!r} needs {' or '.join(homes[key])}")
+    near = [each for each in homes if each.endswith(f".{key}")] or difflib.get_close_matches(key, homes, 1)
+    hint = f"did you mean {' or '.join(near)}?" if near else "--help lists the keys"
+    return InputError(f"there is no key {key!r}; {hint}")
+
+
+def _options(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+@cache
+def _keys(name: str) -> tuple[str, ...]:
+    """The keys of one file of conf/, and of the file of the same group that it extends."""
+    content = yaml.safe_load((CONF / f"{name}.yaml").read_bytes())
+    bases = [each.split("@")[0] for each in content.pop("defaults", []) if isinstance(each, str) and each != "_self_"]
+    group = name.partition("/")[0]
+    inherited = (key for base in bases for key in _keys(f"{group}/{base}"))
+    return tuple(dict.fromkeys([*inherited, *content.get(group, content)]))

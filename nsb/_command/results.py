@@ -1,0 +1,111 @@
+"""What a run makes of its finished bridge: scores, figures, origins and densities."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nsb._bridge.bridge import Bridge
+from nsb._command.config import Config
+from nsb._command.problems import Case
+from nsb._data import write_table
+from nsb._util.errors import InputError
+
+_PARTICLES = 2000
+_GRID = {1: 401, 2: 101}  # points along each axis
+_MARGIN = 0.25  # of the grid beyond the particles, as a share of their range
+
+
+class Results:
+    """Made before training, so that a request that does not fit the problem is refused in time."""
+
+    def __init__(self, config: Config, case: Case) -> None:
+        self.case, self.figures, self.times = case, config["figures"], config["densities"] or []
+        self.death = case.origins if config["origins"] is None else config["origins"]
+        problem = case.problem
+        if self.death and len(self.death) != 1 + problem.dim:
+            raise InputError(f"origins must be a time and then {problem.dim} coordinate(s), but got {self.death}")
+        for key, times in (("origins", (self.death or [])[:1]), ("densities", self.times)):
+            if not all(0 <= t <= problem.horizon for t in times):
+                raise InputError(f"{key} needs times from 0 to the horizon {problem.horizon:g}, but got {times}")
+
+    def report(self, bridge: Bridge) -> dict[str, Any]:
+        report, exact, dataset = asdict(bridge.report), self.case.exact, self.case.dataset
+        if exact is not None:
+            with _optional("the path error"):
+                reference = exact.reference()
+                score = reference.score(bridge)
+                report |= {"path_error": score.path_error, "drift_error": score.drift_error, "exact_kl": reference.kl}
+        if dataset is not None and dataset.tracks is not None:
+            with _optional("the mid-life score"):
+                from nsb._verdict.midlife import midlife_score
+
+                if midlife := midlife_score(bridge, dataset):
+                    report["midlife"] = midlife
+        return report
+
+    def write(self, bridge: Bridge, folder: Path) -> dict[str, Path]:
+        files: dict[str, Path] = {}
+        origins, densities = folder / "origins.csv", folder / "densities.csv"
+        if self.death:
+            with _optional(origins.name):
+                starts = bridge.origins(self.death[0], self.death[1:], _PARTICLES)
+                write_table([dict(zip(bridge.columns, starts.T.numpy(), strict=True))], origins)
+                files[origins.name] = origins
+        if self.times:
+            with _optional(densities.name):
+                write_table(self._densities(bridge), densities)
+                files[densities.name] = densities
+        if self.figures:
+            with _optional("the figures"):
+                from nsb._plots import draw_origins, draw_run
+
+                files |= draw_run(bridge, self.case.problem, folder, self.case.dataset)
+                if self.death:
+                    files["origins"] = draw_origins(bridge, self.death[0], self.death[1:], folder, self.case.dataset)
+        return files
+
+    def _densities(self, bridge: Bridge) -> Iterator[dict[str, Any]]:
+        paths = bridge.sample(_PARTICLES, self.times)
+        grid = _grid(paths.positions.flatten(0, 1)) if bridge.dim in _GRID else None
+        clock = self.case.dataset.time_column if self.case.dataset else "t"
+        for t, places in zip(paths.times.tolist(), paths.positions, strict=True):
+            x = places[paths.death_time > t].double() if grid is None else grid
+            if len(x):
+                table = {_apart(clock, bridge): x.new_full((len(x),), t), **dict(zip(bridge.columns, x.T, strict=True))}
+                for field in (bridge.log_density, bridge.log_phi, bridge.log_lambda_hat):
+                    table[_apart(field.__name__, bridge)] = field(t, x)
+                yield {name: column.numpy() for name, column in table.items()}
+
+
+def summary(bridge: Bridge, report: dict[str, Any]) -> str:
+    lines = [str(bridge.report)]
+    if "path_error" in report:
+        lines.append(f"path error      {report['path_error']:.2%} (drift error {report['drift_error']:.2%})")
+    if "midlife" in report:
+        lines.append(f"mid-life        {report['midlife']['energy_distance']:.3g} in energy distance from the tracks")
+    return "\n".join(lines)
+
+
+def _grid(places: Tensor) -> Tensor:
+    low, high = places.double().aminmax(dim=0)
+    margin, dim = _MARGIN * (high - low), places.shape[1]
+    axes = [torch.linspace(a, b, _GRID[dim], dtype=low.dtype) for a, b in zip(low - margin, high + margin, strict=True)]
+    return torch.cartesian_prod(*axes).reshape(-1, dim)
+
+
+def _apart(name: str, bridge: Bridge) -> str:
+    return _apart(f"{name}_", bridge) if name in bridge.columns else name
+
+
+@contextmanager
+def _optional(what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # the bridge is saved by now, and the run is worth finishing without this
+        print(f"warning: could not make {what}: {type(error).__name__}: {error}", file=sys.stderr)

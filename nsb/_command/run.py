@@ -1,0 +1,127 @@
+"""One run, from a checked config to a finished run folder."""
+
+import time
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from nsb._bridge.saved_prior import pack_prior
+from nsb._command.checkpoint import Checkpoints
+from nsb._command.config import Config, full_key, settings
+from nsb._command.folder import RunFolder
+from nsb._command.problems import Case, build_case
+from nsb._command.ranks import Ranks
+from nsb._command.results import Results, summary
+from nsb._command.tracking import Tracker
+from nsb._command.watch import Watch
+from nsb._fitting.settings import Settings
+from nsb._fitting.solver import Solver
+from nsb._fitting.training import train
+from nsb._util.errors import InputError, TrainingError
+
+
+def run(config: Config) -> None:
+    began, ranks, resume = time.monotonic(), Ranks.of(config["trainer"]), config["resume"]
+    folder = RunFolder(Path(config["out"]).expanduser()) if config["out"] else None
+    if ranks.launcher and ranks.count > 1 and resume and not folder:
+        raise InputError(f"resume=true under {ranks.launcher} needs out=, a folder that every node can read")
+    if ranks.rank:
+        with ranks.sharing_threads():
+            return _follow(config, folder if resume else None, ranks)
+    if folder:
+        folder.check(resume)
+    try:
+        Settings.check(settings(config))
+    except InputError as error:
+        name, _, rest = str(error).partition(" ")
+        raise InputError(f"{full_key(name)} {rest}") from None
+    with ranks.sharing_threads():
+        case = build_case(config)
+        results = Results(config, case)
+        print(*case.notes, sep="\n", flush=True)
+        solver = Solver(case.problem, config["seed"], **settings(config))
+        checkpoints = Checkpoints(config, case, solver, ranks.count)
+    if resume and not folder:
+        folder = RunFolder.latest(config, lambda path: not checkpoints.changes(path))
+    folder = folder or RunFolder.new(config)
+    if resume and folder.finished:
+        checkpoints.restore(folder.checkpoint)
+        return print(f"The run in {folder.path} is already finished.")
+
+    with folder.held():
+        folder.check(resume)  # again, now that no other run can change the answer
+        if resume:
+            _resume(checkpoints, folder)
+        config = config | {"chosen": _chosen(case, solver, ranks)}
+        folder.write_config(config)
+        print(f"Run folder: {folder.path}", flush=True)
+        tracker = Tracker(config, folder, resumed=solver.rounds_done > 0)
+        try:
+            tracker.log_rounds(solver.history)
+            watch = Watch(solver, config["trainer"], tracker, partial(checkpoints.write, folder.checkpoint), case.exact)
+            _lead(config, solver, watch, folder, ranks)
+            print("Checking the bridge and fitting its density.", flush=True)
+            bridge = solver.to(ranks.device).finish()
+            bridge.save(folder.path)
+            report = results.report(bridge)
+            print(f"\n{summary(bridge, report)}\n", flush=True)
+            files = results.write(bridge, folder.path)
+            tracker.log_results(report, files)
+            folder.write_report(report)
+            made = [folder.bridge, folder.report, folder.config, *files.values()]
+            print(f"Finished in {time.monotonic() - began:.0f} s. {folder.path} holds:")
+            print(" ", ", ".join(str(file.absolute().relative_to(folder.path.absolute())) for file in made))
+        finally:
+            tracker.close(failed=not folder.finished)
+
+
+def _resume(checkpoints: Checkpoints, folder: RunFolder) -> None:
+    if not folder.checkpoint.exists():
+        return print(f"There is no checkpoint in {folder.path}, so the run starts from the beginning.")
+    threads = checkpoints.restore(folder.checkpoint)
+    print(f"Resuming after round {checkpoints.solver.rounds_done}.")
+    if threads != checkpoints.identity["threads"]:
+        print(f"The checkpoint was made with {threads} thread(s). With another number, rounding will differ.")
+
+
+def _lead(config: Config, solver: Solver, watch: Watch, folder: RunFolder, ranks: Ranks) -> None:
+    if solver.rounds_done >= solver.schedule.rounds:
+        return
+    try:
+        with ranks.sharing_threads(), ranks.together(partial(_follow, config, folder)) as own:
+            train(solver, callbacks=[watch], **own.trainer_options())
+    except TrainingError as error:
+        if error.bridge is None:
+            raise
+        error.bridge.save(folder.path)
+        raise TrainingError(f"{error} It is in {folder.bridge}; a run with other settings needs another out=") from None
+
+
+def _follow(config: Config, folder: RunFolder | None, ranks: Ranks) -> None:
+    """The part of every rank but zero, which is to train and to write nothing."""
+    case = build_case(config)
+    solver = Solver(case.problem, config["seed"], **settings(config))
+    if folder and folder.checkpoint.exists():
+        Checkpoints(config, case, solver, ranks.count).restore(folder.checkpoint)
+    try:
+        train(solver, **ranks.trainer_options())
+    except TrainingError:
+        # Every rank meets it in the same round. Failing here would have the launcher kill rank zero as it saves.
+        return
+
+
+def _chosen(case: Case, solver: Solver, ranks: Ranks) -> dict[str, Any]:
+    problem, stored = case.problem, pack_prior(case.problem.prior)
+    prior = {key: value for key, value in (stored | stored.get("linear", {})).items() if not isinstance(value, dict)}
+    found = {"horizon": problem.horizon, "killed_mass": problem.killed_mass, "columns": list(problem.columns)}
+    return {
+        "problem": case.arguments | found,
+        "prior": {key: value.tolist() if torch.is_tensor(value) else value for key, value in prior.items()},
+        **asdict(solver.settings),
+        "accelerator": ranks.accelerator,
+        "devices": ranks.devices,
+        "num_nodes": ranks.nodes,
+    }

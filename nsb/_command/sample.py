@@ -1,0 +1,261 @@
+"""The command nsb-sample: particles of a saved bridge as tables. Torch is imported only once the options are good."""
+
+import argparse
+import math
+import pickle
+import signal
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+
+from nsb._util.errors import InputError
+from nsb._util.files import writing
+from nsb._util.names import fold
+
+if TYPE_CHECKING:
+    from nsb._bridge.bridge import Bridge
+    from nsb._process.sampling import Paths
+
+_Table = dict[str, np.ndarray]
+
+_FORMATS = ("csv", "tsv", "parquet", "npz")
+_CHUNK_NUMBERS = 2**22  # in memory at a time, whatever the count
+_MISTAKE = 2
+_EXAMPLES = """examples:
+  nsb-sample runs/storms -n 100000 --times 0,2,4,8 --format parquet
+  nsb-sample runs/storms --origins 10,-53,48 --out newfoundland
+"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # As an exception, SIGTERM lets a half-written table be removed.
+    handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+            _run(_parser().parse_args(arguments))
+    except (InputError, OSError) as error:
+        _tell(f"error: {error}")
+        return _MISTAKE
+    except KeyboardInterrupt:
+        _tell("interrupted")
+        return 128 + signal.SIGINT
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+    return 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see --help)")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="nsb-sample",
+        description="Simulate a bridge, and write the tables `paths` and `deaths` in its own columns and units.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("run", metavar="DIR", type=_path, help="a run folder of nsb-train, or a folder that bridge.save wrote")
+    add("-n", "--count", type=_count, default=1000, metavar="N", help="how many particles (default: %(default)s)")
+    add("--times", type=_numbers, metavar="T,...", help="when to record the paths (default: 21 even times)")
+    add("--seed", type=int, default=0, help="the same seed and options give the same tables (default: %(default)s)")
+    add("-o", "--out", type=_path, metavar="FOLDER", help="where to write (default: DIR/samples)")
+    add("--format", type=str.lower, choices=_FORMATS, default="csv", help="(default: %(default)s)")
+    add(
+        "--origins",
+        type=_numbers,
+        metavar="T,Z,...",
+        help="write `origins` and `origin_paths` instead, for particles that die at this time and place",
+    )
+    add("--log-density", action="store_true", help="add the log density of the living to each row of the paths")
+    add("--no-paths", action="store_true", help="write only the deaths, or only the origins")
+    add(
+        "--prior-config",
+        type=_path,
+        metavar="YAML",
+        help="for a prior made of Python functions, a config that names them, such as DIR/config.yaml; they are run",
+    )
+    add("--force", action="store_true", help="replace tables that exist")
+    return parser
+
+
+def _path(text: str) -> Path:
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:  # ~ followed by a name that is no user's
+        return Path(text)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _count(text: str) -> int:
+    if not (_number(text) >= 1 and _number(text).is_integer()):
+        raise argparse.ArgumentTypeError(f"must be a positive whole number, but got {text!r}")
+    return int(_number(text))
+
+
+def _numbers(text: str) -> list[float]:
+    values = [_number(each) for each in text.strip("[] ").split(",")]
+    if not all(map(math.isfinite, values)):
+        raise argparse.ArgumentTypeError(f"must be numbers with commas between them, but got {text!r}")
+    return values
+
+
+def _run(options: argparse.Namespace) -> None:
+    paths_file, ends_file = _files(options)
+
+    from nsb._command.priors import load_run
+    from nsb._data import write_table
+
+    bridge = load_run(options.run, options.prior_config)
+    _check(options, bridge)
+    if not bridge.report.converged:
+        _tell(f"warning: this bridge has not converged. {' '.join(bridge.report.reasons)}")
+    tables = _Tables(bridge, _time_column(_folder(options.run)), options)
+    if paths_file is None:
+        rows = {ends_file: write_table((tables.ends(*chunk) for chunk in _chunks(bridge, options)), ends_file)}
+    else:
+        # One simulation feeds both tables, so the ends wait on disk while the paths are written.
+        with writing(ends_file.parent):
+            ends_file.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=ends_file.parent) as spool:
+                paths = _paths_keeping_ends(_chunks(bridge, options), tables, spool)
+                rows = {paths_file: write_table(paths, paths_file)}
+                rows[ends_file] = write_table(_kept_ends(spool), ends_file)
+    for file, count in rows.items():
+        print(f"Wrote {count:,} rows to {file}")
+
+
+def _folder(run: Path) -> Path:
+    return run.parent if run.is_file() else run
+
+
+def _files(options: argparse.Namespace) -> tuple[Path | None, Path]:
+    """The table of paths, if it is wanted, and that of their ends."""
+    if options.no_paths and (options.times or options.log_density):
+        raise InputError("--times and --log-density apply to the paths, but --no-paths is given")
+    folder = options.out or _folder(options.run) / "samples"
+    if not folder.is_dir() and (folder.exists() or folder.suffix.lower()[1:] in _FORMATS):
+        raise InputError(f"--out must be a folder, but got the file name {folder}; --format chooses the kind of file")
+    names = ("origin_paths", "origins") if options.origins else ("paths", "deaths")
+    paths, ends = (folder / f"{name}.{options.format}" for name in names)
+    for file in [ends] if options.no_paths else [paths, ends]:
+        if file.is_dir():
+            raise InputError(f"{file} is a folder; change --out")
+        if file.exists() and not options.force:
+            raise InputError(f"{file} exists; change --out, or add --force to replace it")
+    return None if options.no_paths else paths, ends
+
+
+def _check(options: argparse.Namespace, bridge: "Bridge") -> None:
+    end, what = bridge.horizon, "the horizon"
+    if options.origins:
+        if len(options.origins) != 1 + bridge.dim:
+            columns = ", ".join(bridge.columns[:6]) + (", ..." if bridge.dim > 6 else "")
+            raise InputError(f"--origins must be a time and then {columns}, but got {len(options.origins)} numbers")
+        if not 0 <= options.origins[0] <= end:
+            raise InputError(f"--origins needs a time from 0 to the horizon {end:g}, but got {options.origins[0]:g}")
+        end, what = options.origins[0], "the death at"
+    for t in options.times or []:
+        if not 0 <= t <= end:
+            raise InputError(f"--times must lie between 0 and {what} {end:.15g}, but got {t:.15g}")
+
+
+def _time_column(folder: Path) -> str:
+    """What the run's data called time. A bridge saved from Python has no config."""
+    from nsb._command.arguments import read_yaml
+
+    try:
+        name = read_yaml(folder / "config.yaml")["problem"]["time"]
+    except (InputError, KeyError, TypeError):
+        return "t"
+    return name if isinstance(name, str) and not name.isdigit() else "t"
+
+
+def _chunks(bridge: "Bridge", options: argparse.Namespace) -> Iterator[tuple[int, "Paths"]]:
+    """Particles a few at a time, each lot with the number of its first. The first lot has the user's own seed."""
+    times = [0.0] if options.no_paths else options.times and sorted(set(options.times))
+    if options.origins and times:
+        times = sorted({0.0, *times})  # the origins are the places at time 0
+    size = max(_CHUNK_NUMBERS // ((len(times) + 2 if times else 24) * (bridge.dim + 4)), 1)
+    for lot, first in enumerate(range(0, options.count, size)):
+        n, seed = min(size, options.count - first), options.seed + (lot << 32)
+        if options.origins:
+            yield first, bridge.origin_paths(options.origins[0], options.origins[1:], n, times, seed)
+        else:
+            yield first, bridge.sample(n, times, seed)
+
+
+class _Tables:
+    """Turns a lot of particles into columns. The user's coordinates keep their names, and the others give way."""
+
+    def __init__(self, bridge: "Bridge", clock: str, options: argparse.Namespace) -> None:
+        self.bridge, self.origins, self.log_density = bridge, bool(options.origins), options.log_density
+        self.names: dict[str, str] = {}
+        taken = set(map(fold, bridge.columns))  # the readers, like databases, ignore letter case
+        for role in ("time", "particle", "alive", *["log_density"] * self.log_density):
+            name = wanted = clock if role == "time" else role
+            while fold(name) in taken:
+                name += "_"
+            if name != wanted:
+                _tell(f"the name {wanted!r} is taken, so that column is called {name!r}")
+            self.names[role] = name
+            taken.add(fold(name))
+
+    def paths(self, first: int, paths: "Paths") -> _Table:
+        k, n, _ = paths.positions.shape
+        t, x, alive = paths.times.repeat(n), paths.positions.transpose(0, 1).flatten(0, 1), paths.alive.T.flatten()
+        table = self._table(first, paths, x, time=t, alive=alive)
+        if self.log_density:
+            values = t.new_full((k * n,), math.nan)
+            if alive.any():
+                values[alive] = self.bridge.log_density(t[alive], x[alive])
+            table[self.names["log_density"]] = values.numpy()
+        return table
+
+    def ends(self, first: int, paths: "Paths") -> _Table:
+        if self.origins:
+            return self._table(first, paths, paths.positions[0])
+        died = paths.death_time.isfinite().numpy()
+        table = self._table(first, paths, paths.death_place, time=paths.death_time)
+        return {name: column[died] for name, column in table.items()}
+
+    def _table(self, first: int, paths: "Paths", places: Any, **own: Any) -> _Table:
+        n = len(paths.death_time)
+        table = {self.names["particle"]: np.arange(first, first + n).repeat(len(places) // n)}
+        table |= {self.names[role]: column.numpy() for role, column in own.items()}
+        return table | dict(zip(self.bridge.columns, places.T.numpy(), strict=True))
+
+
+def _paths_keeping_ends(chunks: Iterator[tuple[int, "Paths"]], tables: _Tables, spool: IO[bytes]) -> Iterator[_Table]:
+    for chunk in chunks:
+        pickle.dump(tables.ends(*chunk), spool)  # a file with no name, which only this process reads back
+        yield tables.paths(*chunk)
+
+
+def _kept_ends(spool: IO[bytes]) -> Iterator[_Table]:
+    size = spool.tell()
+    spool.seek(0)
+    while spool.tell() < size:
+        yield pickle.load(spool)
+
+
+def _tell(message: str) -> None:
+    print(f"nsb-sample: {message}", file=sys.stderr, flush=True)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

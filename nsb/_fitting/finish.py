@@ -1,0 +1,65 @@
+"""From trained potentials to a bridge: the last calibration, the verdict and the density."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import torch
+
+from nsb._bridge.bridge import Bridge
+from nsb._bridge.report import Report
+from nsb._fitting.calibration import calibrate
+from nsb._fitting.settings import Settings
+from nsb._problem.marginals import is_atomic
+from nsb._process.density import Census
+from nsb._process.ensemble import Ensemble, simulate
+from nsb._process.potentials import Potentials
+from nsb._process.sampling import with_times
+from nsb._samples.scaled_problem import ScaledProblem
+from nsb._verdict.measurements import Measurements
+from nsb._verdict.verdict import judge
+
+_REFINEMENT = 2  # a bridge samples with this many time steps for each one in training
+
+
+def unfinished(
+    scaled: ScaledProblem,
+    potentials: Potentials,
+    steps: int,
+    columns: tuple[str, ...],
+    history: list[dict[str, float]],
+    reason: str,
+) -> Bridge:
+    report = Report(converged=False, reasons=[reason], rounds=len(history), target_killed_mass=scaled.fates.killed_mass)
+    return Bridge(potentials, None, scaled.kept_starts, _REFINEMENT * steps, columns, report, list(history))
+
+
+@torch.no_grad()
+def finished(draft: Bridge, scaled: ScaledProblem, settings: Settings) -> Bridge:
+    """The effort follows the number of rounds, so that a short trial stays short."""
+    potentials = deepcopy(draft._potentials, {id(scaled.dynamics): scaled.dynamics})  # users' functions may not copy
+    steps, rounds = draft._steps, draft.report.rounds
+    batches, size = min(max(rounds // 12, 4), 24), min(max(2 * settings.paths, 256), 1024)
+    extra = 2 * (batches - 4)
+
+    def fresh(with_grad: bool = False, steps: int = steps) -> Ensemble:
+        times = potentials.grid(steps)
+        times, _ = with_times(times, times[1] / times.new_tensor([4, 16, 64]))  # for the density's first moments
+        return simulate(potentials, scaled.starts.draw(size).x.to(times), times, with_grad and scaled.smooth)
+
+    if scaled.fates.killed_mass:
+        calibrate(potentials, fresh, settings, batches, batches + extra)
+    measured, halved = Measurements(potentials), Measurements(potentials)
+    extra *= draft.dim <= 2  # there, paths are cheap and limit the density
+    census = Census(batches + extra, draft.dim, None if is_atomic(scaled.kept_starts) else scaled.starts.draw)
+    for _ in range(batches):
+        measured.add(paths := fresh())
+        census.add(paths)
+    for _ in range(batches // 2):
+        halved.add(fresh(steps=2 * steps))
+    for _ in range(extra):
+        census.add(fresh())
+    report = judge(
+        scaled, measured, halved, rounds=rounds, steps=steps // _REFINEMENT, learning_rate=settings.learning_rate
+    )
+    density = census.density(replace(potentials.phi.shape, experts=2), 48 * batches + 32 * extra, 3 * size // 2)
+    return replace(draft, _potentials=potentials, _density=density, report=report)

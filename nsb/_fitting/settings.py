@@ -1,0 +1,69 @@
+"""The trainer's settings, and the defaults that follow from a problem."""
+
+import math
+from dataclasses import asdict, dataclass, fields
+from numbers import Integral, Real
+from typing import Any, Self
+
+from nsb._networks.network import Shape
+from nsb._samples.scaled_problem import ScaledProblem
+from nsb._util.errors import InputError
+
+
+@dataclass(frozen=True)
+class Settings:
+    """docs/configs.md explains each."""
+
+    rounds: int
+    steps: int
+    paths: int
+    batch: int
+    updates: int
+    source_updates: int
+    learning_rate: float
+    width: int
+    depth: int
+    experts: int
+
+    @classmethod
+    def check(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """The settings that were chosen (None leaves the choice to nsb), once known to be usable."""
+        kinds = {each.name: each.type for each in fields(cls)}
+        for name in given.keys() - kinds.keys():
+            raise InputError(f"there is no setting {name!r}; the settings are {', '.join(kinds)}")
+        chosen = {name: value for name, value in given.items() if value is not None}
+        for name, value in chosen.items():
+            whole, least = kinds[name] is int, 2 if name in ("experts", "paths", "steps") else 1
+            usable = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+            if not usable or not (value >= least if whole else 0 < value < math.inf):
+                wanted = f"a whole number of at least {least}" if whole else "a positive number"
+                raise InputError(f"{name} must be {wanted}, but got {value!r}")
+        return {name: int(value) if kinds[name] is int else float(value) for name, value in chosen.items()}
+
+    @classmethod
+    def of(cls, scaled: ScaledProblem, **chosen: Any) -> Self:
+        d = len(scaled.noise)
+        low = d <= 4
+        defaults = cls(
+            # Beyond 128 dimensions a round costs so much that the default gives up accuracy for time.
+            rounds=200 if low else round(min(100 + 40 * d**0.5, 420) * min(128 / d, 1) ** 0.6),
+            steps=min(max(32 if low else 24, round(12 * scaled.stiffness)), 256),
+            paths=512 if low else 1024,
+            batch=1024,
+            updates=6 if low else 8,
+            source_updates=6,
+            learning_rate=5e-3 * min(64 / d, 1) ** 0.5,
+            width=64,
+            depth=3 if low else 2,
+            experts=8 if low else 16,
+        )
+        return cls(**(asdict(defaults) | chosen))
+
+    def shape(self, dim: int) -> Shape:
+        return Shape(dim, self.width, self.depth, self.experts, frames=max(dim, 8), gain=1.0)
+
+
+def check_seed(seed: Any) -> int:
+    if not isinstance(seed, Integral) or isinstance(seed, bool):
+        raise InputError(f"seed must be a whole number, but got {seed!r}")
+    return int(seed)

@@ -1,0 +1,1 @@
+"""Functions that are fitted: the networks, density ratios and Gaussian mixtures."""

@@ -1,0 +1,195 @@
+"""What is known of the starts, the deaths and the survivors: weighted points, or a law."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+from nsb._problem.prior import Float64
+from nsb._util.arrays import as_share, as_table, as_tensor, as_vector, as_weights, require
+from nsb._util.errors import InputError
+from nsb._util.random import resample
+
+_FEWEST_DISTINCT = 100  # rows, for a sample to say anything of a density
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """A finite sample. Rows of zero weight are left out."""
+
+    rows: Tensor  # (n, k)
+    weights: Tensor | None  # (n,), summing to 1
+    cell: Tensor | None  # (n, k): the widths of the grid cell, centred on each row, over which its weight is spread
+    count: float  # the number of independent observations behind the rows
+
+    @classmethod
+    def of(cls, rows: Tensor, weights: Tensor | None = None, cell: Tensor | None = None) -> Self:
+        if weights is None:
+            return cls(rows, None, cell, len(rows))
+        kept = weights > 0
+        weights = weights[kept]
+        shares = weights / weights.sum()
+        if cell is None:
+            return cls(rows[kept], shares, None, 1 / shares.square().sum().item())
+        # Deposits in arbitrary units may total less than 1, yet each occupied cell is an observation.
+        return cls(rows[kept], shares, cell[kept], max(weights.sum().item(), len(weights)))
+
+
+class Law:
+    """A distribution with a known density.
+
+    `sample(n)` returns rows of shape (n, k), drawn from torch's global generator, and `log_prob(rows)` their
+    normalised log density, of shape (n,). A torch.distributions object is accepted wherever a Law is.
+    """
+
+    def __init__(self, sample: Callable[[int], Any], log_prob: Callable[[Tensor], Any]) -> None:
+        if not (callable(sample) and callable(log_prob)):
+            raise InputError(f"a Law needs two functions, sample and log_prob, but got {sample!r} and {log_prob!r}")
+        self._sample = sample
+        self._log_prob = Float64(log_prob)
+
+    def sample(self, n: int) -> Tensor:
+        rows = torch.as_tensor(self._sample(n), dtype=torch.float64, device="cpu").detach()
+        if rows.ndim not in (1, 2) or len(rows) != n:
+            raise InputError(f"a law's sample({n}) must return shape ({n}, k), but gave {tuple(rows.shape)}")
+        return rows[:, None] if rows.ndim == 1 else rows
+
+    def log_prob(self, rows: Tensor) -> Tensor:
+        result = self._log_prob(rows.cpu()).to(rows.device)
+        if result.shape not in ((len(rows),), (len(rows), 1)):
+            raise InputError(f"a law's log_prob must return shape ({len(rows)},), but gave {tuple(result.shape)}")
+        return result.reshape(-1)
+
+
+class _Torch:
+    """A torch distribution seen as a law of rows, with zero density outside its support."""
+
+    def __init__(self, distribution: Distribution) -> None:
+        self.shape = distribution.batch_shape + distribution.event_shape
+        self.distribution = Independent(distribution, len(distribution.batch_shape), validate_args=False)
+        with torch.random.fork_rng(devices=[]):
+            self.inside = distribution.sample()
+
+    def sample(self, n: int) -> Tensor:
+        return self.distribution.sample((n,)).reshape(n, self.shape.numel())
+
+    def log_prob(self, rows: Tensor) -> Tensor:
+        values = rows.reshape(len(rows), *self.shape).to(self.inside)
+        valid = self.distribution.support.check(values)
+        values = torch.where(valid.reshape(-1, *[1] * len(self.shape)), values, self.inside)
+        return self.distribution.log_prob(values).masked_fill(~valid, -torch.inf)
+
+
+class Truncated(Law):
+    """A law of deaths given that they fall in [0, horizon], which happens with probability `share`."""
+
+    def __init__(self, law: Law, horizon: float, share: float) -> None:
+        self.law, self.horizon, self.share = law, horizon, share
+
+    def sample(self, n: int) -> Tensor:
+        rows = self.law.sample(n)
+        rows = rows[self._inside(rows)]
+        while len(rows) < n:
+            more = self.law.sample(min(int((n - len(rows)) / self.share) + 16, 2**18))
+            rows = torch.cat([rows, more[self._inside(more)]])
+        return rows[:n]
+
+    def log_prob(self, rows: Tensor) -> Tensor:
+        log_prob = self.law.log_prob(rows) - rows.new_tensor(self.share).log()
+        return log_prob.masked_fill(~self._inside(rows), -torch.inf)
+
+    def _inside(self, rows: Tensor) -> Tensor:
+        return (rows[:, 0] >= 0) & (rows[:, 0] <= self.horizon)
+
+
+def as_law(value: Any) -> Law | None:
+    """The value as a Law, or None if it is not a distribution."""
+    if isinstance(value, Distribution):
+        wrapped = _Torch(value)
+        return Law(wrapped.sample, wrapped.log_prob)
+    return value if isinstance(value, Law) else None
+
+
+def draw_rows(marginal: Points | Law, n: int) -> Tensor:
+    """Draws in the user's units, with no smoothing."""
+    if isinstance(marginal, Law):
+        return marginal.sample(n)
+    rows = torch.randint(len(marginal.rows), (n,)) if marginal.weights is None else resample(marginal.weights, n)
+    if marginal.cell is None:
+        return marginal.rows[rows]
+    return marginal.rows[rows] + marginal.cell[rows] * (torch.rand_like(marginal.cell[rows]) - 0.5)
+
+
+def is_atomic(points: Points) -> bool:
+    """Whether these starts are point sources, and not a sample of a density."""
+    distinct = len(points.rows[:20_000].unique(dim=0))
+    return distinct < _FEWEST_DISTINCT
+
+
+class Deaths:
+    """When and where particles die: `times` of shape (k,) and `places` of shape (k, d).
+
+    `mass` is the share of all particles that die, by default deaths over starts. With no times and places,
+    `Deaths(None, None, mass=0.4)` says that only this share is known.
+    """
+
+    def __init__(self, times: Any, places: Any, mass: Any = None, weights: Any = None) -> None:
+        if (times is None) != (places is None):
+            missing = "times" if times is None else "places"
+            raise InputError(f"deaths need both times and places, or neither, but got {missing}=None")
+        self.times = as_vector([] if times is None else times, "death times")
+        self.places, self.columns = as_table([] if places is None else places, "death places")
+        if len(self.times) != len(self.places):
+            raise InputError(
+                f"deaths need one place for each time, but got {len(self.times)} times and {len(self.places)} places"
+            )
+        require(self.times >= 0, self.times, "death times must not be negative")
+        self.mass = None if mass is None else as_share(mass, "mass")
+        self.weights = as_weights(weights, "death weights", len(self.times))
+        self.cell: Tensor | None = None
+        self.law: Law | None = None
+
+    @classmethod
+    def from_law(cls, law: Any, mass: Any) -> Self:
+        """Deaths with the density Q = mass * exp(law.log_prob(rows)), over rows (t, z_1, ..., z_d)."""
+        deaths = cls(None, None, as_share(mass, "mass"))
+        deaths.law = as_law(law)
+        if deaths.law is None:
+            raise InputError(f"law must be an nsb.Law or a torch distribution, but got {type(law).__name__}")
+        return deaths
+
+    @classmethod
+    def from_counts(cls, time_edges: Any, place_edges: Any, counts: Any, mass: Any = None) -> Self:
+        """Deaths counted on a grid, as by numpy.histogramdd: time is the first axis of `counts`.
+
+        `place_edges` has one array of edges for each coordinate; in one dimension it may be that array itself.
+        """
+        counts = as_tensor(counts, "counts")
+        require(counts >= 0, counts, "counts must not be negative")
+        if not hasattr(place_edges, "__len__") or not len(place_edges):
+            raise InputError(f"place_edges must hold an array of edges for each coordinate, but got {place_edges!r}")
+        nested = as_tensor(next(iter(place_edges)), "place_edges").ndim > 0
+        edges = [_edges(time_edges, "time_edges")]
+        edges += [_edges(each, "place_edges") for each in (place_edges if nested else [place_edges])]
+        require(edges[0] >= 0, edges[0], "time_edges must not be negative")
+        shape = tuple(len(each) - 1 for each in edges)
+        if counts.shape != shape:
+            raise InputError(f"counts must have shape {shape} to fit the edges, but got {tuple(counts.shape)}")
+        index = counts.nonzero(as_tuple=True)
+        low = torch.stack([each[i] for each, i in zip(edges, index, strict=True)], dim=1)
+        high = torch.stack([each[i + 1] for each, i in zip(edges, index, strict=True)], dim=1)
+        centres = (low + high) / 2
+        deaths = cls(centres[:, 0], centres[:, 1:], mass, counts[index])
+        deaths.cell = high - low
+        return deaths
+
+
+def _edges(value: Any, name: str) -> Tensor:
+    edges = as_vector(value, name)
+    if len(edges) < 2:
+        raise InputError(f"{name} must have at least 2 edges, but got {len(edges)}")
+    require(edges.diff() > 0, edges.diff(), f"the steps of {name} must be positive")
+    return edges

@@ -1,0 +1,168 @@
+"""The prior: dX = b dt + σ dW, killed at rate V."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nsb._util.arrays import as_number, as_tensor, require
+from nsb._util.errors import InputError
+
+Coefficient = Callable[[Tensor, Tensor], Any]
+
+
+class Float64:
+    """A user's function with float64 results. One that fails in float64 is called in float32 from then on."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.single = False
+
+    def __call__(self, *inputs: Tensor) -> Tensor:
+        if self.single:
+            result = self.function(*(each.float() for each in inputs))
+        else:
+            try:
+                result = self.function(*inputs)
+            except RuntimeError:
+                result = self.function(*(each.float() for each in inputs))
+                self.single = True
+        return torch.as_tensor(result, dtype=torch.float64, device=inputs[-1].device)
+
+
+class LinearDrift:
+    """The drift b(t, x) = matrix @ x + offset. Unlike a Python function, it is saved with a bridge."""
+
+    def __init__(self, matrix: Any, offset: Any = 0.0) -> None:
+        self.matrix = as_tensor(matrix, "the drift's matrix")
+        if self.matrix.numel() == 1:
+            self.matrix = self.matrix.reshape(1, 1)
+        if self.matrix.ndim != 2 or self.matrix.shape[0] != self.matrix.shape[1]:
+            raise InputError(f"the drift's matrix must have shape (d, d), but got {tuple(self.matrix.shape)}")
+        d = len(self.matrix)
+        offset = as_tensor(offset, "the drift's offset")
+        if offset.shape not in ((), (d,)):
+            raise InputError(f"the drift's offset must be a number or have shape ({d},), but got {tuple(offset.shape)}")
+        self.offset: Tensor = offset.expand(d).clone()
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        return x @ self.matrix.to(x).T + self.offset.to(x)
+
+    def __repr__(self) -> str:
+        return f"LinearDrift(matrix={self.matrix.tolist()}, offset={self.offset.tolist()})"
+
+
+class Prior:
+    """The diffusion dX = drift dt + sigma dW, killed at the rate `killing`.
+
+    Each of the three is a constant or a torch function f(t, x), with t of shape (n,) and x of shape (n, d).
+    A constant sigma is a number, (d,) or (d, d); as a function it returns (n, d) or (n, d, d).
+
+    >>> prior = Prior(sigma=0.25, killing=0.3, drift=lambda t, x: -x)
+    """
+
+    def __init__(self, sigma: Any, killing: Any = 0.0, drift: Any = None) -> None:
+        self.sigma: Tensor | Coefficient = sigma if callable(sigma) else _constant_sigma(sigma)
+        self.killing: float | Coefficient = killing if callable(killing) else _constant_killing(killing)
+        self.drift: Tensor | Coefficient | None = drift if drift is None or callable(drift) else _constant_drift(drift)
+        self._functions: dict[str, Float64] = {}
+
+    def drift_at(self, t: Tensor, x: Tensor) -> Tensor:
+        """The drift b, of shape (n, d)."""
+        if self.drift is None:
+            return torch.zeros_like(x)
+        if isinstance(self.drift, Tensor):
+            return self.drift.to(x).expand_as(x)
+        return self._evaluate("drift", _shape_drift, t, x)
+
+    def killing_at(self, t: Tensor, x: Tensor) -> Tensor:
+        """The killing rate V, of shape (n,)."""
+        if not callable(self.killing):
+            return x.new_full((len(x),), self.killing)
+        return self._evaluate("killing", _shape_killing, t, x)
+
+    def sigma_at(self, t: Tensor, x: Tensor) -> Tensor:
+        """The noise σ: its diagonal of shape (n, d), or a full matrix of shape (n, d, d)."""
+        if isinstance(self.sigma, Tensor):
+            sigma = self.sigma.to(x)
+            return sigma.expand(len(x), -1, -1) if sigma.ndim == 2 else sigma.expand_as(x)
+        return self._evaluate("sigma", _shape_sigma, t, x)
+
+    def _evaluate(self, name: str, shape: Callable[[Tensor, int, int], Tensor], t: Tensor, x: Tensor) -> Tensor:
+        n, d = x.shape
+        if n == d > 1:  # one more row tells a result for each row from a constant (d,) or (d, d)
+            return self._evaluate(name, shape, torch.cat([t, t[:1]]), torch.cat([x, x[:1]]))[:n]
+        function = getattr(self, name)
+        if name not in self._functions or self._functions[name].function is not function:
+            self._functions[name] = Float64(function)
+        return shape(self._functions[name](t, x), n, d)
+
+    def __repr__(self) -> str:
+        return f"Prior(sigma={self.sigma!r}, killing={self.killing!r}, drift={self.drift!r})"
+
+
+def is_regular(matrices: Tensor) -> Tensor:
+    """Whether each matrix of shape (..., d, d) is invertible, whatever the units of its rows."""
+    scaled = matrices / matrices.abs().amax(-1, keepdim=True).clamp_min(1e-300)
+    values = torch.linalg.svdvals(scaled)
+    return values[..., -1] > 1e-7 * values[..., 0]  # a singular matrix rounded to float32 stays below this
+
+
+def _constant_sigma(value: Any) -> Tensor:
+    sigma = as_tensor(value, "sigma")
+    if sigma.ndim > 2 or not sigma.numel() or (sigma.ndim == 2 and sigma.shape[0] != sigma.shape[1]):
+        raise InputError(f"sigma must be a number or have shape (d,) or (d, d), but got {tuple(sigma.shape)}")
+    if sigma.ndim < 2 or sigma.numel() == 1:
+        require(sigma > 0, sigma, "sigma must be positive")
+    elif not is_regular(sigma):
+        raise InputError(f"sigma must be an invertible matrix, but got the singular {sigma.numpy()}")
+    return sigma
+
+
+def _constant_killing(value: Any) -> float:
+    killing = as_number(value, "killing")
+    if killing < 0:
+        raise InputError(f"killing is a rate and must not be negative, but got {killing:g}")
+    return killing
+
+
+def _constant_drift(value: Any) -> Tensor:
+    drift = as_tensor(value, "drift")
+    if drift.ndim > 1:
+        raise InputError(
+            f"a constant drift must be a number or have shape (d,), but got {tuple(drift.shape)}; "
+            "for a matrix, use nsb.LinearDrift"
+        )
+    return drift
+
+
+def _shape_drift(result: Tensor, n: int, d: int) -> Tensor:
+    if d == 1 and result.shape == (n,):
+        return result[:, None]
+    if result.shape in ((n, d), (), (1,), (d,), (1, d), (n, 1)):
+        return result.expand(n, d)
+    raise _wrong_shape("drift", "(n, d)", result, n, d)
+
+
+def _shape_killing(result: Tensor, n: int, d: int) -> Tensor:
+    if result.shape in ((n,), (n, 1), (), (1,)):
+        return result.reshape(-1).expand(n)
+    raise _wrong_shape("killing", "(n,)", result, n, d)
+
+
+def _shape_sigma(result: Tensor, n: int, d: int) -> Tensor:
+    if result.shape in ((n, d, d), (1, d, d), (d, d)):
+        return result.expand(n, d, d) if d > 1 else result.reshape(-1, 1).expand(n, 1)
+    if result.shape == (n,):
+        return result[:, None].expand(n, d)
+    if result.shape in ((n, d), (), (1,), (d,), (1, d), (n, 1)):
+        return result.expand(n, d)
+    raise _wrong_shape("sigma", "(n, d) or (n, d, d)", result, n, d)
+
+
+def _wrong_shape(name: str, expected: str, result: Tensor, n: int, d: int) -> InputError:
+    hint = "; t has shape (n,), so write t[:, None] beside x" if result.shape == (n, n) else ""
+    return InputError(
+        f"{name}(t, x) must return shape {expected}, but gave {tuple(result.shape)} for n = {n}, d = {d}{hint}"
+    )

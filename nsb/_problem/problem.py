@@ -1,0 +1,230 @@
+"""The problem: a prior, and what is known of the starts, the deaths and the survivors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nsb._problem.marginals import Deaths, Law, Points, Truncated, as_law
+from nsb._problem.mass import ROUNDING, Headcount, late_note, up_to_horizon
+from nsb._problem.prior import Prior
+from nsb._problem.validation import DRAWS, check_prior, checked_draws
+from nsb._util.arrays import as_number, as_share, as_table, as_weights, column_order, require
+from nsb._util.errors import InputError
+from nsb._util.names import default_columns
+from nsb._util.random import private_randomness
+
+__all__ = ["Deaths", "Law", "Points", "Problem"]
+
+
+@dataclass(frozen=True)
+class _Given:
+    """One marginal as it was given. For a law, `rows` are trial draws. For deaths, they are the places."""
+
+    name: str
+    rows: Tensor
+    names: tuple[str, ...] | None = None
+    weights: Tensor | None = None
+    law: Law | None = None
+
+    @property
+    def headcount(self) -> Headcount:
+        return Headcount.of(self.name, len(self.rows), _numpy(self.weights))
+
+    def marginal(self) -> Points | Law:
+        return self.law or Points.of(self.rows, self.weights)
+
+
+class Problem:
+    """Find the process nearest to `prior` on [0, horizon] that has these starts, deaths and survivors.
+
+    `starts` and `survivors` are rows of shape (n, d), a data frame or a law. The killed mass is `deaths.mass` or
+    `killed_mass` if stated, else deaths over starts, else the share of the starts missing from the survivors.
+    Deaths after the horizon count as survivors. `notes` says what was inferred.
+
+    >>> deaths = Deaths(times=[0.4, 0.9], places=[1.0, 1.5])
+    >>> Problem(Prior(sigma=1.0, killing=0.5), starts=[0.0, 0.1, 0.2, 0.3], deaths=deaths).killed_mass
+    0.5
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        starts: Any,
+        deaths: Deaths | None = None,
+        horizon: float = 1.0,
+        survivors: Any = None,
+        *,
+        killed_mass: float | None = None,
+        start_weights: Any = None,
+        survivor_weights: Any = None,
+        columns: Sequence[str] | None = None,
+    ) -> None:
+        if not isinstance(prior, Prior):
+            raise InputError(f"prior must be an nsb.Prior, but got {type(prior).__name__}")
+        if deaths is not None and not isinstance(deaths, Deaths):
+            raise InputError(f"deaths must be an nsb.Deaths(times, places), but got {type(deaths).__name__}")
+        self.prior = prior
+        self.horizon = as_number(horizon, "horizon")
+        if self.horizon <= 0:
+            raise InputError(f"horizon must be positive, but got {self.horizon:g}")
+        self.notes: tuple[str, ...] = ()
+
+        with private_randomness():
+            columns = _checked_columns(columns)
+            first = _read(starts, start_weights, "starts", columns)
+            self.dim: int = first.rows.shape[1]
+            columns = columns or first.names
+            last = None if survivors is None else _read(survivors, survivor_weights, "survivors", columns)
+            if last is None and survivor_weights is not None:
+                raise InputError("survivor_weights were given, but survivors=None")
+            named = [each for each in (deaths and deaths.columns, last and last.names) if isinstance(each, tuple)]
+            columns = columns or next((each for each in named if len(each) == self.dim), None)
+            self.columns: tuple[str, ...] = columns or default_columns(self.dim)
+            if len(self.columns) != self.dim:
+                raise InputError(f"columns must name the {self.dim} coordinates, but got {list(self.columns)}")
+
+            self.starts: Points | Law = self._aligned(first).marginal()
+            self.survivors: Points | Law | None = self._aligned(last).marginal() if last else None
+            mass = self._whole_mass(_stated_mass(deaths, killed_mass), first, deaths, last)
+            self.deaths: Points | Law | None = None
+            self.killed_mass: float = mass
+            if deaths is not None:
+                self._take_deaths(deaths)
+            self._check_mass()
+            check_prior(prior, self.horizon, self.starts, self.deaths, self.survivors)
+
+    def __repr__(self) -> str:
+        return f"Problem(columns={self.columns}, horizon={self.horizon:g}, killed_mass={self.killed_mass:.4g})"
+
+    def _note(self, sentence: str) -> None:
+        self.notes += (sentence,)
+
+    def _aligned(self, given: _Given) -> _Given:
+        order = column_order(given.names, self.columns, given.name)
+        if order is not None:
+            return given if order == list(range(given.rows.shape[1])) else replace(given, rows=given.rows[:, order])
+        if given.rows.shape[1] != self.dim:
+            raise InputError(
+                f"the {given.name} have dimension {given.rows.shape[1]}, but the starts have dimension {self.dim}"
+            )
+        if given.names:
+            self._note(f"The columns {list(given.names)} of the {given.name} are read as {list(self.columns)}.")
+        return given
+
+    def _whole_mass(self, stated: float | None, starts: _Given, deaths: Deaths | None, last: _Given | None) -> float:
+        """The share that dies, deaths after the horizon included."""
+        if stated is not None:
+            return stated
+        if deaths is not None and (len(deaths.times) or last is None):
+            died = _Given("deaths", deaths.places, weights=deaths.weights)
+            mass = _ratio(died, starts)
+            self._note(f"No killed mass is given, so it is {died.headcount} over {starts.headcount}.")
+            return mass
+        if last is None:
+            raise InputError("a problem needs deaths, survivors or a killed_mass, but all three are None")
+        if self.prior.killing == 0:
+            return 0.0
+        mass = 1 - _ratio(last, starts)
+        self._note(f"The killed mass is the share lost: {last.headcount} of {starts.headcount}.")
+        return mass
+
+    def _take_deaths(self, deaths: Deaths) -> None:
+        """Keep the deaths up to the horizon, and shrink the killed mass by the share of the others."""
+        if deaths.law is not None:
+            marginal, share = self._law_in_time(deaths.law)
+        elif len(deaths.times) and (deaths.weights is None or deaths.weights.any()):
+            marginal, share = self._points_in_time(deaths)
+        else:
+            if self.killed_mass > 0:
+                self._note("No time or place of death is given, so only the killed mass is known of the deaths.")
+            return
+        if self.killed_mass == 0:
+            self._note("The killed mass is 0, so the deaths are not used.")
+            return
+        self.deaths = marginal
+        self.killed_mass *= share
+        if share < 1:
+            self._note(late_note(share, self.horizon, self.killed_mass))
+
+    def _law_in_time(self, law: Law) -> tuple[Points | Law | None, float]:
+        rows = checked_draws(law, "deaths")
+        if rows.shape[1] != 1 + self.dim:
+            raise InputError(
+                f"the law of the deaths must draw rows (t, z) of {1 + self.dim} numbers, since the starts have "
+                f"dimension {self.dim}, but got {rows.shape[1]}"
+            )
+        require(rows[:, 0] >= 0, rows[:, 0], "death times drawn from the law must not be negative")
+        share = 1.0
+        if (rows[:, 0] > self.horizon * ROUNDING).any():
+            batches = 64  # the share then has a standard error under 0.001
+            share = sum(int((law.sample(DRAWS)[:, 0] <= self.horizon).sum()) for _ in range(batches)) / batches / DRAWS
+        return (Truncated(law, self.horizon, share) if share else None), share
+
+    def _points_in_time(self, deaths: Deaths) -> tuple[Points | Law | None, float]:
+        places = self._aligned(_Given("deaths", deaths.places, deaths.columns)).rows
+        timely = up_to_horizon(
+            deaths.times.numpy(), places.numpy(), _numpy(deaths.weights), _numpy(deaths.cell), self.horizon
+        )
+        if not timely.share:
+            return None, 0.0
+        rows = torch.from_numpy(np.column_stack([timely.times, timely.places]))
+        weights, cell = (None if each is None else torch.from_numpy(each) for each in (timely.weights, timely.cell))
+        return Points.of(rows, weights, cell), timely.share
+
+    def _check_mass(self) -> None:
+        if self.killed_mass > 0 and self.prior.killing == 0:
+            raise InputError(
+                f"the prior's killing rate is 0, so nothing can die, but the killed mass is {self.killed_mass:g}; "
+                "give the prior a positive killing rate"
+            )
+        if self.killed_mass == 1 and self.survivors is not None:
+            raise InputError("survivors were given, but the killed mass is 1; state a killed mass below 1")
+
+
+def _numpy(tensor: Tensor | None) -> np.ndarray | None:
+    return None if tensor is None else tensor.numpy()
+
+
+def _checked_columns(columns: Sequence[str] | None) -> tuple[str, ...] | None:
+    if columns is None:
+        return None
+    names = (columns,) if isinstance(columns, str) else tuple(map(str, columns))
+    if len(set(names)) < len(names):
+        raise InputError(f"columns must be distinct, but got {list(names)}")
+    return names
+
+
+def _read(value: Any, weights: Any, name: str, columns: Sequence[str] | None) -> _Given:
+    if law := as_law(value):
+        if weights is not None:
+            raise InputError(f"the {name} are a law, which takes no weights")
+        return _Given(name, checked_draws(law, name), law=law)
+    rows, names = as_table(value, name, columns)
+    given = _Given(name, rows, names, as_weights(weights, f"the weights of the {name}", len(rows)))
+    if not given.headcount.total:
+        raise InputError(f"{name} must have a row of positive weight, but got {len(rows)} rows of total weight 0")
+    return given
+
+
+def _stated_mass(deaths: Deaths | None, killed_mass: float | None) -> float | None:
+    mass = deaths.mass if deaths is not None else None
+    if killed_mass is None:
+        return mass
+    killed_mass = as_share(killed_mass, "killed_mass")
+    if mass is not None and abs(mass - killed_mass) > 1e-6:
+        raise InputError(f"the killed mass is stated twice, as mass={mass:g} and killed_mass={killed_mass:g}")
+    return killed_mass
+
+
+def _ratio(part: _Given, starts: _Given) -> float:
+    if not part.headcount.total:
+        return 0.0
+    if part.law or starts.law:
+        raise InputError(
+            f"the killed mass cannot be counted from {part.name} and starts given a law; state killed_mass"
+        )
+    return part.headcount.share_of(starts.headcount)

@@ -1,0 +1,103 @@
+"""Trying the user's functions on the data, so that a fault shows before any training."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nsb._problem.marginals import Law, Points
+from nsb._problem.prior import LinearDrift, Prior, is_regular
+from nsb._util.arrays import require
+from nsb._util.errors import InputError
+
+DRAWS = 4096
+PROBES = 256
+
+
+@contextmanager
+def _blaming(what: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{what} raised {type(error).__name__}: {error}") from error
+
+
+def checked_draws(law: Law, name: str) -> Tensor:
+    """Draw from a law, and check that its density agrees that those draws can happen."""
+    with _blaming(f"the law of the {name}"):
+        rows = law.sample(DRAWS)
+        require(rows.isfinite(), rows, f"draws from the law of the {name} must be finite")
+        log_prob = law.log_prob(rows)
+    # Rounding may put the odd draw on an edge of the support, where the density is zero or unbounded.
+    fine = ~log_prob.isnan() if log_prob.isinf().sum() <= DRAWS // 100 else log_prob.isfinite()
+    require(fine, log_prob, f"the law of the {name} must have a finite log_prob at its own draws")
+    return rows
+
+
+def check_prior(
+    prior: Prior, horizon: float, starts: Points | Law, deaths: Points | Law | None, survivors: Points | Law | None
+) -> None:
+    """Refuse a prior that has another dimension than the data, or is not a killed diffusion where the data lie."""
+    x = _spread(_rows(starts))
+    _check_dimension(prior, x.shape[1])
+    t = torch.linspace(0, horizon, len(x), dtype=torch.float64)
+    probes = [torch.column_stack([torch.zeros_like(t), x]), torch.column_stack([t, x])]
+    if survivors is not None:
+        x = _spread(_rows(survivors))
+        probes.append(torch.column_stack([x.new_full((len(x),), horizon), x]))
+    if deaths is not None:
+        died = _rows(deaths)
+        probes.append(_spread(died))
+    rows = torch.cat(probes)
+
+    if callable(prior.drift):
+        _probe(prior.drift_at, "drift", rows)
+    if callable(prior.sigma):
+        some = _spread(rows, max(8, 2**22 // x.shape[1] ** 2))  # each row may give a d × d matrix
+        sigma = _probe(prior.sigma_at, "sigma", some)
+        if sigma.ndim == 2:
+            _require_at(sigma > 0, sigma, some, "sigma(t, x) must be positive")
+        else:
+            _require_at(is_regular(sigma), sigma, some, "sigma(t, x) must be an invertible matrix")
+    if callable(prior.killing):
+        killing = _probe(prior.killing_at, "killing", rows)
+        _require_at(killing >= 0, killing, rows, "killing(t, x) must not be negative")
+        for chunk in died.split(2**14) if deaths is not None else ():
+            with _blaming("killing(t, x)"), torch.no_grad():
+                killing = prior.killing_at(chunk[:, 0].clone(), chunk[:, 1:].clone())
+            rule = "killing(t, x) must be positive and finite wherever deaths occur"
+            _require_at((killing > 0) & killing.isfinite(), killing, chunk, rule)
+
+
+def _check_dimension(prior: Prior, d: int) -> None:
+    drift = prior.drift.matrix if isinstance(prior.drift, LinearDrift) else prior.drift
+    for name, value in (("sigma", prior.sigma), ("drift", drift)):
+        if isinstance(value, Tensor) and value.ndim and len(value) != d:
+            raise InputError(f"the prior's {name} has shape {tuple(value.shape)}, but the starts have dimension {d}")
+
+
+def _rows(marginal: Points | Law) -> Tensor:
+    return marginal.rows if isinstance(marginal, Points) else marginal.sample(DRAWS)
+
+
+def _spread(rows: Tensor, most: int = PROBES) -> Tensor:
+    return rows[:: -(-len(rows) // most)]
+
+
+def _probe(field: Callable[[Tensor, Tensor], Tensor], name: str, rows: Tensor) -> Tensor:
+    # Training differentiates in x, so a function that goes through numpy must fail here too.
+    with _blaming(f"{name}(t, x), a torch function called with shapes {(len(rows),)} and {tuple(rows[:, 1:].shape)},"):
+        values = field(rows[:, 0].clone(), rows[:, 1:].clone().requires_grad_()).detach()
+    _require_at(values.isfinite(), values, rows, f"{name}(t, x) must be finite")
+    return values
+
+
+def _require_at(holds: Tensor, values: Tensor, rows: Tensor, rule: str) -> None:
+    if not holds.all():
+        i = int((~holds).nonzero()[0, 0])
+        value, x = (np.array2string(each.numpy(), threshold=16, separator=", ") for each in (values[i], rows[i, 1:]))
+        raise InputError(f"{rule}, but got {value} at t = {rows[i, 0]:g}, x = {x}")

@@ -1,0 +1,161 @@
+"""Simulated paths that carry their survival as a weight, and what the half-steps read from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nsb._process.clock import cell_widths
+from nsb._process.euler import Stepper, girsanov_log_weight, integrate
+from nsb._process.potentials import OnGrid, Potentials
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Paths on a grid of times. Fields have shape (nodes, paths, ...), with one node fewer for those of a step."""
+
+    times: Tensor
+    log_rate_limit: Tensor  # of shape (nodes,)
+    x: Tensor
+    increments: list[Tensor]  # of the prior's Brownian motion
+    log_phi: Tensor
+    log_death: Tensor  # G = log VΛ
+    death_grad: Tensor | None
+    antithetic: list[Tensor]  # the part of ∇log φ after each step that is odd in the step's noise
+    log_final: Tensor  # log φ(T, ·), of shape (paths,)
+    final_grad: Tensor
+    killing: Tensor  # V
+    effort: Tensor  # ½|σᵀ∇log φ|²
+    log_prior: Tensor  # of the prior surviving along the path up to a node, over the model's density of that path
+
+    @cached_property
+    def log_widths(self) -> Tensor:
+        return cell_widths(self.times).log()[:, None]
+
+    @cached_property
+    def log_ends(self) -> Tensor:
+        """What each path adds to φ(0, X₀) by dying at each node, and in a last row by surviving."""
+        surviving = self.log_prior[-1] + self.log_final
+        return torch.cat([self.log_prior + self.log_death + self.log_widths, surviving[None]])
+
+    @cached_property
+    def rate(self) -> Tensor:
+        return torch.minimum(self.log_death - self.log_phi, self.log_rate_limit[:, None]).exp()
+
+    @cached_property
+    def hazard(self) -> Tensor:
+        """The killing rate, integrated over each node's cell."""
+        return self.rate * cell_widths(self.times)[:, None]
+
+    @cached_property
+    def log_survival(self) -> Tensor:
+        """The model's chance of living to each node."""
+        return -_running_integral(self.rate, self.times)
+
+    def kl(self) -> Tensor:
+        """Each path's share of the KL from the prior, by Girsanov's theorem."""
+        hazard = self.hazard + 1e-12
+        before = torch.cat([torch.zeros_like(hazard[:1]), hazard[:-1].cumsum(0)])
+        lived = (self.log_widths - before).exp() * -(-hazard).expm1() / hazard  # allowing for death within the cell
+        jumps = torch.xlogy(self.rate, self.rate) - self.rate * (1 + self.killing.clamp_min(1e-30).log()) + self.killing
+        return (lived * (self.effort + jumps)).sum(0)
+
+    def log_living(self, log_phi_start: Tensor) -> Tensor:
+        """Weights that make the nodes a sample of φφ̂ however poor the control is, for φ̂(0) = ρ₀ / this φ(0)."""
+        return self.log_phi - log_phi_start + self.log_prior
+
+
+@torch.no_grad()
+def simulate(potentials: Potentials, starts: Tensor, times: Tensor, with_grad: bool = False) -> Ensemble:
+    """If `with_grad`, keep what `feynman_kac` needs for its gradient targets."""
+    dynamics, stepper = potentials.dynamics, Stepper(potentials.dynamics, starts)
+    grid, steps = OnGrid(potentials, times), times.diff().tolist()
+    log_phi, squared_controls, increments, ratios = [], [], [], [starts.new_zeros(len(starts))]
+
+    antithetic: list[Tensor] = []
+
+    def visit(node: int, x: Tensor) -> Tensor:
+        value, grad = grid.phi.field(node, x)
+        log_phi.append(value)
+        if with_grad and node:
+            mirrored = torch.sub(x, stepper.noise.times(stepper.noise_increment), alpha=2)
+            antithetic.append(grid.phi.field(node, mirrored).grad.sub_(grad).mul_(-0.5))
+        return grad
+
+    def advance(node: int, x: Tensor, draw: Tensor) -> Tensor:
+        move = stepper(times[node], steps[node], x, visit(node, x), draw)
+        squared_controls.append(torch.linalg.vecdot(stepper.control, stepper.control))
+        increments.append(move.increment)
+        ratios.append(girsanov_log_weight(move, draw, steps[node]))
+        return move.displacement
+
+    x = integrate(advance, starts, range(len(times)))
+    visit(len(steps), x[-1])
+    if with_grad:
+        log_death, death_grad = map(torch.stack, zip(*(grid.death_field(*each) for each in enumerate(x)), strict=True))
+    else:
+        log_death, death_grad = torch.stack([grid.log_death(*each) for each in enumerate(x)]), None
+    killing = dynamics.killing(times.repeat_interleave(len(starts)), x.flatten(0, 1)).view(x.shape[:2])
+    return Ensemble(
+        times,
+        grid.log_rate_limit,
+        x,
+        increments,
+        torch.stack(log_phi),
+        log_death,
+        death_grad,
+        antithetic,
+        *potentials.final_field(x[-1]),
+        killing,
+        torch.stack([*squared_controls, squared_controls[-1]]) / 2,
+        torch.stack(ratios).cumsum(0) - _running_integral(killing, times),
+    )
+
+
+@torch.no_grad()
+def feynman_kac(potentials: Potentials, paths: Ensemble) -> tuple[Tensor, Tensor | None]:
+    """Targets y and g at every node, such that E exp(y) = φ and E g exp(y) = ∇φ.
+
+    exp(y) sums what the rest of the path collects by dying (trapezoid rule) and by surviving. g is its derivative in
+    the node's place, with the prior's Brownian motion held fixed. The antithetic terms have mean zero and carry most
+    of the noise in g, so they are subtracted.
+    """
+    steps = paths.times.diff()
+    dying, ends = paths.log_prior + paths.log_death, paths.log_ends
+    onward = ends.flip(0).logcumsumexp(0).flip(0)
+    at_once = dying[:-1] + (steps / 2).log()[:, None]
+    collected = torch.logaddexp(at_once, onward[1:-1])
+    values = torch.cat([collected - paths.log_prior[:-1], paths.log_final[None]])
+    if paths.death_grad is None:
+        return values, None
+
+    dynamics, shape = potentials.dynamics, paths.x.shape
+    killing = dynamics.killing_grad(paths.times.repeat_interleave(shape[1]), paths.x.flatten(0, 1))
+    killing = None if killing is None else killing.view(shape)
+    cell_share = (ends[:-1] - onward[:-1]).exp()[..., None]
+    predicted = (paths.log_phi - values).clamp(max=2).exp()[..., None]
+    carried = torch.empty_like(paths.x)
+    carried[-1] = paths.final_grad
+    for node, dt in reversed(list(enumerate(steps.tolist()))):
+        later = torch.lerp(carried[node + 1], paths.death_grad[node + 1], cell_share[node + 1])
+        if killing is not None:
+            later -= killing[node + 1] * (dt / 2)
+        carried[node] = dynamics.pull_back(paths.times[node], paths.x[node], dt, paths.increments[node], later)
+        # After the pull-back, which for a varying σ is correlated with the antithetic term.
+        carried[node].addcmul_(paths.antithetic[node], predicted[node], value=-1)
+        if killing is not None:
+            carried[node] -= killing[node] * (dt / 2)
+    carried[:-1].lerp_(paths.death_grad[:-1], (at_once - collected).exp()[..., None])
+    return values, carried
+
+
+def death_masses(hazard: Tensor) -> Tensor:
+    """The share of the particles that die at each node."""
+    dead = -(-hazard.cumsum(0)).expm1().mean(1)
+    return dead.diff(prepend=dead.new_zeros(1))
+
+
+def _running_integral(values: Tensor, times: Tensor) -> Tensor:
+    areas = (values[1:] + values[:-1]) * (times.diff()[:, None] / 2)
+    return torch.cat([torch.zeros_like(values[:1]), areas.cumsum(0)])

@@ -1,0 +1,86 @@
+"""Where the particles that die at one point came from.
+
+Their paths have the law φ̂(0, x₀) × the prior's law of the path, conditioned on its end. Paths are proposed backward in
+time along ∇log φ̂ and then resampled by their exact weights, so an error in that gradient costs time, not accuracy.
+"""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from nsb._problem.marginals import Points, is_atomic
+from nsb._process.density import Density
+from nsb._process.dynamics import Dynamics
+from nsb._process.euler import Stepper, integrate
+from nsb._process.potentials import OnGrid, Potentials
+from nsb._process.sampling import CHUNK, with_times
+from nsb._util.random import resample
+
+_MOST_PROPOSALS = 16  # for each path asked for
+
+
+@torch.no_grad()
+def trace_back(
+    potentials: Potentials, density: Density, starts: Points, t: float, z: Tensor, n: int, times: Tensor, steps: int
+) -> Tensor:
+    """Places of shape (k, n, d) at `times`, for paths that end at (t, z). All is in internal units."""
+    grid, nodes = with_times(torch.linspace(0, t, steps + 1).to(z), times)
+    places: list[Tensor] = []
+    log_weights, effective = [], 0.0
+    while effective < 2 * n and len(places) * CHUNK < _MOST_PROPOSALS * max(n, CHUNK // 4):
+        x, log_weight = _propose(potentials, density, starts if is_atomic(starts) else None, grid, z)
+        places.append(x[nodes])
+        log_weights.append(log_weight.nan_to_num(-1e30, -1e30, -1e30))
+        weights = torch.cat(log_weights).softmax(0)
+        effective = float(1 / weights.square().sum())
+    if effective < n / 4:
+        warnings.warn(
+            f"these {n} origins are worth only about {effective:.0f} independent draws: few particles reach that point",
+            stacklevel=3,
+        )
+    return torch.cat(places, 1)[:, resample(weights, n)]
+
+
+def _propose(
+    potentials: Potentials, density: Density, sources: Points | None, times: Tensor, z: Tensor
+) -> tuple[Tensor, Tensor]:
+    dynamics, phi, last = potentials.dynamics, OnGrid(potentials, times).phi, len(times) - 1
+    end = z.expand(CHUNK, -1).contiguous()
+    stepper, steps, log_weight = Stepper(dynamics, end, backward=True), times.diff().tolist(), z.new_zeros(CHUNK)
+
+    def advance(count: int, x: Tensor, draw: Tensor) -> Tensor:
+        node = last - count
+        t, dt = times[node], steps[node - 1]
+        if node == 1 and sources is not None:
+            start, log_total = _choose_source(potentials, sources, x, dt)
+            log_weight.add_(log_total)
+            return start - x
+        move = stepper(t, dt, x, density.grad(t.expand(CHUNK), x) - phi.field(node, x).grad, draw)
+        log_proposal = -(draw.square().sum(1) + len(z) * move.variance_ratio.log()) / 2 - dynamics.noise(t, x).log_det()
+        log_weight.add_(_log_prior_step(dynamics, times[node - 1], dt, x + move.displacement, x) - log_proposal)
+        return move.displacement
+
+    x = integrate(advance, end, range(last + 1)).flip(0)
+    if sources is None:
+        log_weight += density(x.new_zeros(CHUNK), x[0]) - phi.value(0, x[0])
+    return x, log_weight
+
+
+def _log_prior_step(dynamics: Dynamics, t: Tensor, dt: float, x: Tensor, later: Tensor) -> Tensor:
+    """The log density of surviving an Euler step of the prior from x to `later`, up to a constant."""
+    noise = dynamics.noise(t, x)
+    increment = noise.solve(later - x - dt * dynamics.drift(t, x))
+    return -increment.square().sum(1) / (2 * dt) - noise.log_det() - dt * dynamics.killing(t, x)
+
+
+def _choose_source(potentials: Potentials, sources: Points, later: Tensor, dt: float) -> tuple[Tensor, Tensor]:
+    """Take the first step exactly from one of a few point sources."""
+    atoms = potentials.dynamics.units.inward(sources.rows).to(later)
+    zero = atoms.new_zeros(len(atoms))
+    shares = zero if sources.weights is None else sources.weights.log().to(zero)
+    logits = torch.stack(
+        [_log_prior_step(potentials.dynamics, zero[0], dt, atom.expand_as(later), later) for atom in atoms], 1
+    )
+    logits += shares - potentials.log_phi(zero, atoms)
+    return atoms[torch.multinomial(logits.softmax(1).cpu(), 1)[:, 0]], logits.logsumexp(1)

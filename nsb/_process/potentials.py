@@ -1,0 +1,157 @@
+"""The potentials of the Schrödinger system, in internal units."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from nsb._networks.network import Network, Shape
+from nsb._networks.passes import Field, Frozen, field, value
+from nsb._process.clock import BINS, Clock, accumulate, interpolate
+from nsb._process.dynamics import Dynamics, gradient
+
+KNOTS = 13
+NEVER = -1e4  # the logarithm of zero, kept finite so that differences of logarithms stay defined
+# With a killed mass of exactly 1, φ(T) = 1 would need Λ = ∞, so this share is left to survive.
+LEAST_SURVIVAL = 1e-6
+_FASTEST = 100.0
+
+
+@dataclass(frozen=True)
+class Fates:
+    """What the problem fixes of the particles' ends."""
+
+    killed_mass: float
+    deaths: bool
+    survivors: bool
+    prior_hazard: float  # a typical V, times the horizon
+
+    @property
+    def survival(self) -> float:
+        return max(1 - self.killed_mass, LEAST_SURVIVAL)
+
+
+class Potentials(nn.Module):
+    """log φ, and its two sources: G = log VΛ at deaths and log φ(T, ·) at survival.
+
+    The network `death` is log(Λ̂/Q) up to known terms, with its sign changed: G = death + log q(t) + c(t), where q is
+    the density of the death times and c is piecewise linear. If only the killed mass is known, G = log V + c.
+    φ is a sum of experts for surviving and experts for dying. The latter are weighted by ∫ₜ q exp(c), so that they
+    vanish at T and follow a change of c at once.
+    """
+
+    offsets: Tensor
+    remaining: Tensor
+
+    def __init__(self, dynamics: Dynamics, clock: Clock, fates: Fates, shape: Shape) -> None:
+        super().__init__()
+        self.dynamics, self.clock, self.fates = dynamics, clock, fates
+        self.phi = Network(shape)
+        source = replace(shape, experts=max(shape.experts // 2, 1))
+        self.death = Network(source) if fates.deaths else None
+        self.survival = Network(source) if fates.survivors else None
+        self.surviving = 1 if not fates.survivors else shape.experts // 2 if fates.killed_mass else shape.experts
+        odds = math.log(max(fates.killed_mass, 1e-30) / fates.survival)
+        self.register_buffer("offsets", torch.tensor([odds - fates.prior_hazard] * KNOTS))
+        self.register_buffer("remaining", torch.zeros(BINS + 1))
+        self.float().move_offsets(torch.zeros_like(self.offsets))
+
+    def grid(self, steps: int) -> Tensor:
+        """Times for one batch of paths, shifted at random so that batches together cover every t."""
+        return self.clock.grid(steps, self.fates.survival, float(torch.rand(())))
+
+    def wanted_masses(self) -> Tensor:
+        """The mass that the data kill around each knot of c."""
+        middles = (torch.arange(BINS).to(self.offsets) + 0.5) / BINS
+        return self.fates.killed_mass / BINS * self.clock.density @ self.hats(middles)
+
+    def move_offsets(self, change: Tensor) -> None:
+        self.offsets += change
+        middles = (torch.arange(BINS).to(change) + 0.5) / BINS
+        weights = self.clock.density * interpolate(self.offsets - self.offsets.max(), self.clock(middles)).exp() / BINS
+        self.remaining[:-1] = weights.flip(0).cumsum(0).flip(0)
+
+    def log_phi(self, t: Tensor, x: Tensor) -> Tensor:
+        return value(self.phi, self.clock(t), x, *self.expert_weights(t))
+
+    def phi_field(self, t: Tensor, x: Tensor) -> Field:
+        return field(self.phi, self.clock(t), x, *self.expert_weights(t))
+
+    def log_death(self, t: Tensor, x: Tensor) -> Tensor:
+        """G = log VΛ. The killing rate is exp(G - log φ)."""
+        learned = 0 if self.death is None else value(self.death, self.clock(t), x)
+        return learned + self.death_timing(t) + self.death_prior_term(t, x)
+
+    def log_rate_limit(self, t: Tensor) -> Tensor:
+        """A bound on the log killing rate, a hundred times above what the data's own hazard suggests.
+
+        No time step resolves a faster rate, so only a stray extrapolation of G - log φ reaches it.
+        """
+        fates = self.fates
+        alive = fates.survival + fates.killed_mass * (1 - interpolate(accumulate(self.clock.density), t))
+        hazard = fates.killed_mass * self.clock.log_density(t).exp() / alive
+        return (_FASTEST * (1 + hazard + (0 if fates.deaths else fates.prior_hazard))).log()
+
+    def log_final(self, x: Tensor) -> Tensor:
+        """log φ(T, ·) as the constraints set it, which is 0 unless survivors are given."""
+        return x.new_zeros(len(x)) if self.survival is None else value(self.survival, x.new_ones(len(x)), x)
+
+    def final_field(self, x: Tensor) -> Field:
+        if self.survival is None:
+            return Field(x.new_zeros(len(x)), torch.zeros_like(x))
+        return field(self.survival, x.new_ones(len(x)), x)
+
+    def hats(self, t: Tensor) -> Tensor:
+        """The basis of c at these times, of shape (n, KNOTS)."""
+        return (1 - (self.clock(t)[:, None] * (KNOTS - 1) - torch.arange(KNOTS).to(t)).abs()).clamp_min(0)
+
+    def death_timing(self, t: Tensor) -> Tensor:
+        """The part of G that depends on t alone: log q + c."""
+        if not self.fates.killed_mass:
+            return torch.full_like(t, NEVER)
+        experts = 1 if self.death is None else self.death.shape.experts
+        return interpolate(self.offsets, self.clock(t)) + self.clock.log_density(t) - math.log(experts)
+
+    def death_prior_term(self, t: Tensor, x: Tensor) -> Tensor:
+        """The part of G that comes from V: nobody dies where it is 0, and with no `death` network G follows log V."""
+        killing = self.dynamics.killing(t, x)
+        known = (killing / self.fates.prior_hazard).clamp_min(1e-30).log() if self.death is None else 0.0
+        return torch.where(killing > 0, known, NEVER)
+
+    def expert_weights(self, t: Tensor) -> tuple[Tensor | float, Tensor]:
+        """The scale and shift of φ's experts, which make φ(T, ·) = 1 exact unless survivors are given."""
+        experts = self.phi.shape.experts
+        survives = torch.arange(experts, device=t.device)[:, None] < self.surviving
+        living = self.fates.prior_hazard * (t - 1) - math.log(self.surviving)
+        dying = interpolate(self.remaining, t).log().clamp_min(NEVER) + self.offsets.max()
+        dying = dying - math.log(max(experts - self.surviving, 1)) + (0 if self.fates.killed_mass else NEVER)
+        scale = 1.0 if self.fates.survivors else torch.where(survives, 1 - t, 1.0)
+        return scale, torch.where(survives, living, dying)
+
+
+class OnGrid:
+    """The potentials at the nodes of a grid of times, for simulation."""
+
+    def __init__(self, potentials: Potentials, times: Tensor) -> None:
+        self.potentials, self.times = potentials, times
+        readings, self.timing = potentials.clock(times), potentials.death_timing(times)
+        self.phi = Frozen(potentials.phi, readings, *potentials.expert_weights(times))
+        self.death = None if potentials.death is None else Frozen(potentials.death, readings, shift=self.timing)
+        self.log_rate_limit = potentials.log_rate_limit(times)
+        self.varies = callable(potentials.dynamics.prior.killing)
+
+    def log_death(self, node: int, x: Tensor) -> Tensor:
+        return self._with_prior_term(
+            node, x, self.death.value(node, x) if self.death else self.timing[node].expand(len(x))
+        )
+
+    def death_field(self, node: int, x: Tensor) -> Field:
+        if self.death:
+            learned, grad = self.death.field(node, x)
+            return Field(self._with_prior_term(node, x, learned), grad)
+        found = gradient(lambda x: self.log_death(node, x), x)
+        return Field(self.log_death(node, x), torch.zeros_like(x) if found is None else found)
+
+    def _with_prior_term(self, node: int, x: Tensor, log_death: Tensor) -> Tensor:
+        return log_death + self.potentials.death_prior_term(self.times[node], x) if self.varies else log_death

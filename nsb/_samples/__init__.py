@@ -1,0 +1,1 @@
+"""A problem in internal units, with its data turned into sources of fresh draws."""

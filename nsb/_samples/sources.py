@@ -1,0 +1,103 @@
+"""The starts, deaths and survivors as sources of draws in internal units, with some data held out for the verdict."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nsb._problem.marginals import Law, Points, draw_rows, is_atomic
+from nsb._process.dynamics import Units
+from nsb._samples.smoothing import FEWEST, is_plentiful, smooth, time_jitter, time_shares
+from nsb._util.draws import Draws, Sample
+
+_MOST_HELD = 10_000
+_MOST_KEPT = 2**23  # numbers, among the starts that a bridge keeps
+_TIME_BLUR = 0.05  # the widest spread given to tied times, as a share of the horizon
+_PLACE_BLUR = 0.3  # and to tied places, as a share of the noise over the horizon
+
+
+@dataclass(frozen=True)
+class Source:
+    draw: Callable[[int], Draws]
+    shares: Tensor  # of the bins of time
+    held_out: Draws | None = None
+    sampling_error: float = 0.0  # the KL from the true law that is to be expected of `draw`
+    fidelity: float = 1.0
+
+
+def kept_starts(starts: Points | Law, dim: int) -> Points:
+    """The starts from which a bridge samples: the user's own, or a large sample if they are a law or too many."""
+    most = max(min(_MOST_KEPT // dim, 2**18), 20_000)
+    if isinstance(starts, Law) or len(starts.rows) > most:
+        starts = Points.of(draw_rows(starts, most))
+    if not is_atomic(starts):
+        return starts
+    rows, index = starts.rows.unique(dim=0, return_inverse=True)
+    return Points.of(rows, torch.bincount(index, starts.weights).double())
+
+
+def start_source(starts: Points | Law, units: Units) -> Source:
+    if isinstance(starts, Law) or is_atomic(starts):
+        return _unlimited(starts, units, timed=False)
+    return _smoothed(Sample(_inward(starts.rows, units, False), starts.weights), None, False)
+
+
+def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor) -> Source:
+    """Deaths if `timed`, else survivors. `noise` is the prior's spread over the horizon in each coordinate."""
+    if isinstance(ends, Points) and ends.cell is not None and _are_few_counts(ends):
+        ends = Points.of(draw_rows(ends, round(ends.count)))
+    if isinstance(ends, Law) or ends.cell is not None:
+        return _unlimited(ends, units, timed)
+    t, x = _inward(ends.rows, units, timed)
+    if timed:
+        t = _untie(t, _TIME_BLUR).abs()
+        t = torch.minimum(t, 2 - t)
+    for column, spread in enumerate(noise.tolist()):
+        x[:, column] = _untie(x[:, column], _PLACE_BLUR * spread)
+    sample, held = Sample(Draws(t, x), ends.weights), None
+    if len(sample) >= FEWEST:
+        sample, out = sample.split(min(len(sample) // 10, _MOST_HELD))
+        held = out.some(_MOST_HELD)
+    return _smoothed(sample, held, timed)
+
+
+def _smoothed(sample: Sample, held: Draws | None, timed: bool) -> Source:
+    jitter, dim = time_jitter(sample) if timed else 0.0, sample.rows.x.shape[1]
+    shares = time_shares(sample.rows.t, sample.weights, max(jitter, 1e-6))
+    if is_plentiful(sample):
+        return Source(sample.draw, shares, held, dim * (dim + 3) / 4 / sample.worth)  # as for a Gaussian
+    law = smooth(sample, jitter)
+    return Source(law.draw, shares, held, law.sampling_error(), law.fidelity)
+
+
+def _unlimited(marginal: Points | Law, units: Units, timed: bool) -> Source:
+    def draw(n: int) -> Draws:
+        return _inward(draw_rows(marginal, n), units, timed)
+
+    held = draw(_MOST_HELD)
+    times = torch.cat([draw(2**14).t for _ in range(64 if timed else 1)])
+    return Source(draw, time_shares(times, None, 0.002), held)
+
+
+def _inward(rows: Tensor, units: Units, timed: bool) -> Draws:
+    t = (rows[:, 0] / units.horizon).clamp(0, 1).float() if timed else torch.ones(len(rows), dtype=torch.float32)
+    return Draws(t, torch.cat([units.inward(chunk) for chunk in rows[:, int(timed) :].split(2**14)]))
+
+
+def _are_few_counts(cells: Points) -> bool:
+    """Small whole counts are as noisy as the particles behind them, and need the same smoothing."""
+    counts = cells.count * (cells.weights if cells.weights is not None else torch.ones(1))
+    return (
+        cells.count < 100_000 and bool((counts - counts.round()).abs().max() < 1e-6) and cells.count > len(cells.rows)
+    )
+
+
+def _untie(values: Tensor, widest: float) -> Tensor:
+    """Spread rounded values over their spacing, since no diffusion can end on a lattice or on a constant."""
+    some = values[:20_000]
+    distinct = some.unique()
+    if len(distinct) > len(some) / 2 and len(distinct) > 1:
+        return values
+    width = min(float(distinct.diff().median()), widest) if len(distinct) > 1 else widest
+    return values + width * (torch.rand_like(values) - 0.5)

@@ -1,0 +1,109 @@
+"""How well a process trained on the ends of tracks predicts where they are in between."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nsb._bridge.bridge import Bridge
+from nsb._data.dataset import Dataset
+from nsb._problem.marginals import Points, draw_rows
+from nsb._problem.prior import Prior
+from nsb._process.dynamics import Noise
+from nsb._process.euler import integrate
+from nsb._util.random import stream
+
+_EIGHTHS = (1, 2, 3, 4)
+_BLOCK = 1024
+_PRIOR_STEPS = 256  # the fewest, over the whole horizon
+
+
+def midlife_score(bridge: Bridge, dataset: Dataset) -> dict[str, Any]:
+    """The energy distance from the bridge's living to the real tracks, in the user's units.
+
+    The same is given for the held-out tracks alone and for the prior alone. Empty if there is nothing to predict.
+    """
+    tracks = dataset.tracks
+    if tracks is None or not (tracks.sizes > 2).any():
+        return {}
+    times, n = midlife_times(dataset.horizon), sample_size(bridge.dim)
+    model, real = bridge_living(bridge, times, n), [_some(dataset.living(t), n) for t in times]
+    held_out = [_some(dataset.living(t, held_out=True), n) for t in times]
+    prior = prior_living(bridge.prior, dataset, n, steps=bridge._steps)
+    score: dict[str, Any] = {"times": times}
+    for prefix, sides in {"": (model, real), "held_out_": (model, held_out), "prior_": (prior, real)}.items():
+        score[f"{prefix}energy_distance"], score[f"{prefix}by_time"] = mean_distance(*sides)
+    return {} if score["energy_distance"] is None else score
+
+
+def midlife_times(horizon: float) -> list[float]:
+    return [horizon * eighths / 8 for eighths in _EIGHTHS]
+
+
+def sample_size(dim: int) -> int:
+    return min(20_000, max(2**20 // dim, 2 * _BLOCK))
+
+
+def bridge_living(bridge: Bridge, times: Sequence[float], n: int, seed: int = 0) -> list[np.ndarray]:
+    """At each time, the places of those of n particles that are alive."""
+    paths = bridge.sample(n, times, seed)
+    return [places[alive].numpy() for places, alive in zip(paths.positions, paths.alive, strict=True)]
+
+
+@torch.no_grad()
+def prior_living(prior: Prior, dataset: Dataset, n: int, seed: int = 0, steps: int = 0) -> list[np.ndarray]:
+    """The same for the prior, at the mid-life times. Its summed hazard is carried as a last coordinate."""
+    stride = math.ceil(max(steps, _PRIOR_STEPS) / 8)
+    dt = dataset.horizon / (8 * stride)
+
+    def advance(node: int, state: Tensor, draw: Tensor) -> Tensor:
+        t, x = state.new_full((n,), (node + 0.5) * dt), state[:, :-1]
+        sigma = prior.sigma if isinstance(prior.sigma, Tensor) and prior.sigma.ndim == 2 else prior.sigma_at(t, x)
+        noise = Noise(sigma, diagonal=sigma.ndim == 2 and sigma is not prior.sigma)
+        move = prior.drift_at(t, x) * dt + noise.times(draw[:, :-1]) * math.sqrt(dt)
+        return torch.column_stack([move, prior.killing_at(t, x) * dt])
+
+    weights = None if dataset.start_weights is None else torch.tensor(dataset.start_weights)
+    with stream(seed, "prior"):
+        starts = draw_rows(Points.of(torch.tensor(dataset.starts), weights), n)
+        clocks = starts.new_empty(n).exponential_()
+        states = integrate(advance, torch.column_stack([starts, -clocks]), [0, *(k * stride for k in _EIGHTHS)])
+    return [state[(state[:, -1] < 0) & state.isfinite().all(1), :-1].numpy() for state in states[1:]]
+
+
+def mean_distance(model: Sequence[np.ndarray], real: Sequence[np.ndarray]) -> tuple[float | None, list[float | None]]:
+    """The mean energy distance, and that at each time. A time when a side has under two particles has none."""
+    values = [energy_distance(x, y) if min(len(x), len(y)) > 1 else None for x, y in zip(model, real, strict=True)]
+    known = [value for value in values if value is not None]
+    return (sum(known) / len(known) if known else None), values
+
+
+def energy_distance(first: np.ndarray, second: np.ndarray) -> float:
+    """An unbiased estimate of 2 E|X - Y| - E|X - X'| - E|Y - Y'|, in a time that is linear in the rows.
+
+    Large samples are cut into random blocks, and not every block meets every other. Each row still has the same
+    weight in all the terms, so the noise is hardly more than with all pairs.
+    """
+    centre = first.mean(0)  # torch.cdist squares the coordinates, which would lose places far from 0
+    large, small = (torch.from_numpy(_some(x, len(x)) - centre) for x in sorted([first, second], key=len, reverse=True))
+    blocks = _blocks(large)
+    partners = small.tensor_split(len(blocks)) if len(small) > _BLOCK else [small] * len(blocks)
+    between = np.mean([float(torch.cdist(x, y).mean()) for x, y in zip(blocks, partners, strict=True)])
+    return float(2 * between - _within(large) - _within(small))
+
+
+def _blocks(rows: Tensor) -> tuple[Tensor, ...]:
+    return rows.tensor_split(math.ceil(len(rows) / _BLOCK))
+
+
+def _within(rows: Tensor) -> float:
+    means = [float(torch.cdist(x, x).fill_diagonal_(0).sum()) / (len(x) * (len(x) - 1)) for x in _blocks(rows)]
+    return sum(means) / len(means)
+
+
+def _some(rows: np.ndarray, most: int) -> np.ndarray:
+    """At most this many rows, in a random order that is the same in every run."""
+    return rows[np.random.default_rng(0).choice(len(rows), min(most, len(rows)), replace=False)]

@@ -1,0 +1,135 @@
+import json
+import random
+import shutil
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+
+import nsb
+from nsb._fitting.solver import Solver
+from nsb._util.archive import Archive
+from tests.commands import SETTINGS, train
+from tests.fixtures.make import HERE, PLACES, TIMES, evaluate
+
+FIXTURES = sorted(HERE.glob("bridge*"))
+FILE = "bridge.safetensors"
+WITHOUT_DENSITY = ("control", "drift", "killing_rate", "log_phi")
+
+
+def untrained(prior):
+    """A bridge with no density, as a failed training leaves it."""
+    return Solver(nsb.Problem(prior, PLACES, horizon=2.0, killed_mass=0.3), **SETTINGS).draft()
+
+
+def assert_recorded(bridge, folder):
+    # Single precision, on what may be another processor.
+    recorded = json.loads((folder / "recorded.json").read_text())
+    for name, found in evaluate(bridge).items():
+        np.testing.assert_allclose(found, recorded["values"][name], rtol=1e-3, atol=1e-3, err_msg=name)
+    return recorded
+
+
+@pytest.mark.parametrize("folder", FIXTURES, ids=lambda folder: folder.name)
+def test_bridges_of_every_version_open(folder):
+    bridge = nsb.load(folder)
+    recorded = assert_recorded(bridge, folder)
+    assert (bridge.columns, bridge.horizon, bridge.report.kl) == (("x", "y"), 2.0, recorded["kl"])
+    assert [row["round"] for row in bridge.history] == list(range(1, recorded["rounds"] + 1))
+    killed = bridge.sample(4000).death_time.isfinite().double().mean()
+    assert killed == pytest.approx(recorded["killed_mass"], abs=0.04)  # 5 standard errors
+
+
+@pytest.mark.parametrize("folder", FIXTURES, ids=lambda folder: folder.name)
+def test_checkpoints_of_every_version_resume(folder, tmp_path):
+    recorded = json.loads((folder / "recorded.json").read_text())
+    shutil.copy(folder / "checkpoint.safetensors", tmp_path)
+    settings = [f"{key}={value}" for key, value in recorded["settings"].items()]
+    result = train(folder / "problem.yaml", *settings, "figures=false", f"out={tmp_path}", "resume=true")
+    assert f"Resuming after round {recorded['rounds']}." in result.out, result.err
+    # The networks are the checkpoint's own. The fields also depend on the random draws of the last calibration.
+    resumed, stored = nsb.load(tmp_path), nsb.load(folder)
+    torch.testing.assert_close(
+        *(dict(each._potentials.named_parameters()) for each in (resumed, stored)), rtol=0, atol=0
+    )
+    assert resumed.history == stored.history
+
+
+def test_saving_loses_nothing_and_leaves_the_callers_generators_alone(tmp_path):
+    def states():
+        return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
+
+    before = states()
+    bridge = nsb.load(FIXTURES[-1])
+    bridge.save(tmp_path / "new" / "é ,=")
+    again = nsb.load(str(tmp_path / "new" / "é ,=" / FILE))
+    assert states() == before
+    assert (evaluate(again), again.report, again.history) == (evaluate(bridge), bridge.report, bridge.history)
+    assert torch.equal(again.sample(50).positions, bridge.sample(50).positions)
+    assert torch.equal(again.origins(1.0, PLACES[2], 20), bridge.origins(1.0, PLACES[2], 20))
+
+
+@pytest.mark.parametrize("prior", [nsb.Prior(0.5, 0.3), nsb.Prior([0.5, 2.0], 0.3, [1.0, -1.0])])
+def test_a_last_good_state_with_a_constant_prior_is_saved_whole(prior, tmp_path):
+    bridge = untrained(prior)
+    bridge.save(tmp_path)
+    again = nsb.load(tmp_path)
+    assert evaluate(again, WITHOUT_DENSITY) == evaluate(bridge, WITHOUT_DENSITY)
+    with pytest.raises(nsb.InputError, match="no density"):
+        again.log_density(TIMES, PLACES)
+
+
+def test_functions_are_given_again_and_must_be_the_same(tmp_path):
+    def prior(pull=1.0, sigma=0.5):
+        return nsb.Prior(sigma, lambda t, x: 0.3 + 0.1 * t, lambda t, x: -pull * x.sin())
+
+    bridge = untrained(prior())
+    bridge.save(tmp_path)
+    with pytest.raises(nsb.InputError, match=r"Python functions \(killing, drift\).*prior=prior"):
+        nsb.load(tmp_path)
+    for same in (prior(), prior(sigma=0.5 * np.eye(2))):
+        assert evaluate(nsb.load(tmp_path, same), ["drift"]) == evaluate(bridge, ["drift"])
+    for other, name in ((prior(pull=1.01), "drift"), (prior(sigma=0.6), "sigma"), (prior(sigma=[1, 1, 1]), "sigma")):
+        with pytest.raises(nsb.InputError, match=f"not the prior .* prior.{name}"):
+            nsb.load(tmp_path, prior=other)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda data: b"", "truncated"),
+        (lambda data: data[:100], "truncated"),
+        (lambda data: data[:-1], "truncated"),
+        (lambda data: b"t,x\n0.5,1.0\n" * 20, "not an nsb bridge"),
+        (lambda data: safetensors.torch.save({"w": torch.ones(2)}), "another program"),
+        (lambda data: (FIXTURES[-1] / "checkpoint.safetensors").read_bytes(), "but an nsb checkpoint"),
+        (lambda data: data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], "checksum"),
+        (lambda data: data.replace(b'horizon\\": 2.0', b'horizon\\": 3.0'), "checksum"),
+    ],
+)
+def test_a_bad_file_is_named_with_its_fault(spoil, message, tmp_path):
+    (tmp_path / FILE).write_bytes(spoil((FIXTURES[-1] / FILE).read_bytes()))
+    with pytest.raises(nsb.InputError, match=f"{FILE}.*{message}"):
+        nsb.load(tmp_path)
+
+
+def test_missing_newer_and_incomplete_bridges(tmp_path):
+    for folder, message in ((tmp_path / "nowhere", "does not exist"), (tmp_path, f"has no {FILE}")):
+        with pytest.raises(nsb.InputError, match=message):
+            nsb.load(folder)
+    for version, message in ((99, "version 99.*upgrade nsb"), (1, "damaged")):
+        Archive("bridge", version).write(tmp_path / FILE, {})
+        with pytest.raises(nsb.InputError, match=message):
+            nsb.load(tmp_path)
+
+
+def test_a_pickle_is_never_run(tmp_path):
+    class Touch:
+        def __reduce__(self):
+            return open, (str(tmp_path / "ran"), "w")
+
+    torch.save(Touch(), tmp_path / FILE)
+    with pytest.raises(nsb.InputError, match="not an nsb bridge"):
+        nsb.load(tmp_path)
+    assert not (tmp_path / "ran").exists()

@@ -1,0 +1,95 @@
+"""Two real processes on gloo."""
+
+import os
+import socket
+
+import pytest
+import torch
+from lightning.fabric.plugins.environments.lightning import find_free_network_port
+
+import nsb
+from nsb._command.ranks import Ranks
+from nsb._exact.mixture import Mixture
+from nsb._fitting.solver import Solver
+from nsb._fitting.training import train as run_rounds
+from tests.commands import MIXTURE, SETTINGS, TINY, logged_rounds, start, status, train
+
+LONGER = {"rounds": 25, "paths": 256, "batch": 256}
+RUN = [*MIXTURE, *TINY, "problem.samples=4000", *(f"{key}={value}" for key, value in LONGER.items())]
+OPTIONS = {"accelerator": "cpu", "devices": None, "num_nodes": None}
+
+
+@pytest.fixture(autouse=True)
+def _loopback(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", next(name for _, name in socket.if_nameindex() if name.startswith("lo")))
+
+
+def record(file):
+    """Keep this rank's weights and the first normal draws of its training, and skip the finishing."""
+    randn, noise = torch.randn, []
+
+    def spy(*shape, **options):
+        noise.append(randn(*shape, **options))
+        return noise[-1]
+
+    def dump(solver):
+        torch.save({"noise": noise[0], "weights": solver.state_dict()}, file)
+
+    Solver.on_train_start = lambda _: setattr(torch, "randn", spy)
+    Solver.on_train_end, Solver.finish = dump, lambda _: os._exit(0)
+
+
+def test_two_devices_make_one_run_as_accurate_as_one_process(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = train(*RUN, "trainer.devices=2")
+    assert result.status == 0, result.err
+    (folder,) = tmp_path.glob("runs/*")
+    bridge, exact = nsb.load(folder), Mixture(dim=1)
+    assert logged_rounds(folder) == bridge.history
+    alone = Solver(exact.problem(4000), **SETTINGS | LONGER)
+    run_rounds(alone, accelerator="cpu", devices=1)
+    reference = exact.reference(4000)
+    # Over seeds, either error lies between 1% and 3% at this length. The prior scores 100%.
+    assert reference.score(bridge).path_error == pytest.approx(reference.score(alone.draft()).path_error, abs=0.03)
+    assert reference.score(bridge).path_error < 0.06
+
+
+@pytest.mark.parametrize("launcher", ["torchrun", "srun"])
+def test_ranks_on_two_nodes_draw_their_own_noise_and_share_their_weights(launcher, tmp_path):
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(find_free_network_port())}
+
+    def variables(rank):
+        if launcher == "torchrun":
+            return {"RANK": rank, "GROUP_RANK": rank, "LOCAL_RANK": "0", "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "1"}
+        names = {"PROCID": rank, "NODEID": rank, "LOCALID": "0", "NTASKS": "2", "NNODES": "2", "NTASKS_PER_NODE": "1"}
+        return {f"SLURM_{name}": value for name, value in (names | {"JOB_NAME": "nsb"}).items()}
+
+    processes = []
+    for rank in "01":
+        command = [*MIXTURE, *TINY, "rounds=2", "logger=none", "trainer.num_nodes=2", f"out={tmp_path / rank}"]
+        processes.append(start(command, record, tmp_path / f"{rank}.pt", **shared, **variables(rank)))
+    assert [status(process) for process in processes] == [0, 0]
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in "01")
+    assert not torch.equal(first["noise"], second["noise"])
+    torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
+    assert (tmp_path / "0/checkpoint.safetensors").exists()
+    assert not (tmp_path / "1").exists()
+
+
+def test_processes_on_one_machine_divide_its_threads():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(4)
+    try:
+        with Ranks.of(OPTIONS | {"devices": 2}).sharing_threads():
+            assert (torch.get_num_threads(), os.environ["OMP_NUM_THREADS"]) == (2, "2")
+        assert torch.get_num_threads() == 4
+    finally:
+        torch.set_num_threads(threads)
+
+
+def test_a_batch_script_without_srun_stays_one_process(monkeypatch):
+    for name, value in {"NTASKS": "4", "PROCID": "0", "NNODES": "1", "JOB_NAME": "nsb"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert Ranks.of(OPTIONS).count == 1
+    with pytest.raises(nsb.InputError, match="trainer.devices is 2, but srun started 4"):
+        Ranks.of(OPTIONS | {"devices": 2})
