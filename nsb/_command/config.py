@@ -47,6 +47,7 @@ _RULES: dict[str, _Rule] = {
     "trainer.checkpoint_seconds": ("a number from 0", lambda value: _is_number(value) and value >= 0),
     "trainer.progress": _FLAG,
     "logger.mode": ("auto, online or offline", lambda value: value in ("auto", "online", "offline")),
+    "logger.upload_bridge": _FLAG,
 }
 
 

@@ -1,5 +1,6 @@
 """Logging a run to wandb. Nothing that goes wrong here stops the training."""
 
+import inspect
 import os
 import shutil
 import sys
@@ -23,7 +24,8 @@ class Tracker:
     def __init__(self, config: Config, folder: RunFolder, resumed: bool) -> None:
         self.folder = folder
         self.run: Any = None
-        self.working, self.logged = config["logger"]["name"] == "wandb", 0
+        self.working = self.wanted = config["logger"]["name"] == "wandb"
+        self.logged = 0
         if self.working:
             with self._guarded():
                 self._start(config, resumed)
@@ -44,20 +46,23 @@ class Tracker:
                 self.run.summary.update({f"report/{key}": value for key, value in report.items()})
                 pictures = {name: file for name, file in files.items() if file.suffix in (".png", ".gif")}
                 self.run.log({f"figures/{name}": _media(file) for name, file in pictures.items()})
+                if not self.upload_bridge:
+                    return
                 artifact = wandb.Artifact(f"bridge-{self.run.id}", type="model")
                 for file in (self.folder.bridge, self.folder.config):
                     artifact.add_file(str(file.absolute()), skip_cache=True, policy="immutable")
                 self.run.log_artifact(artifact)
 
     def close(self, failed: bool) -> None:
-        if self.run is None:
+        if not self.wanted:
             return
-        with self._guarded():
-            sync = f"wandb login && wandb sync {quote(os.path.dirname(self.run.dir))}"
-            where = f"logged offline. To upload the run: {sync}" if self.run.offline else self.run.url
-            self.run.finish(exit_code=int(failed))
-            if self.working and not failed:
-                print(f"wandb: {where}")
+        if self.run is not None:
+            with self._guarded():
+                sync = f"wandb login && wandb sync {quote(os.path.dirname(self.run.dir))}"
+                where = f"logged offline. To upload the run: {sync}" if self.run.offline else self.run.url
+                self.run.finish(exit_code=int(failed))
+                if self.working and not failed:
+                    print(f"wandb: {where}")
         with self._guarded():
             import wandb
 
@@ -68,6 +73,16 @@ class Tracker:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
+        options = given(config["logger"])
+        wanted, self.upload_bridge = options.pop("mode"), options.pop("upload_bridge")
+        # This reads the environment, and the files in which `wandb offline` and `wandb login --host` leave their word.
+        stated: Config = {} if wanted == "auto" else {"mode": wanted}
+        known = wandb.setup(wandb.Settings(silent=True, **stated)).settings
+        mode = _mode(known)
+        if mode == "disabled":
+            self.working = False
+            return
+        options.setdefault("project", known.project or "nsb")
         home = self.folder.path.absolute() / "wandb"
         label = home / "nsb-run-id"
         if label.exists():
@@ -76,8 +91,6 @@ class Tracker:
                 shutil.rmtree(earlier, ignore_errors=True)
         if not (resumed and label.exists()):
             write_whole(label, uuid.uuid4().hex[:12].encode())
-        options: Config = {"project": os.environ.get("WANDB_PROJECT", "nsb")} | given(config["logger"])
-        mode = _mode(options.pop("mode"))
         options |= {"id": label.read_text(), "name": "/".join(home.parts[-3:-1]), "dir": home.parent, "config": config}
         settings = wandb.Settings(silent=True, console="off", init_timeout=_PATIENCE)
         if mode == "online":
@@ -86,10 +99,8 @@ class Tracker:
             except wandb.Error as error:
                 print(f"wandb: cannot log online ({error}), so logging offline", file=sys.stderr)
                 wandb.teardown()
-        self.working = mode != "disabled"
-        if self.working:
-            self.run = self.run or wandb.init(mode="offline", settings=settings, **options)
-            self.logged = 0 if self.run.offline else max(self.run.step - 1, 0)
+        self.run = self.run or wandb.init(mode="offline", settings=settings, **options)
+        self.logged = 0 if self.run.offline else max(self.run.step - 1, 0)
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -101,15 +112,24 @@ class Tracker:
             self.working = False
 
 
-def _mode(wanted: str) -> str:
-    """Without a key, an online wandb.init would prompt or fail."""
-    from requests.utils import get_netrc_auth
+def _mode(settings: Any) -> str:
+    """What wandb's settings ask for, but offline without a login, since an online wandb.init would prompt or fail."""
+    if settings.mode == "disabled":
+        return "disabled"
+    return "online" if settings.mode in ("online", "run") and _is_logged_in() else "offline"
 
-    mode = os.environ.get("WANDB_MODE", wanted) if wanted == "auto" else wanted
-    if mode not in ("auto", "online"):
-        return "disabled" if mode == "disabled" else "offline"
-    keyed = os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE")
-    return "online" if keyed or get_netrc_auth(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")) else "offline"
+
+def _is_logged_in() -> bool:
+    """Only wandb knows its host, and where it keeps the key for it. The server is not asked."""
+    import wandb
+
+    if "prompt" not in inspect.signature(wandb.login).parameters:  # older versions would ask for a missing key
+        return bool(wandb.api.api_key or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"))
+    try:
+        return wandb.login(prompt=False, verify=False)
+    except wandb.Error as error:
+        print(f"wandb: cannot use the login ({error}), so logging offline", file=sys.stderr)
+        return False
 
 
 def _media(file: Path) -> Any:
