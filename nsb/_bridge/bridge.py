@@ -18,7 +18,7 @@ from nsb._problem.prior import Prior
 from nsb._process.density import Density
 from nsb._process.origins import trace_back
 from nsb._process.potentials import NEVER, Potentials
-from nsb._process.sampling import CHUNK, Paths, sample
+from nsb._process.sampling import CHUNK, Paths, forecast, sample
 from nsb._util.arrays import as_number, as_table, as_tensor, column_order, require
 from nsb._util.errors import InputError
 from nsb._util.random import stream
@@ -91,11 +91,34 @@ class Bridge:
             lambda t, x: self.prior.killing_at(t, x).log() + self._log_density(t, x) - self._log_phi(t, x), t, x
         )
 
-    def sample(self, n: int, times: Any = None, seed: int = 0, *, steps: int | None = None) -> Paths:
-        """Simulate n particles from the starts, and keep their places at `times` (by default 21 even ones)."""
-        steps = self._steps if steps is None else _count(steps, "steps")
+    def sample(
+        self,
+        n: int,
+        times: Any = None,
+        seed: int = 0,
+        *,
+        steps: int | None = None,
+        starts: Any = None,
+        start_time: Any = 0,
+    ) -> Paths:
+        """Simulate n particles from the problem's starts, or n from each row of `starts`, those of one row together.
+
+        Their places are kept at `times`, by default 21 even ones from the first start to the horizon. `start_time` is
+        a number or one for each row, and until then a particle waits at its start.
+        """
+        n, steps = _count(n, "n"), self._steps if steps is None else _count(steps, "steps")
+        if starts is None:
+            if self._times(start_time, "start_time").any():
+                raise InputError("start_time needs starts=, since the problem's own starts are at time 0")
+            with stream(seed, "sample"):
+                return sample(self._potentials, self._starts, n, self._kept(times, 0, self.horizon), steps)
+        places = self._places(starts, "starts")
+        if not len(places):
+            raise InputError("starts must have at least one row, but got none")
+        start_times = self._row_times(start_time, "start_time", len(places))
+        kept = self._kept(times, float(start_times.min()), self.horizon)
         with stream(seed, "sample"):
-            return sample(self._potentials, self._starts, _count(n, "n"), self._kept(times, self.horizon), steps)
+            return forecast(self._potentials, places, start_times, n, kept, steps)
 
     def origins(self, t: Any, z: Any, n: int, seed: int = 0) -> Tensor:
         """The starts of n particles that die at the one point (t, z), of shape (n, d)."""
@@ -104,7 +127,7 @@ class Bridge:
     def origin_paths(self, t: Any, z: Any, n: int, times: Any = None, seed: int = 0) -> Paths:
         """The whole paths of n particles that die at (t, z), kept at `times` (by default 21 even ones up to t)."""
         end, place = float(self._times(as_number(t, "t"), "t")), self._places(z, "z", single=True)
-        n, kept, units = _count(n, "n"), self._kept(times, end), self._potentials.dynamics.units
+        n, kept, units = _count(n, "n"), self._kept(times, 0, end), self._potentials.dynamics.units
         positions = place.expand(len(kept), n, -1).clone()
         if end > 0:
             moment, point = (each[0] for each in self._inward(torch.tensor([end], dtype=torch.float64), place))
@@ -144,10 +167,8 @@ class Bridge:
 
     @torch.no_grad()
     def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Tensor:
-        places, times, device = self._places(x, "x"), self._times(t, "t"), self._potentials.offsets.device
-        if times.numel() not in (1, len(places)) or times.shape[1:] not in ((), (1,)):
-            raise InputError(f"t must be a number or have shape ({len(places)},), but got {tuple(times.shape)}")
-        times = times.flatten().expand(len(places))
+        places, device = self._places(x, "x"), self._potentials.offsets.device
+        times = self._row_times(t, "t", len(places))
         chunks = zip(times.to(device).split(CHUNK), places.to(device).split(CHUNK), strict=True)
         result = torch.cat([function(*chunk) for chunk in chunks])
         single = str(getattr(x, "dtype", "")).endswith("float32")
@@ -171,9 +192,15 @@ class Bridge:
         require(inside, times, f"{name} must lie between 0 and the horizon {self.horizon:g}")
         return times.clamp(0, self.horizon)
 
-    def _kept(self, times: Any, end: float) -> Tensor:
+    def _row_times(self, value: Any, name: str, n: int) -> Tensor:
+        times = self._times(value, name)
+        if times.numel() not in (1, n) or times.shape[1:] not in ((), (1,)):
+            raise InputError(f"{name} must be a number or have shape ({n},), but got {tuple(times.shape)}")
+        return times.flatten().expand(n)
+
+    def _kept(self, times: Any, begin: float, end: float) -> Tensor:
         if times is None:
-            return torch.linspace(0, end, _DEFAULT_TIMES, dtype=torch.float64)
+            return torch.linspace(begin, end, _DEFAULT_TIMES, dtype=torch.float64)
         return self._times(times, "times").flatten()
 
 

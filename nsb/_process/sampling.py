@@ -1,5 +1,6 @@
 """Drawing particles that really die."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -39,27 +40,56 @@ def with_times(grid: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
     return grid, torch.searchsorted(grid, times)
 
 
-@torch.no_grad()
 def sample(potentials: Potentials, starts: Points, n: int, times: Tensor, steps: int) -> Paths:
-    units, dim = potentials.dynamics.units, starts.rows.shape[1]
+    """n particles drawn from the starts at time 0."""
+    chunks = ((rows, draw_rows(starts, len(rows)), times.new_zeros(len(rows))) for rows in torch.arange(n).split(CHUNK))
+    return _gather(potentials, chunks, n, times, steps)
+
+
+def forecast(potentials: Potentials, starts: Tensor, start_times: Tensor, n: int, times: Tensor, steps: int) -> Paths:
+    """n particles from each row of `starts`, which wait there until that row's time."""
+
+    def chunks() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        # Each start time becomes a node of its chunk's grid, so a chunk takes only a few that lie close together.
+        ordered, order = start_times.sort(stable=True)
+        counts = ordered.unique_consecutive(return_counts=True)[1]
+        for group in order.split([int(each.sum()) for each in counts.split(steps)]):
+            for rows in (n * group[:, None] + torch.arange(n)).flatten().split(CHUNK):
+                yield rows, starts[rows // n], start_times[rows // n]
+
+    return _gather(potentials, chunks(), n * len(starts), times, steps)
+
+
+@torch.no_grad()
+def _gather(
+    potentials: Potentials, chunks: Iterator[tuple[Tensor, Tensor, Tensor]], n: int, times: Tensor, steps: int
+) -> Paths:
+    """Simulate each chunk: its rows among the n particles, their starts and their start times, in the user's units."""
+    units = potentials.dynamics.units
+    dim = len(units.shift)
     paths = Paths(times, times.new_empty(len(times), n, dim), times.new_empty(n), times.new_empty(n, dim))
-    for begin in range(0, n, CHUNK):
-        rows = slice(begin, min(begin + CHUNK, n))
-        first = draw_rows(starts, rows.stop - begin)
-        grid, nodes = with_times(potentials.grid(steps), times / units.horizon)
-        x, death_time = _walk(potentials, units.inward(first).to(grid), grid, nodes)
+    for rows, starts, start_times in chunks:
+        grid, nodes = with_times(potentials.grid(steps), torch.cat([times, start_times]) / units.horizon)
+        kept, entries = nodes.split([len(times), len(rows)])
+        first = min(int(entries.min()), len(grid) - 2)  # the grid needs a step, even for starts at the horizon
+        x, death_time = _walk(
+            potentials, units.inward(starts).to(grid), grid[entries], grid[first:], (kept - first).clamp_min(0)
+        )
         # Adding displacements to the starts keeps the starts exact in double precision.
-        x = first + (x[1:] - x[0]).cpu().double() * units.scale
+        x = starts + (x[1:] - x[0]).cpu().double() * units.scale
         paths.positions[:, rows], paths.death_place[rows] = x[:-1], x[-1]
-        paths.death_time[rows] = death_time * units.horizon
+        paths.death_time[rows] = torch.maximum(death_time * units.horizon, start_times)
     return paths
 
 
-def _walk(potentials: Potentials, starts: Tensor, times: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
+def _walk(
+    potentials: Potentials, starts: Tensor, start_times: Tensor, times: Tensor, nodes: Tensor
+) -> tuple[Tensor, Tensor]:
     """The places at the first node, at `nodes` and at the last node, and the times of death.
 
     A particle dies at the node where its summed hazard passes its exponential clock. That is the place where the
     rate was evaluated, so nobody dies where the rate is zero. The time is spread over the node's cell.
+    Each start time is one of `times`, and until then its particle neither moves nor dies.
     """
     grid, stepper = OnGrid(potentials, times), Stepper(potentials.dynamics, starts)
     edges, last = cell_edges(times), len(times) - 1
@@ -67,12 +97,16 @@ def _walk(potentials: Potentials, starts: Tensor, times: Tensor, nodes: Tensor) 
     living = torch.arange(len(starts), device=starts.device)
     clocks = torch.empty(len(starts), dtype=starts.dtype).exponential_().to(starts)
     ends = torch.full_like(living, -1)
+    last_entry = int(torch.searchsorted(times, start_times.max()))
 
     def visit(node: int, x: Tensor) -> tuple[Tensor, Tensor]:
         nonlocal living, clocks
         log_phi, grad = grid.phi.field(node, x)
         rate = torch.minimum(grid.log_death(node, x) - log_phi, grid.log_rate_limit[node]).exp_()
-        clocks = clocks.sub_(rate, alpha=widths[node])
+        if node <= last_entry:
+            clocks -= rate * (edges[node + 1] - start_times[living]).clamp(0, widths[node])
+        else:
+            clocks.sub_(rate, alpha=widths[node])
         dead = clocks < 0
         if not dead.any():
             return x, grad
@@ -86,13 +120,16 @@ def _walk(potentials: Potentials, starts: Tensor, times: Tensor, nodes: Tensor) 
         alive, grad = visit(node, x.index_select(0, living)) if len(living) else (x[:0], x[:0])
         if not len(alive):
             return torch.zeros_like(x)
-        move = stepper(times[node], steps[node], alive, grad, draw[: len(alive)])
-        return torch.zeros_like(x).index_copy_(0, living, move.displacement)
+        # Those who wait get no noise either, which would enter the stepper's estimate of the curvature.
+        started = (start_times[living] <= times[node])[:, None] if node < last_entry else 1.0
+        move = stepper(times[node], steps[node], alive, grad, draw[: len(alive)] * started)
+        return torch.zeros_like(x).index_copy_(0, living, move.displacement * started)
 
     wanted, order = torch.cat([nodes.new_zeros(1), nodes, nodes.new_full((1,), last)]).unique(return_inverse=True)
     x = integrate(advance, starts, wanted.tolist())
     if len(living):
         visit(last, x[-1, living])
     ends, edges = ends.cpu(), edges.cpu().double()
-    moments = potentials.clock.death_times(edges[ends.clamp_min(0)], edges[ends + 1], torch.rand(len(ends)).double())
+    begin = torch.maximum(edges[ends.clamp_min(0)], start_times.cpu().double())
+    moments = potentials.clock.death_times(begin, edges[ends + 1], torch.rand(len(ends)).double())
     return x[order], moments.masked_fill_(ends < 0, torch.inf)

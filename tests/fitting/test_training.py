@@ -91,6 +91,20 @@ def test_particles_really_die_and_then_stay():
     )
 
 
+def test_forecasts_have_the_exact_chance_and_places_of_survival():
+    """φ(T, ·) = 1, so the chance is exp(-V (T - t)) / φ(t, x), and those who survive have moved as the prior does."""
+    paper, n = case("paper"), 4000
+    t = torch.tensor([0.8, 0.0, 0.97, 0.5], dtype=torch.float64)
+    x = torch.cat([paper.living(float(each), 500).median(0, keepdim=True).values for each in t])
+    paths = fitted("paper", 40).sample(n, starts=x, start_time=t)
+    survived, moves = paths.death_time.isinf().view(4, n), paths.death_place.view(4, n) - x
+    exact = (-0.3 * (1 - t) - paper.log_phi(t, x)).exp()
+    assert survived.double().mean(1).tolist() == pytest.approx(exact.tolist(), abs=0.035)  # 3 standard errors and 1%
+    for row, spread in enumerate(0.25 * (1 - t).sqrt()):
+        standard = moves[row, survived[row]] / spread
+        assert abs(standard.mean()) < 0.15 and abs(standard.std() - 1) < 0.06
+
+
 def test_a_seed_fixes_a_sample():
     first, again, other = (fitted("paper", 40).sample(50, seed=seed).positions for seed in (0, 0, 1))
     assert torch.equal(first, again) and not torch.equal(first, other)
