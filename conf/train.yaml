@@ -18,6 +18,7 @@ resume: false
 figures: true
 origins: null  # [t, z1, z2, ...]: draw the starts of particles that die there; false for none
 densities: null  # [t1, t2, ...]: tabulate the living density at these times
+objective: estimated_error  # the figure of report.json that a sweeper such as Optuna's is given
 
 # nsb makes the run folder itself, and only once the input is known to be good.
 hydra:

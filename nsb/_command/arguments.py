@@ -24,6 +24,7 @@ _TEXT = (
 )
 _FLAGS_WITH_A_FILE = ("--config-name", "-cn")
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_SWEEP_FUNCTION = r"(glob|choice|sort|shuffle)\(.*\)"
 _NULLS = ("null", "Null", "NULL", "~", "")
 
 
@@ -98,6 +99,8 @@ def _file_overrides(path: Path) -> dict[str, str]:
 
 
 def _typed(key: str, value: str, sweep: bool) -> str:
+    if (sweep or key in (*GROUPS, "experiment")) and re.fullmatch(_SWEEP_FUNCTION, value):
+        return value
     if key in _LISTS and value not in _NULLS:
         inner = value[1:-1] if value.startswith("[") and value.endswith("]") else value
         if sweep and "],[" in inner:

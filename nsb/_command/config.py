@@ -39,6 +39,7 @@ _RULES: dict[str, _Rule] = {
     "seed": ("a whole number from 0", lambda value: type(value) is int and 0 <= value < 2**63),
     "resume": _FLAG,
     "figures": _FLAG,
+    "objective": ("the name of a figure in report.json", lambda value: isinstance(value, str)),
     "origins": ("[t, z1, z2, ...] or false", lambda value: value is None or value is False or _are_numbers(value)),
     "densities": ("a list of times", lambda value: value is None or _are_numbers(value)),
     "trainer.accelerator": ("cpu, gpu or auto", lambda value: value in ("cpu", "gpu", "cuda", "auto")),
@@ -94,20 +95,29 @@ def prefixed(group: str, names: Iterable[str]) -> Iterator[None]:
         raise InputError(f"{group}.{message}") from None
 
 
-def check(config: Config) -> None:
-    known = [key for key in _keys("train") if key != "hydra"]
+def completed(config: Config) -> Config:
+    """The config with each group named after one of nsb's options, and with that option's defaults for missing keys.
+
+    A user's own option, from --config-dir, may have any name and only the keys that it needs.
+    """
+    config = _keys("train") | config
     for group in GROUPS:
-        if not isinstance(config.get(group), dict):
+        section = config.get(group)
+        if not isinstance(section, dict):
             raise InputError(f"the config has no group {group!r}; give a file of your own as in `nsb-train FILE.yaml`")
-        name, options = config[group].get("name", "default"), _options(group)
-        if name not in options:
-            raise InputError(f"{group}.name must be one of {', '.join(options)}, but got {name!r}")
-        known += [f"{group}.{key}" for key in _keys(f"{group}/{name}")]
+        name = section.get("name")
+        option = name if name in _options(group) else _nearest_option(group, section)
+        config[group] = _keys(f"{group}/{option}") | {key: value for key, value in section.items() if key != "name"}
+    return config
+
+
+def check(config: Config) -> None:
+    known = list(_keys("train"))
+    for group in GROUPS:
+        known += [f"{group}.{key}" for key in _keys(f"{group}/{config[group].get('name', 'default')}")]
     flat = flatten(config)
     for key in flat.keys() - known:
         raise unknown_key(key)
-    for key in sorted(known - flat.keys()):
-        raise InputError(f"the config lacks the key {key!r}; null leaves its value to nsb")
     for key, (wanted, holds) in _RULES.items():
         if key in flat and not holds(flat[key]):
             raise InputError(f"{key} must be {wanted}, but got {flat[key]!r}")
@@ -130,11 +140,22 @@ def _options(group: str) -> list[str]:
     return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
 
 
+def _nearest_option(group: str, section: Config) -> str:
+    """The option that has most of these keys. Among equals, the one that adds the fewest keys and values of its own."""
+
+    def distance(option: str) -> tuple[int, int, int]:
+        keys = _keys(f"{group}/{option}")
+        return len(section.keys() - keys.keys()), len(keys), sum(value is not None for value in keys.values())
+
+    return min(_options(group), key=distance)
+
+
 @cache
-def _keys(name: str) -> tuple[str, ...]:
-    """The keys of one file of conf/, and of the file of the same group that it extends."""
+def _keys(name: str) -> Config:
+    """The keys and defaults of one file of conf/, over those of the file of the same group that it extends."""
     content = yaml.safe_load((CONF / f"{name}.yaml").read_bytes())
+    content.pop("hydra", None)
     bases = [each.split("@")[0] for each in content.pop("defaults", []) if isinstance(each, str) and each != "_self_"]
     group = name.partition("/")[0]
-    inherited = (key for base in bases for key in _keys(f"{group}/{base}"))
-    return tuple(dict.fromkeys([*inherited, *content.get(group, content)]))
+    inherited = {key: value for base in bases for key, value in _keys(f"{group}/{base}").items()}
+    return inherited | content.get(group, content)

@@ -41,12 +41,10 @@ class RunFolder:
                 return cls(path)
 
     @classmethod
-    def latest(cls, config: Config, is_same: Callable[[Path], bool]) -> Self | None:
-        """Under runs/, the newest run that is the same as this one, or else the newest unfinished one like it."""
-        folders = [cls(path) for path in sorted(Path(RUNS).glob(f"{_stem(config)}-*"), reverse=True)]
-        begun = [each for each in folders if each.checkpoint.exists()]
-        same, unfinished = (each for each in begun if is_same(each.checkpoint)), (e for e in begun if not e.finished)
-        return next(itertools.chain(same, unfinished), None)
+    def latest(cls, config: Config, wanted: Callable[[Self], bool]) -> Self | None:
+        """Under runs/, the newest wanted run of this problem and seed that has a checkpoint."""
+        folders = (cls(path) for path in sorted(Path(RUNS).glob(f"{_stem(config)}-*"), reverse=True))
+        return next((each for each in folders if each.checkpoint.exists() and wanted(each)), None)
 
     @property
     def finished(self) -> bool:
@@ -99,6 +97,12 @@ class RunFolder:
 
     def write_report(self, report: dict[str, Any]) -> None:
         write_whole(self.report, json.dumps(_finite(report), indent=2).encode() + b"\n")
+
+    def read_report(self) -> dict[str, Any]:
+        try:
+            return json.loads(self.report.read_bytes())
+        except ValueError as error:
+            raise InputError(f"{self.report} is damaged ({error}); delete it, and resume=true makes it again") from None
 
 
 class _Dumper(yaml.SafeDumper):

@@ -7,11 +7,12 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import Any, cast
 
 import hydra
+from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
@@ -19,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from nsb._command.arguments import for_hydra
-from nsb._command.config import CONF, RUNS, Config, check, unknown_key
+from nsb._command.config import CONF, RUNS, Config, check, completed, unknown_key
 from nsb._util.environment import private_environment
 from nsb._util.errors import InputError, TrainingError
 
@@ -51,19 +52,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 @hydra.main(version_base="1.3", config_path=str(CONF), config_name="train")
-def _job(composed: DictConfig) -> None:
+def _job(composed: DictConfig) -> float:
     try:
-        config = cast(Config, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
+        config = completed(cast(Config, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)))
         check(config)
         job = HydraConfig.get()
-        if job.mode == RunMode.MULTIRUN:
+        sweep = job.mode == RunMode.MULTIRUN
+        if sweep:
             print(f"\nRun {job.job.num} of the sweep: {' '.join(job.overrides.task)}")
-            config["out"] = config["out"] and str(Path(config["out"], str(job.job.num)))
-        elif config["out"] is None and job.run.dir != ".":
-            config["out"] = job.run.dir
+        config["out"] = _folder(config["out"], job)
         from nsb._command.run import run  # torch takes seconds to import, and a mistyped key need not wait for it
 
-        run(config)
+        # Under hydra.job.chdir=true, paths and wandb's settings still belong to the folder of the command.
+        with chdir(job.runtime.cwd):
+            return run(config, sweep)
     # Hydra goes on with a sweep after any Exception. That suits a training that fails, but a mistake would recur.
     except TrainingError as error:
         _tell(f"error: {error}")
@@ -73,6 +75,16 @@ def _job(composed: DictConfig) -> None:
     except (InputError, OmegaConfBaseException) as error:
         _tell(f"error: {_explain(error)}")
         raise SystemExit(_MISTAKE) from None
+
+
+def _folder(out: str | None, job: HydraConf) -> str | None:
+    """`out`, or else Hydra's own keys if the user has set them. None leaves the choice to nsb."""
+    if job.mode != RunMode.MULTIRUN:
+        return out or (None if job.run.dir == "." else job.run.dir)
+    subdir = str(job.sweep.subdir)
+    if out is None and (job.sweep.dir, subdir) == (RUNS, "."):
+        return None
+    return str(Path(out or job.sweep.dir, str(job.job.num) if subdir == "." else subdir))
 
 
 def _tell(message: str) -> None:

@@ -49,7 +49,13 @@ class Ranks:
             found = each, int(env["WORLD_SIZE"]) // each
         elif SLURMEnvironment.detect() and int(env["SLURM_NTASKS"]) > 1 and in_step:
             launcher, rank, count = "srun", int(env["SLURM_PROCID"]), int(env.get("SLURM_NNODES", nodes or 1))
-            found = int(env["SLURM_NTASKS"]) // count, count
+            each, left_over = divmod(int(env["SLURM_NTASKS"]), count)
+            if left_over or "," in env.get("SLURM_STEP_TASKS_PER_NODE", ""):  # as in 3,1; equal counts read 2(x2)
+                raise InputError(
+                    f"every node needs the same number of tasks, but srun spread {env['SLURM_NTASKS']} unevenly over "
+                    f"{count} nodes; give it --ntasks-per-node"
+                )
+            found = each, count
         for key, stated, actual in zip(("devices", "num_nodes"), (devices, nodes), found, strict=True):
             if stated not in (None, actual):
                 cause = f"{launcher} started {actual}" if launcher else "several nodes need torchrun or srun"
@@ -69,6 +75,8 @@ class Ranks:
         if self.count == 1:
             return options | {"plugins": [LightningEnvironment()]}
         if self.launcher == "srun":
+            # Lightning insists on this variable, which `srun -n` leaves unset, or at the value of the whole job.
+            os.environ["SLURM_NTASKS_PER_NODE"] = str(self.devices)
             environment: Any = SLURMEnvironment(auto_requeue=False)  # which would write a checkpoint of Lightning's
         else:
             environment = TorchElasticEnvironment() if self.launcher else _OneMachine(self)

@@ -1,9 +1,10 @@
 """What a run makes of its finished bridge: scores, figures, origins and densities."""
 
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ import torch
 from torch import Tensor
 
 from nsb._bridge.bridge import Bridge
-from nsb._command.config import Config
+from nsb._bridge.report import Report
+from nsb._command.config import Config, flatten
 from nsb._command.problems import Case
 from nsb._data import write_table
 from nsb._util.errors import InputError
@@ -33,6 +35,14 @@ class Results:
         for key, times in (("origins", (self.death or [])[:1]), ("densities", self.times)):
             if not all(0 <= t <= problem.horizon for t in times):
                 raise InputError(f"{key} needs times from 0 to the horizon {problem.horizon:g}, but got {times}")
+        self.figure, known = config["objective"], _figures(case)
+        if self.figure not in known:
+            raise InputError(f"objective must be one of {', '.join(known)}, but got {self.figure!r}")
+
+    def objective(self, report: dict[str, Any]) -> float:
+        """NaN if the run could not measure it, which a sweeper takes as a failed trial."""
+        value = flatten(report).get(self.figure)
+        return math.nan if value is None else float(value)
 
     def report(self, bridge: Bridge) -> dict[str, Any]:
         report, exact, dataset = asdict(bridge.report), self.case.exact, self.case.dataset
@@ -90,6 +100,16 @@ def summary(bridge: Bridge, report: dict[str, Any]) -> str:
     if "midlife" in report:
         lines.append(f"mid-life        {report['midlife']['energy_distance']:.3g} in energy distance from the tracks")
     return "\n".join(lines)
+
+
+def _figures(case: Case) -> list[str]:
+    """The numbers that the report of this case can have."""
+    names = [each.name for each in fields(Report) if each.name != "reasons"]
+    if case.exact is not None:
+        names += ["path_error", "drift_error"]
+    if case.dataset is not None and case.dataset.tracks is not None:
+        names += ["midlife.energy_distance", "midlife.held_out_energy_distance"]
+    return names
 
 
 def _grid(places: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """One run, from a checked config to a finished run folder."""
 
+import math
 import time
 from dataclasses import asdict
 from functools import partial
@@ -23,14 +24,16 @@ from nsb._fitting.training import train
 from nsb._util.errors import InputError, TrainingError
 
 
-def run(config: Config) -> None:
+def run(config: Config, sweep: bool) -> float:
+    """Return the figure that `objective` names. Only rank zero has it, and the others return NaN."""
     began, ranks, resume = time.monotonic(), Ranks.of(config["trainer"]), config["resume"]
     folder = RunFolder(Path(config["out"]).expanduser()) if config["out"] else None
     if ranks.launcher and ranks.count > 1 and resume and not folder:
         raise InputError(f"resume=true under {ranks.launcher} needs out=, a folder that every node can read")
     if ranks.rank:
         with ranks.sharing_threads():
-            return _follow(config, folder if resume else None, ranks)
+            _follow(config, folder if resume else None, ranks)
+        return math.nan
     if folder:
         folder.check(resume)
     try:
@@ -45,11 +48,15 @@ def run(config: Config) -> None:
         solver = Solver(case.problem, config["seed"], **settings(config))
         checkpoints = Checkpoints(config, case, solver, ranks.count)
     if resume and not folder:
-        folder = RunFolder.latest(config, lambda path: not checkpoints.changes(path))
+        folder = RunFolder.latest(config, lambda each: not checkpoints.changes(each.checkpoint))
+    if resume and not folder and not sweep:
+        # This one is refused with the change named. In a sweep it would only be another of the sweep's runs.
+        folder = RunFolder.latest(config, lambda each: not each.finished)
     folder = folder or RunFolder.new(config)
     if resume and folder.finished:
         checkpoints.restore(folder.checkpoint)
-        return print(f"The run in {folder.path} is already finished.")
+        print(f"The run in {folder.path} is already finished.")
+        return results.objective(folder.read_report())
 
     with folder.held():
         folder.check(resume)  # again, now that no other run can change the answer
@@ -76,6 +83,7 @@ def run(config: Config) -> None:
             print(" ", ", ".join(str(file.absolute().relative_to(folder.path.absolute())) for file in made))
         finally:
             tracker.close(failed=not folder.finished)
+    return results.objective(report)
 
 
 def _resume(checkpoints: Checkpoints, folder: RunFolder) -> None:

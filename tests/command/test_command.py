@@ -196,6 +196,7 @@ def test_text_needs_no_quoting(typed, key, value):
         ([*TABLE, "origins=[1,2]"], "origins must be a time and then 3"),
         ([*MIXTURE, "problem.mass=2"], "problem.mass must be at most 1"),
         ([*MIXTURE, "prior.sigma=2"], "use problem.sigma"),
+        ([*TABLE, "objective=path_error"], "objective must be one of converged, "),
         (["trainer.num_nodes=2"], "torchrun or srun"),
         (["out=b.csv"], "b.csv is a file"),
     ],

@@ -61,7 +61,7 @@ def test_ranks_on_two_nodes_draw_their_own_noise_and_share_their_weights(launche
     def variables(rank):
         if launcher == "torchrun":
             return {"RANK": rank, "GROUP_RANK": rank, "LOCAL_RANK": "0", "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "1"}
-        names = {"PROCID": rank, "NODEID": rank, "LOCALID": "0", "NTASKS": "2", "NNODES": "2", "NTASKS_PER_NODE": "1"}
+        names = {"PROCID": rank, "NODEID": rank, "LOCALID": "0", "NTASKS": "2", "NNODES": "2"}  # as by srun -n 2
         return {f"SLURM_{name}": value for name, value in (names | {"JOB_NAME": "nsb"}).items()}
 
     processes = []
@@ -93,3 +93,16 @@ def test_a_batch_script_without_srun_stays_one_process(monkeypatch):
     assert Ranks.of(OPTIONS).count == 1
     with pytest.raises(nsb.InputError, match="trainer.devices is 2, but srun started 4"):
         Ranks.of(OPTIONS | {"devices": 2})
+
+
+def test_srun_decides_how_many_tasks_a_node_has(monkeypatch):
+    step = {"NTASKS": "2", "PROCID": "0", "NNODES": "1", "STEP_ID": "0", "JOB_NAME": "nsb", "NTASKS_PER_NODE": "4"}
+    for name, value in step.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    options = Ranks.of(OPTIONS).trainer_options()
+    options["plugins"][0].validate_settings(options["devices"], options["num_nodes"])
+    assert options["devices"] == 2
+    monkeypatch.setenv("SLURM_NTASKS", "3")
+    monkeypatch.setenv("SLURM_NNODES", "2")
+    with pytest.raises(nsb.InputError, match="spread 3 unevenly over 2 nodes"):
+        Ranks.of(OPTIONS)

@@ -131,6 +131,20 @@ def test_resuming_finds_its_folder_under_runs(sweep, tmp_path, monkeypatch):
     assert f"The run in {own.path} is already finished." in train(*RUN, "resume=true").out
 
 
+def test_a_resumed_sweep_passes_over_an_unfinished_run_with_other_settings(sweep, tmp_path, monkeypatch):
+    def stop(*_):
+        raise SystemExit(7)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("nsb._command.run._lead", stop)
+    other = RunFolder.new({"problem": {"name": "mixture", "dim": 1}, "seed": 0})
+    shutil.copy(sweep[0] / "0/checkpoint.safetensors", other.path)
+    assert "model.width was 16 and is now 8" in refusal(*RUN, "resume=true", "width=8")
+    result = train("-m", *RUN, "resume=true", "width=8,16", "logger=none")
+    assert result.status == 7 and "starts from the beginning" in result.out
+    assert len(list(Path("runs").glob("*/"))) == 2
+
+
 def test_a_failed_training_keeps_its_last_good_state(tmp_path):
     def spoil(optimiser, *_):
         if (tmp_path / "checkpoint.safetensors").exists():
