@@ -12,6 +12,7 @@ import torch
 
 from nsb._bridge.bridge import Bridge
 from nsb._problem.problem import Problem
+from nsb._problem.validation import precise_device
 from nsb._util.environment import private_environment
 from nsb._util.errors import InputError
 from nsb._util.random import private_randomness
@@ -34,12 +35,13 @@ def fit(problem: Problem, seed: int = 0, rounds: int | None = None, *, device: A
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an nsb.Problem, but got {type(problem).__name__}")
     device = _checked_device(device)
+    precise = precise_device(problem.prior, device)
     with torch.inference_mode(False), torch.enable_grad(), private_environment():
         solver = Solver(problem, seed, rounds=rounds, **settings)
         devices = 1 if device.type == "cpu" else [device.index or 0]
         # Naming the environment stops Lightning from joining a cluster job that the caller happens to run in.
         train(solver, accelerator=device.type, devices=devices, plugins=[LightningEnvironment()])
-        return solver.to(device).finish()
+        return solver.to(precise).finish()
 
 
 def train(solver: Solver, callbacks: Sequence[Any] = (), **options: Any) -> Trainer:

@@ -28,7 +28,7 @@ class Network(nn.Module):
     Log densities and log potentials are near to soft maxima of quadratics, which a plain perceptron can only
     represent with several units for each dimension and branch. The directions r are learned and shared by the experts.
 
-    `forward` is the definition. Training and sampling use the faster passes of `_passes.py`, tested against it.
+    `forward` is the definition. Training and sampling use the faster passes of `passes.py`, tested against it.
     """
 
     def __init__(self, shape: Shape) -> None:
@@ -69,7 +69,7 @@ def chebyshev(s: Tensor) -> Tensor:
 
 def compress(x: Tensor) -> tuple[Tensor, Tensor | None]:
     """x, growing only logarithmically far from the data, and the derivative of that map (None where it is all 1)."""
-    if not x.numel() or max(map(abs, torch.aminmax(x.detach()))) <= REACH:
+    if not x.numel() or (x.is_cpu and max(map(abs, torch.aminmax(x.detach()))) <= REACH):  # a GPU would stall
         return x, None
     inside = x.clamp(-REACH, REACH)
     stretch = 1 + (x - inside).abs()

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
-from nsb._problem.prior import Float64
 from nsb._util.arrays import as_share, as_table, as_tensor, as_vector, as_weights, require
+from nsb._util.devices import Float64
 from nsb._util.errors import InputError
 from nsb._util.random import resample
 

@@ -7,28 +7,10 @@ import torch
 from torch import Tensor
 
 from nsb._util.arrays import as_number, as_tensor, require
+from nsb._util.devices import Float64
 from nsb._util.errors import InputError
 
 Coefficient = Callable[[Tensor, Tensor], Any]
-
-
-class Float64:
-    """A user's function with float64 results. One that fails in float64 is called in float32 from then on."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        self.single = False
-
-    def __call__(self, *inputs: Tensor) -> Tensor:
-        if self.single:
-            result = self.function(*(each.float() for each in inputs))
-        else:
-            try:
-                result = self.function(*inputs)
-            except RuntimeError:
-                result = self.function(*(each.float() for each in inputs))
-                self.single = True
-        return torch.as_tensor(result, dtype=torch.float64, device=inputs[-1].device)
 
 
 class LinearDrift:

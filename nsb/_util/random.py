@@ -10,12 +10,14 @@ from torch import Tensor
 
 
 @contextmanager
-def private_randomness() -> Iterator[None]:
+def private_randomness(key: int = 0) -> Iterator[None]:
     """Make the block repeatable, and leave the caller's generators as they were."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
     try:
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+            torch.default_generator.manual_seed(key)
+            np.random.seed(key)
+            random.seed(key)
             yield
     finally:
         random.setstate(python_state)
@@ -29,9 +31,7 @@ def stream(seed: int, purpose: str, *counters: int) -> Iterator[None]:
     A round's stream depends only on the seed, the round and the rank, so resuming needs no other random state.
     """
     key = np.random.SeedSequence([seed % 2**64, int.from_bytes(purpose.encode()), *counters]).generate_state(1)[0]
-    with private_randomness():
-        torch.default_generator.manual_seed(int(key))
-        np.random.seed(key)
+    with private_randomness(int(key)):
         yield
 
 
