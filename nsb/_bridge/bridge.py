@@ -33,6 +33,20 @@ class Bridge:
 
     In every method, t is a number or has shape (n,), and x has shape (n, d). Results have the device of x, and its
     precision if it is a floating-point array.
+
+    Attributes:
+        columns: The names of the d coordinates.
+        report: The verdict, to be read before the bridge is trusted.
+        history: The metrics of each round.
+
+    The methods' examples use this bridge, whose training is far too short for real work:
+
+    >>> starts = [[0.0, 0.0], [0.1, 0.3], [0.4, 0.1], [0.2, 0.2]]
+    >>> deaths = nsb.Deaths(times=[0.8, 1.5], places=[[1.0, 0.5], [1.5, 0.2]])
+    >>> problem = nsb.Problem(nsb.Prior(sigma=1.0, killing=0.3), starts, deaths, horizon=2)
+    >>> bridge = nsb.fit(problem, rounds=2, paths=32, steps=4, width=8)
+    >>> bridge
+    Bridge(dim=2, horizon=2, converged=False)
     """
 
     _potentials: Potentials
@@ -42,7 +56,6 @@ class Bridge:
     columns: tuple[str, ...]
     report: Report
     history: list[dict[str, float]] = field(default_factory=list)
-    """The metrics of each round."""
 
     @property
     def prior(self) -> Prior:
@@ -56,19 +69,36 @@ class Bridge:
     def dim(self) -> int:
         return len(self.columns)
 
+    @property
+    def steps(self) -> int:
+        """The number of time steps over the horizon with which paths are sampled."""
+        return self._steps
+
     def __repr__(self) -> str:
         return f"Bridge(dim={self.dim}, horizon={self.horizon:g}, converged={self.report.converged})"
 
     def control(self, t: Any, x: Any) -> Tensor:
-        """The added drift σσᵀ∇log φ, of shape (n, d)."""
+        """The added drift σσᵀ∇log φ, of shape (n, d).
+
+        >>> bridge.control(0.5, [[0.0, 0.0], [1.0, 0.5], [2.0, 1.0]]).shape
+        torch.Size([3, 2])
+        """
         return self._evaluate(self._control, t, x)
 
     def drift(self, t: Any, x: Any) -> Tensor:
-        """The prior's drift plus the control, of shape (n, d)."""
+        """The prior's drift plus the control, of shape (n, d).
+
+        >>> bridge.drift(0.5, [1.0, 0.5]).equal(bridge.control(0.5, [1.0, 0.5]))  # this prior has no drift
+        True
+        """
         return self._evaluate(lambda t, x: self.prior.drift_at(t, x) + self._control(t, x), t, x)
 
     def killing_rate(self, t: Any, x: Any) -> Tensor:
-        """VΛ/φ, of shape (n,)."""
+        """VΛ/φ, of shape (n,).
+
+        >>> bridge.killing_rate([0.5, 1.5], [[0.0, 0.0], [1.0, 0.5]]) > 0
+        tensor([True, True])
+        """
 
         def rate(t: Tensor, x: Tensor) -> Tensor:
             potentials, inner = self._potentials, self._inward(t, x)
@@ -78,15 +108,28 @@ class Bridge:
         return self._evaluate(rate, t, x)
 
     def log_phi(self, t: Any, x: Any) -> Tensor:
-        """log φ, of shape (n,). It is 0 at the horizon, unless survivors were given."""
+        """log φ, of shape (n,). It is 0 at the horizon, unless survivors were given.
+
+        >>> round(abs(bridge.log_phi(2.0, [1.0, 0.5]).item()), 6)
+        0.0
+        """
         return self._evaluate(self._log_phi, t, x)
 
     def log_density(self, t: Any, x: Any) -> Tensor:
-        """log P = log φ + log φ̂, of shape (n,). P integrates to the share that is alive at t."""
+        """log P = log φ + log φ̂, of shape (n,). P integrates to the share that is alive at t.
+
+        >>> near, far = bridge.log_density(0.5, [[0.2, 0.2], [5.0, 5.0]])
+        >>> bool(near > far)
+        True
+        """
         return self._evaluate(self._log_density, t, x)
 
     def log_lambda_hat(self, t: Any, x: Any) -> Tensor:
-        """log Λ̂ = log V + log φ̂, of shape (n,)."""
+        """log Λ̂ = log V + log φ̂, of shape (n,).
+
+        >>> bridge.log_lambda_hat(0.5, [[0.0, 0.0], [1.0, 0.5]]).shape
+        torch.Size([2])
+        """
         return self._evaluate(
             lambda t, x: self.prior.killing_at(t, x).log() + self._log_density(t, x) - self._log_phi(t, x), t, x
         )
@@ -103,8 +146,19 @@ class Bridge:
     ) -> Paths:
         """Simulate n particles from the problem's starts, or n from each row of `starts`, those of one row together.
 
-        Their places are kept at `times`, by default 21 even ones from the first start to the horizon. `start_time` is
-        a number or one for each row, and until then a particle waits at its start.
+        Args:
+            n: The number of particles, or the number for each row of `starts`.
+            times: Shape (k,): when their places are kept. By default 21 even times from the first start to the horizon.
+            seed: The same seed gives the same paths.
+            steps: The number of time steps over the horizon, by default `bridge.steps`.
+            starts: Shape (m, d): the places of living particles.
+            start_time: When they are there: a number, or shape (m,). Until then a particle waits at its start.
+
+        >>> bridge.sample(100, times=[0, 1, 2]).positions.shape
+        torch.Size([3, 100, 2])
+        >>> paths = bridge.sample(100, starts=[[0.0, 0.0], [1.0, 0.5]], start_time=[0, 2])
+        >>> paths.death_time.isinf().view(2, 100).all(1)  # nobody dies who is alive at the horizon
+        tensor([False,  True])
         """
         n, steps = _count(n, "n"), self._steps if steps is None else _count(steps, "steps")
         if starts is None:
@@ -121,11 +175,27 @@ class Bridge:
             return forecast(self._potentials, places, start_times, n, kept, steps)
 
     def origins(self, t: Any, z: Any, n: int, seed: int = 0) -> Tensor:
-        """The starts of n particles that die at the one point (t, z), of shape (n, d)."""
+        """The starts of n particles that die at the one point (t, z), of shape (n, d).
+
+        Args:
+            t: The time of death, a number.
+            z: The place of death, of shape (d,).
+            n: The number of draws.
+            seed: The same seed gives the same draws.
+
+        >>> bridge.origins(1.5, [1.0, 0.5], n=10).shape
+        torch.Size([10, 2])
+        """
         return self.origin_paths(t, z, n, [0.0], seed).positions[0]
 
     def origin_paths(self, t: Any, z: Any, n: int, times: Any = None, seed: int = 0) -> Paths:
-        """The whole paths of n particles that die at (t, z), kept at `times` (by default 21 even ones up to t)."""
+        """The whole paths of n particles that die at (t, z), kept at `times` (by default 21 even ones up to t).
+
+        The other arguments are those of `origins`.
+
+        >>> bridge.origin_paths(1.5, [1.0, 0.5], n=10).positions[-1, 0].tolist()
+        [1.0, 0.5]
+        """
         end, place = float(self._times(as_number(t, "t"), "t")), self._places(z, "z", single=True)
         n, kept, units = _count(n, "n"), self._kept(times, 0, end), self._potentials.dynamics.units
         positions = place.expand(len(kept), n, -1).clone()
@@ -139,7 +209,12 @@ class Bridge:
         return Paths(kept, positions, torch.full((n,), end, dtype=torch.float64), place.expand(n, -1).clone())
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write the bridge into this folder, for `nsb.load`."""
+        """Write the bridge into this folder, for `nsb.load`.
+
+        >>> bridge.save("saved")
+        >>> nsb.load("saved").report == bridge.report
+        True
+        """
         process = self._potentials, self._density, self._starts, self._steps
         write(Contents(*process, self.columns, self.report, self.history), folder)
 
@@ -207,7 +282,13 @@ class Bridge:
 def load(folder: str | PathLike[str], prior: Prior | None = None) -> Bridge:
     """Read a bridge onto the CPU, from a run folder or one that `bridge.save` wrote. No code in the file is run.
 
-    A prior made of Python functions must be given again, and is refused if it differs from the one that was saved.
+    Args:
+        folder: The folder, or the file bridge.safetensors itself.
+        prior: Needed if the prior has Python functions, which are not saved. One that differs is refused.
+
+    >>> bridge.save("saved")
+    >>> nsb.load("saved")
+    Bridge(dim=2, horizon=2, converged=False)
     """
     if prior is not None and not isinstance(prior, Prior):
         raise InputError(f"prior must be an nsb.Prior, but got {type(prior).__name__}")

@@ -8,6 +8,10 @@ class Report:
     """Checks on fresh paths and held-out data. KL values are in nats, and None marks a check that does not apply.
 
     docs/verdict.md defines each figure.
+
+    >>> print(nsb.Report(converged=False, reasons=["Train longer."], rounds=2, target_killed_mass=0.5))
+    Not converged after 2 rounds.
+      - Train longer.
     """
 
     converged: bool

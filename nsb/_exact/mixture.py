@@ -27,9 +27,9 @@ class Mixture:
     With `survivors`, where the living end is prescribed too. A positive `warp` bends space by a smooth map, which
     makes sigma a full state-dependent matrix, the pull non-linear, and every law non-Gaussian.
 
-    >>> exact = Mixture(dim=16)
+    >>> exact = Mixture(dim=4)
     >>> problem = exact.problem(samples=1000, seed=0)
-    >>> exact.reference().score(exact).path_error < 1e-9
+    >>> exact.reference(nodes=1000).score(exact).path_error < 1e-9
     True
     """
 

@@ -137,7 +137,7 @@ class Gaussians(nn.Module):
     @classmethod
     def fit(cls, data: Draws, size: int, iterations: int = 15) -> Self:
         mixture = cls(size, data.x.shape[1]).to(data.x.device)
-        mixture._maximise(data, nn.functional.one_hot(_clusters(data, size), size).T.to(data.x))
+        mixture._maximise(data, nn.functional.one_hot(_clusters(data, size), size).T.to(data.x))  # noqa: SLF001
         return mixture.improve(data, iterations if size > 1 else 3)
 
     @classmethod

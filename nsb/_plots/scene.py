@@ -37,7 +37,7 @@ class Scene:
     @classmethod
     def of(cls, bridge: Bridge, problem: Problem, dataset: Dataset | None = None) -> Self:
         horizon, mass = problem.horizon, problem.killed_mass
-        n = int(np.clip(_PARTICLE_STEPS / (bridge._steps + FRAMES), *_PARTICLES) / bridge.dim**0.5)
+        n = int(np.clip(_PARTICLE_STEPS / (bridge.steps + FRAMES), *_PARTICLES) / bridge.dim**0.5)
         model = Lines.of_paths(bridge.sample(n, np.linspace(0, horizon, FRAMES + 1)))
         with stream(0, "figures"):
             starts = _cloud(problem.starts, 0.0, 1.0, bridge.dim)

@@ -39,10 +39,16 @@ class Points:
 
 
 class Law:
-    """A distribution with a known density.
+    """A distribution with a known density. A torch.distributions object is accepted wherever a Law is.
 
-    `sample(n)` returns rows of shape (n, k), drawn from torch's global generator, and `log_prob(rows)` their
-    normalised log density, of shape (n,). A torch.distributions object is accepted wherever a Law is.
+    Args:
+        sample: sample(n) gives rows of shape (n, k). It draws from the global generator of torch, NumPy or `random`,
+            which nsb seeds.
+        log_prob: log_prob(rows) gives their normalised log density, of shape (n,).
+
+    >>> square = nsb.Law(lambda n: torch.rand(n, 2), lambda rows: torch.zeros(len(rows)))
+    >>> square.sample(5).shape
+    torch.Size([5, 2])
     """
 
     def __init__(self, sample: Callable[[int], Any], log_prob: Callable[[Tensor], Any]) -> None:
@@ -130,10 +136,16 @@ def is_atomic(points: Points) -> bool:
 
 
 class Deaths:
-    """When and where particles die: `times` of shape (k,) and `places` of shape (k, d).
+    """When and where particles die. `Deaths(None, None, mass=0.4)` says that only their share is known.
 
-    `mass` is the share of all particles that die, by default deaths over starts. With no times and places,
-    `Deaths(None, None, mass=0.4)` says that only this share is known.
+    Args:
+        times: Shape (k,), counted from the start.
+        places: Shape (k, d), or (k,) in one dimension, or a data frame.
+        mass: The share of all particles that die, by default deaths over starts.
+        weights: Shape (k,): how many particles each row stands for.
+
+    >>> nsb.Deaths(times=[0.4, 0.9], places=[1.0, 1.5], mass=0.3).places.shape
+    torch.Size([2, 1])
     """
 
     def __init__(self, times: Any, places: Any, mass: Any = None, weights: Any = None) -> None:
@@ -154,7 +166,16 @@ class Deaths:
 
     @classmethod
     def from_law(cls, law: Any, mass: Any) -> Self:
-        """Deaths with the density Q = mass * exp(law.log_prob(rows)), over rows (t, z_1, ..., z_d)."""
+        """Deaths with the density Q = mass * exp(law.log_prob(rows)), over rows (t, z_1, ..., z_d).
+
+        Args:
+            law: A `Law` or a torch distribution of those rows.
+            mass: The share of all particles that die.
+
+        >>> box = torch.distributions.Uniform(torch.tensor([0.0, -1.0]), torch.tensor([1.0, 1.0]))
+        >>> nsb.Deaths.from_law(box, mass=0.5).law.sample(3).shape
+        torch.Size([3, 2])
+        """
         deaths = cls(None, None, as_share(mass, "mass"))
         deaths.law = as_law(law)
         if deaths.law is None:
@@ -165,7 +186,14 @@ class Deaths:
     def from_counts(cls, time_edges: Any, place_edges: Any, counts: Any, mass: Any = None) -> Self:
         """Deaths counted on a grid, as by numpy.histogramdd: time is the first axis of `counts`.
 
-        `place_edges` has one array of edges for each coordinate; in one dimension it may be that array itself.
+        Args:
+            time_edges: Shape (k + 1,), increasing.
+            place_edges: One array of edges for each coordinate. In one dimension it may be that array itself.
+            counts: Shape (k, cells of the first coordinate, ...).
+            mass: The share of all particles that die, by default the sum of the counts over the starts.
+
+        >>> nsb.Deaths.from_counts([0, 1, 2], [0, 10], counts=[[3], [5]]).times.tolist()
+        [0.5, 1.5]
         """
         counts = as_tensor(counts, "counts")
         require(counts >= 0, counts, "counts must not be negative")

@@ -14,7 +14,16 @@ Coefficient = Callable[[Tensor, Tensor], Any]
 
 
 class LinearDrift:
-    """The drift b(t, x) = matrix @ x + offset. Unlike a Python function, it is saved with a bridge."""
+    """The drift b(t, x) = matrix @ x + offset. Unlike a Python function, it is saved with a bridge.
+
+    Args:
+        matrix: Shape (d, d), or a number in one dimension.
+        offset: A number, or shape (d,).
+
+    >>> turning = nsb.LinearDrift([[0, -1], [1, 0]], offset=[0.5, 0])
+    >>> turning(torch.zeros(1), torch.tensor([[1.0, 2.0]])).tolist()
+    [[-1.5, 1.0]]
+    """
 
     def __init__(self, matrix: Any, offset: Any = 0.0) -> None:
         self.matrix = as_tensor(matrix, "the drift's matrix")
@@ -39,9 +48,16 @@ class Prior:
     """The diffusion dX = drift dt + sigma dW, killed at the rate `killing`.
 
     Each of the three is a constant or a torch function f(t, x), with t of shape (n,) and x of shape (n, d).
-    A constant sigma is a number, (d,) or (d, d); as a function it returns (n, d) or (n, d, d).
 
-    >>> prior = Prior(sigma=0.25, killing=0.3, drift=lambda t, x: -x)
+    Args:
+        sigma: A number, (d,) or (d, d). A function returns (n, d) or (n, d, d). The noise's covariance is σσᵀ dt.
+        killing: A number from 0, in deaths for each unit of time. A function returns (n,).
+        drift: None, a number, (d,) or a `LinearDrift`. A function returns (n, d).
+
+    >>> prior = nsb.Prior(sigma=0.25, killing=0.3, drift=lambda t, x: -x)
+    >>> t, x = torch.zeros(1), torch.tensor([[1.0, 2.0]])
+    >>> prior.drift_at(t, x).tolist(), prior.sigma_at(t, x).tolist()
+    ([[-1.0, -2.0]], [[0.25, 0.25]])
     """
 
     def __init__(self, sigma: Any, killing: Any = 0.0, drift: Any = None) -> None:

@@ -41,12 +41,22 @@ class _Given:
 class Problem:
     """Find the process nearest to `prior` on [0, horizon] that has these starts, deaths and survivors.
 
-    `starts` and `survivors` are rows of shape (n, d), a data frame or a law. The killed mass is `deaths.mass` or
-    `killed_mass` if stated, else deaths over starts, else the share of the starts missing from the survivors.
-    Deaths after the horizon count as survivors. `notes` says what was inferred.
+    Args:
+        prior: The process to stay near.
+        starts: Rows of shape (n, d), or (n,) in one dimension, a data frame or a law.
+        deaths: When and where particles die. Those after the horizon count as survivors.
+        horizon: The time at which the process ends, in the units of the deaths' times.
+        survivors: Where the living are at the horizon, in any form that `starts` may have. None leaves that free.
+        killed_mass: The share that dies, if `deaths.mass` does not state it. By default it is deaths over starts, or
+            else the share of the starts missing from the survivors.
+        start_weights: Shape (n,): how many particles each start stands for.
+        survivor_weights: The same for the survivors.
+        columns: The names of the d coordinates. Of a data frame, only these are read.
 
-    >>> deaths = Deaths(times=[0.4, 0.9], places=[1.0, 1.5])
-    >>> Problem(Prior(sigma=1.0, killing=0.5), starts=[0.0, 0.1, 0.2, 0.3], deaths=deaths).killed_mass
+    `notes` says what was inferred.
+
+    >>> deaths = nsb.Deaths(times=[0.4, 0.9], places=[1.0, 1.5])
+    >>> nsb.Problem(nsb.Prior(sigma=1.0, killing=0.5), starts=[0.0, 0.1, 0.2, 0.3], deaths=deaths).killed_mass
     0.5
     """
 

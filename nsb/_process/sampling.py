@@ -16,7 +16,11 @@ CHUNK = 4096  # particles at a time, so that a network's activations stay in the
 
 @dataclass(frozen=True)
 class Paths:
-    """Particles in the user's units, in double precision."""
+    """Particles in the user's units, in double precision.
+
+    >>> bridge.sample(5, times=[0, 2]).alive[0]
+    tensor([True, True, True, True, True])
+    """
 
     times: Tensor
     """Shape (k,)."""

@@ -32,7 +32,7 @@ def midlife_score(bridge: Bridge, dataset: Dataset) -> dict[str, Any]:
     times, n = midlife_times(dataset.horizon), sample_size(bridge.dim)
     model, real = bridge_living(bridge, times, n), [_some(dataset.living(t), n) for t in times]
     held_out = [_some(dataset.living(t, held_out=True), n) for t in times]
-    prior = prior_living(bridge.prior, dataset, n, steps=bridge._steps)
+    prior = prior_living(bridge.prior, dataset, n, steps=bridge.steps)
     score: dict[str, Any] = {"times": times}
     for prefix, sides in {"": (model, real), "held_out_": (model, held_out), "prior_": (prior, real)}.items():
         score[f"{prefix}energy_distance"], score[f"{prefix}by_time"] = mean_distance(*sides)
