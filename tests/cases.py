@@ -10,8 +10,10 @@ from scipy.stats import beta, gamma, gumbel_r, logistic, norm, skewnorm, uniform
 import nsb
 from nsb._exact.mixture import Mixture
 from nsb._exact.paper import paper_problem
+from tests.curved import CURVED, UNSEEN
 from tests.grid import Grid
 from tests.truth.blend import Blend
+from tests.truth.entropic import Entropic
 from tests.truth.gaussian import Gaussian
 from tests.truth.gridded import GridCase
 from tests.truth.twisted import Twisted
@@ -154,4 +156,9 @@ CASES: dict[str, Callable] = {
     "gaussian5": partial(Gaussian, 5),
     "gaussian20": partial(Gaussian, 20),
     "gaussian50": partial(Gaussian, 50),
+    **CURVED,
+    **UNSEEN,
+    "entropic16_1": partial(Entropic, 16, 1.0),
+    "entropic16_10": partial(Entropic, 16, 10.0),
+    "entropic64_0.1": partial(Entropic, 64, 0.1),
 }

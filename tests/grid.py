@@ -93,13 +93,14 @@ class Solution:
         return np.column_stack([self.grid.interpolate(slope, t, x) for slope in self._slopes])
 
 
-def solve(grid, coefficients, starts, deaths=None, survivors=None, mass=None, tolerance=1e-8):
+def solve(grid, coefficients, starts, deaths=None, survivors=None, mass=None, tolerance=1e-8, chain=None):
     """The bridge of the prior whose coefficients(t, x) are b (n, d), sigma (n, d, d) and V (n,) at the one time t.
 
     starts(*x), deaths(t, *x) and survivors(*x) are densities up to a factor, whose arguments broadcast. Without
-    `deaths` only the killed `mass` is prescribed. Without `mass` either, it is the prior's own.
+    `deaths` only the killed `mass` is prescribed. Without `mass` either, it is the prior's own. `chain` is a
+    subclass of Chain with other transitions.
     """
-    chain = _Chain(grid, coefficients)
+    chain = (chain or Chain)(grid, coefficients)
     volume = grid.widths.prod()
 
     def tabulate(density):
@@ -162,7 +163,7 @@ def _fixed_point(sweep, weight, tolerance, memory=20, limit=2000):
     raise RuntimeError(f"the grid solver's error is still {error:.2g} after {limit} iterations")
 
 
-class _Chain:
+class Chain:
     """The killed prior's transitions over each time step."""
 
     def __init__(self, grid, coefficients):

@@ -9,7 +9,7 @@ import torch
 
 import nsb
 from nsb._exact.score import Reference
-from tests.grid import TINY, Grid, solve
+from tests.grid import TINY, Chain, Grid, solve
 
 
 def rows(t, x):
@@ -35,13 +35,16 @@ class GridCase:
     samples: int | None = 200_000
     pose: Callable | None = None
 
+    chain = Chain
+    reference_times = 120
+
     @cached_property
     def solution(self):
         def coefficients(t, x):
             t, x = rows(t, x)
             return self.prior.drift_at(t, x).numpy(), self._sigma(t, x).numpy(), self.prior.killing_at(t, x).numpy()
 
-        return solve(self.grid, coefficients, self.starts, self.deaths, self.survivors, self.mass)
+        return solve(self.grid, coefficients, self.starts, self.deaths, self.survivors, self.mass, chain=self.chain)
 
     @property
     def dim(self):
@@ -78,7 +81,7 @@ class GridCase:
     def reference(self, nodes=20_000):
         """Evenly spaced quantiles of the living and of the dying, at times that avoid every case's jumps."""
         rng, solution = np.random.default_rng(0), self.solution
-        count = 120
+        count = self.reference_times
         each = nodes // count
         times = (np.arange(count) + 0.5) * self.grid.horizon / count
         cells, weights = [], []

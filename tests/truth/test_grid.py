@@ -62,7 +62,7 @@ def test_the_grid_is_of_second_order(make):
     assert np.log2((coarse - middle) / (middle - fine)) == pytest.approx(2, abs=0.2)
 
 
-GRIDDED = [name for name, make in CASES.items() if isinstance(make(), GridCase)]
+GRIDDED = [name for name, make in CASES.items() if type(make()) is GridCase]
 
 
 @pytest.mark.parametrize("name", sorted(set(GRIDDED) - {"own_deaths", "paper_draws"}))
