@@ -1,8 +1,11 @@
-"""Accuracy with default settings, against exact answers: python -m benchmarks.accuracy [GROUP or CASE ...]."""
+"""Accuracy with default settings: python -m benchmarks.accuracy [GROUP or CASE ...].
+
+A line is printed as each run ends, and a table after the last.
+"""
 
 import argparse
+import time
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +14,13 @@ import torch
 from scipy.stats import energy_distance
 
 import nsb
-from benchmarks.common import header, isolated, peak_megabytes, row, timed
+from benchmarks.common import cpu_seconds, header, isolated, peak_megabytes, row
 from benchmarks.storms import WIND, storms
+from benchmarks.tasks import CELLS, CYCLONES, NAMES, Exact, Task, available, describe, pose, shown
 from nsb._problem.marginals import draw_rows
 from nsb._util.random import stream
 from nsb._verdict.midlife import bridge_living, mean_distance, midlife_score, midlife_times
-from tests.cases import CASES
+from tests.curved import CURVED, UNSEEN
 from tests.static import StaticBridge
 
 GROUPS = {
@@ -27,57 +31,89 @@ GROUPS = {
     "survivors": ["survivors_deaths", "unbalanced", "classical", "gaussian5", "gaussian20", "gaussian50"],
     "origins": ["mixture8"],
     "others": ["paper_all", "box", "warped12", "mixture8_survivors"],
+    "curved": list(CURVED),
+    "unseen": list(UNSEEN),
+    "outside": ["entropic16_1", "entropic16_10", "entropic64_0.1"],
+    "real": [*CYCLONES, *CELLS],
 }
+STORMS = {"storms": WIND, "storms_2": nsb.Prior(2.0, WIND.killing), "storms_1": nsb.Prior(1.0, WIND.killing)}
 PARTICLES = 100_000
 
 
 @dataclass(frozen=True)
+class Run:
+    name: str
+    seed: int
+    rounds: int | None = None
+    samples: int | None = None
+    cells: Path | None = None
+    keep: Path | None = None
+
+
+@dataclass(frozen=True)
 class Result:
-    errors: tuple[float, float] | None  # path and drift
-    mass_error: float
-    converged: bool
-    seconds: float
+    figures: dict[str, float]
+    """Empty if the training failed."""
+    verdict: str
+    cpu_seconds: float
+    wall_seconds: float
     megabytes: float
-    others: dict[str, float]
+
+    def __str__(self) -> str:
+        times = f"{self.cpu_seconds:.0f} s CPU, {self.wall_seconds:.0f} s wall"
+        return "; ".join(filter(None, [self.verdict, describe(self.figures), times]))
 
 
-def measure(name: str, seed: int, rounds: int | None, samples: int | None, keep: Path | None) -> Result:
-    case: Any = None
-    if name.startswith("storms"):
-        dataset, sigma = storms(16.0), name.partition("_")[2]
-        problem = dataset.problem(nsb.Prior(float(sigma), WIND.killing) if sigma else WIND)
-    else:
-        case = CASES[name]()
-        problem = case.problem(samples, seed)
-    from nsb._fitting.training import fit  # importing Lightning is not part of the time
+class Storms:
+    """The Atlantic storms' positions, judged by where they were in mid-life."""
 
-    bridge, seconds = timed(lambda: fit(problem, seed, rounds))
-    megabytes = peak_megabytes()
-    if keep:
-        bridge.save(keep / f"{name}-{seed}")
-    errors, others, killed = None, {}, 0.0
+    def __init__(self, prior: nsb.Prior) -> None:
+        self.dataset = storms(16.0)
+        self.problem = self.dataset.problem(prior)
+
+    def score(self, bridge: nsb.Bridge) -> dict[str, float]:
+        return {"mid-life distance": midlife_score(bridge, self.dataset)["energy_distance"]}
+
+
+def measure(run: Run) -> Result:
+    task: Task = Storms(STORMS[run.name]) if run.name in STORMS else pose(run.name, run.seed, run.samples, run.cells)
+    fit = nsb.fit  # importing Lightning is not part of the time
+    bridge, cpu, wall = None, cpu_seconds(), time.perf_counter()
+    try:
+        bridge = fit(task.problem, run.seed, run.rounds)
+        verdict = "converged" if bridge.report.converged else "not converged"
+    except nsb.TrainingError as error:
+        verdict = f"failed ({error})"
+    costs = cpu_seconds() - cpu, time.perf_counter() - wall, peak_megabytes()
+    if bridge and run.keep:
+        bridge.save(run.keep / f"{run.name}-{run.seed}")
+    result = Result(task.score(bridge) | _other_figures(run, task, bridge) if bridge else {}, verdict, *costs)
+    print(f"{run.name}, seed {run.seed}: {result}", flush=True)
+    return result
+
+
+def _other_figures(run: Run, task: Task, bridge: nsb.Bridge) -> dict[str, float]:
+    name, problem, figures = run.name, task.problem, {}
+    case: Any = task.case if isinstance(task, Exact) else None
+    if bridge.report.estimated_error is not None:
+        figures["estimated error"] = bridge.report.estimated_error
     if problem.killed_mass:
         n = PARTICLES if name.startswith("paper") else PARTICLES // (2 + problem.dim // 256)
-        killed = float(bridge.sample(n, [], seed).death_time.isfinite().double().mean())
-    if case is None:
-        others["mid-life distance"] = midlife_score(bridge, dataset)["energy_distance"]
-    elif name == "own_deaths":
-        others["KL"] = bridge.report.kl or 0.0
-    else:
-        errors = case.reference().score(bridge)[:2]
+        killed = float(bridge.sample(n, [], run.seed).death_time.isfinite().double().mean())
+        figures["killed mass error"] = killed - problem.killed_mass
+    if name == "own_deaths":
+        figures["KL"] = bridge.report.kl or 0.0
     if name == "paper":
-        others |= _paper_fields(case, problem, bridge)
+        figures |= _paper_fields(case, problem, bridge)
     if name == "mixture8":
-        others |= _origins_and_density(case, problem, bridge)
+        figures |= _origins_and_density(case, problem, bridge)
     if name.startswith("gaussian"):
-        paths = bridge.sample(PARTICLES, case.times, seed)
-        others |= {
-            "marginal KL": case.marginal_kl(paths),
-            "covariance error": case.end_covariance(paths) - case.covariance,
-        }
+        paths = bridge.sample(PARTICLES, case.times, run.seed)
+        figures["marginal KL"] = case.marginal_kl(paths)
+        figures["covariance error"] = case.end_covariance(paths) - case.covariance
     if name in GROUPS["small_noise"]:
-        others |= _against_static(bridge, problem if case is None else case.problem(1500, seed + 100), case)
-    return Result(errors, killed - problem.killed_mass, bridge.report.converged, seconds, megabytes, others)
+        figures |= _against_static(bridge, problem if case is None else case.problem(1500, run.seed + 100), case)
+    return figures
 
 
 def _rms(values: torch.Tensor) -> float:
@@ -134,30 +170,50 @@ def _against_static(bridge: nsb.Bridge, problem: nsb.Problem, case: Any) -> dict
     return figures | {"sampling noise": float(static.sampling_noise(times, n=2000).mean())}
 
 
+def print_table(results: dict[str, list[Result]]) -> None:
+    """A figure for each seed, and the greatest of their costs."""
+    found = {key for runs in results.values() for run in runs for key in run.figures}
+    columns = [key for key in ("path error", "drift error", "astray", "killed mass error") if key in found]
+    header("case", *columns, "converged", "CPU time, s", "wall time, s", "memory, MB", "also")
+    for name, runs in results.items():
+        cells = {
+            key: ", ".join(shown(key, run.figures[key]) if key in run.figures else "none" for run in runs)
+            for key in dict.fromkeys(key for run in runs for key in run.figures)
+        }
+        row(
+            f"`{name}`",
+            *(cells.get(key, "") for key in columns),
+            f"{sum(run.verdict == 'converged' for run in runs)} of {len(runs)}",
+            f"{max(run.cpu_seconds for run in runs):.0f}",
+            f"{max(run.wall_seconds for run in runs):.0f}",
+            f"{max(run.megabytes for run in runs):.0f}",
+            "; ".join(f"{key} {cell}" for key, cell in cells.items() if key not in columns),
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=["low"], help=f"groups ({', '.join(GROUPS)}) or cases")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--seeds", type=int, nargs="+", help=f"by default 0 to 2, and 0 to 4 for {', '.join(CYCLONES)}")
     parser.add_argument("--rounds", type=int, help="in place of the default")
     parser.add_argument("--samples", type=int, help="in place of the case's own number")
-    parser.add_argument("--jobs", type=int, default=2, help="runs side by side, each on one thread")
+    parser.add_argument("--cells", type=Path, help="the .npz file of the cells, without which they are left out")
+    parser.add_argument("--jobs", type=int, default=2, help="runs side by side")
+    parser.add_argument("--threads", type=int, default=1, help="of each run")
     parser.add_argument("--keep", type=Path, help="a folder in which to save the bridges")
     options = parser.parse_args()
-    names = [name for each in options.names for name in GROUPS.get(each, [each])]
-    calls = [(name, seed, options.rounds, options.samples, options.keep) for name in names for seed in options.seeds]
-    results = isolated(measure, calls, options.jobs)
-    header("case", "path error, %", "drift error, %", "killed mass error", "converged", "time, s", "memory, MB", "also")
-    for name in names:
-        runs = list(islice(results, len(options.seeds)))
-        row(
-            f"`{name}`",
-            *(", ".join(f"{100 * run.errors[i]:.2g}" for run in runs if run.errors) for i in (0, 1)),
-            ", ".join(f"{run.mass_error:+.3f}" for run in runs),
-            f"{sum(run.converged for run in runs)} of {len(runs)}",
-            f"{max(run.seconds for run in runs):.0f}",
-            f"{max(run.megabytes for run in runs):.0f}",
-            "; ".join(f"{key} {', '.join(f'{run.others[key]:.2g}' for run in runs)}" for key in runs[0].others),
-        )
+    names = list(dict.fromkeys(name for each in options.names for name in GROUPS.get(each, [each])))
+    if unknown := [name for name in names if name not in [*NAMES, *STORMS]]:
+        parser.error(f"{', '.join(unknown)}: not among {', '.join([*GROUPS, *NAMES, *STORMS])}")
+    runs = [
+        Run(name, seed, options.rounds, options.samples, options.cells, options.keep)
+        for name in available(names, options.cells)
+        for seed in options.seeds or range(5 if name in CYCLONES else 3)
+    ]
+    results: dict[str, list[Result]] = {}
+    for run, result in zip(runs, isolated(measure, zip(runs), options.jobs, options.threads), strict=True):
+        results.setdefault(run.name, []).append(result)
+    print_table(results)
 
 
 if __name__ == "__main__":

@@ -12,9 +12,11 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-def isolated(function: Callable[..., T], calls: Iterable[Sequence[Any]], jobs: int = 1) -> Iterator[T]:
-    """The results in order. Each call has one thread and a fresh process, since peak memory never falls."""
-    os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+def isolated(
+    function: Callable[..., T], calls: Iterable[Sequence[Any]], jobs: int = 1, threads: int = 1
+) -> Iterator[T]:
+    """The results in order. Each call has a fresh process, since peak memory never falls."""
+    os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         for future in [pool.submit(function, *arguments) for arguments in calls]:
             yield future.result()
@@ -22,8 +24,14 @@ def isolated(function: Callable[..., T], calls: Iterable[Sequence[Any]], jobs: i
 
 def timed(function: Callable[[], T]) -> tuple[T, float]:
     """The result, and the CPU seconds that it took."""
-    began = time.process_time()
-    return function(), time.process_time() - began
+    began = cpu_seconds()
+    return function(), cpu_seconds() - began
+
+
+def cpu_seconds() -> float:
+    """Of all this process's threads, and of its finished children."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
 
 
 def peak_megabytes() -> float:

@@ -10,9 +10,11 @@ from nsb._data.tracks import Tracks
 from nsb._data.writers import write_table
 
 STORMS = Path(__file__).with_name("atlantic_storms.csv")
+TYPHOONS = Path(__file__).with_name("typhoons.csv")
 
 __all__ = [
     "STORMS",
+    "TYPHOONS",
     "Dataset",
     "Tracks",
     "auto_killing",
