@@ -107,10 +107,6 @@ def _other_figures(run: Run, task: Task, bridge: nsb.Bridge) -> dict[str, float]
         figures |= _paper_fields(case, problem, bridge)
     if name == "mixture8":
         figures |= _origins_and_density(case, problem, bridge)
-    if name.startswith("gaussian"):
-        paths = bridge.sample(PARTICLES, case.times, run.seed)
-        figures["marginal KL"] = case.marginal_kl(paths)
-        figures["covariance error"] = case.end_covariance(paths) - case.covariance
     if name in GROUPS["small_noise"]:
         figures |= _against_static(bridge, problem if case is None else case.problem(1500, run.seed + 100), case)
     return figures

@@ -1,11 +1,16 @@
-"""The peer for classical bridges: SF2M, with torchcfm's matcher. It needs `pip install --no-deps torchcfm`."""
+"""SF2M, with torchcfm's matcher. It needs `pip install --no-deps torchcfm`."""
 
 import math
-import time
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor, nn
+
+import nsb
+from benchmarks.peer import Peer
+
+STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -16,36 +21,31 @@ class Tuning:
     coupling: str  # torchcfm's minibatch plan: "exact" or "sinkhorn"
 
 
-class SF2M(nn.Module):
+class SF2M(Peer):
     """One perceptron gives the flow and the score, so the forward drift is flow + σ² score / 2."""
 
-    def __init__(self, dim: int, sigma: float, tuning: Tuning) -> None:
-        super().__init__()
-        self.sigma, self.tuning, width = sigma, tuning, tuning.width
+    def __init__(self, problem: nsb.Problem, tuning: Tuning) -> None:
+        super().__init__(problem)
+        self.tuning, width, dim = tuning, tuning.width, problem.dim
         hidden = [nn.Linear(dim + 1, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()]
         self.layers = nn.Sequential(*hidden, nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 2 * dim))
 
     def forward(self, t: Tensor, x: Tensor) -> tuple[Tensor, ...]:
         return self.layers(torch.column_stack([4 * t - 2, x])).chunk(2, 1)
 
-    def fit(self, starts: Tensor, ends: Tensor, seconds: float) -> "SF2M":
-        """The learning rate falls to zero as the time runs out."""
+    def fit(self, seconds: float) -> Self:
         from torchcfm.conditional_flow_matching import SchrodingerBridgeConditionalFlowMatcher
 
         matcher = SchrodingerBridgeConditionalFlowMatcher(self.sigma, self.tuning.coupling)
-        optimiser, began = torch.optim.AdamW(self.parameters()), time.process_time()
-        while (spent := (time.process_time() - began) / seconds) < 1:
-            optimiser.param_groups[0]["lr"] = self.tuning.learning_rate * (1 - spent)
-            pair = [side[torch.randint(len(side), (self.tuning.batch,))].float() for side in (starts, ends)]
-            t = 0.002 + 0.996 * torch.rand(self.tuning.batch)  # the targets are unbounded at both ends
-            t, x, target, noise = matcher.sample_location_and_conditional_flow(*pair, t=t, return_noise=True)
+
+        def loss(starts: Tensor, ends: Tensor) -> Tensor:
+            t = 0.002 + 0.996 * torch.rand(len(starts))  # the targets are unbounded at both ends
+            t, x, target, noise = matcher.sample_location_and_conditional_flow(starts, ends, t=t, return_noise=True)
             flow, score = self(t, x)
-            loss = (flow - target).square().mean() + (
-                matcher.compute_lambda(t)[:, None] * score + noise
-            ).square().mean()
-            optimiser.zero_grad()
-            loss.backward()
-            optimiser.step()
+            score_error = matcher.compute_lambda(t)[:, None] * score + noise
+            return (flow - target).square().mean() + score_error.square().mean()
+
+        self.descend(loss, torch.optim.AdamW(self.parameters(), self.tuning.learning_rate), self.tuning.batch, seconds)
         return self
 
     @torch.no_grad()
@@ -53,15 +53,11 @@ class SF2M(nn.Module):
         flow, score = self(t.float(), x.float())
         return flow + score  # compute_lambda scales the score by σ² / 2
 
-    def killing_rate(self, t: Tensor, x: Tensor) -> Tensor:
-        return torch.zeros_like(t)
-
-    def positions(self, starts: Tensor, kept: int, steps: int = 100) -> Tensor:
-        """Euler paths at `kept` even times."""
-        x, places = starts.float(), [starts.float()]
-        for step in range(steps):
-            drift = self.control(x.new_full((len(x),), (step + 0.5) / steps), x)
-            x = x + drift / steps + self.sigma * torch.randn_like(x) / math.sqrt(steps)
-            if (step + 1) % (steps // (kept - 1)) == 0:
-                places.append(x)
-        return torch.stack(places)
+    def positions(self, starts: Tensor, times: list[float]) -> Tensor:
+        """Euler paths, each time being rounded to a step."""
+        x, places = starts, [starts]
+        for step in range(STEPS):
+            drift = self.control(x.new_full((len(x),), (step + 0.5) / STEPS), x)
+            x = x + drift / STEPS + self.sigma * torch.randn_like(x) / math.sqrt(STEPS)
+            places.append(x)
+        return torch.stack([places[round(t * STEPS)] for t in times])

@@ -9,11 +9,9 @@ from typing import Any
 import torch
 import torchsde
 from torch import Tensor
-from torch.utils.flop_counter import FlopCounterMode
 
 import nsb
 from benchmarks.common import header, isolated, peak_megabytes, row, timed
-from benchmarks.peers import sf2m
 from benchmarks.textbook import Textbook
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
@@ -50,35 +48,6 @@ def training() -> None:
             error = reference.score(model).path_error
             row(name, rounds, f"{100 * error:.2f}", f"{seconds:.1f}")
             rounds = round(rounds * 1.25)
-
-
-def flops() -> None:
-    """Useful work is the matrix products of the networks. Those of the optimiser are not counted."""
-    problem, rounds, square = CASES["mixture64"]().problem(), 20, torch.randn(2048, 2048)
-    runs, peak = [], 0.0
-    for width in (None, 256, 512):
-        counted, solver = (Solver(problem, rounds=rounds, width=width) for _ in range(2))
-        work = _useful_work(counted)
-        _, seconds = timed(lambda solver=solver: train(solver, accelerator="cpu"))  # type: ignore[misc]
-        runs.append((width or f"{solver.settings.width} (default)", seconds / rounds, work / seconds))
-        peak = max(peak, 2 * 2048**3 / min(timed(lambda: square @ square)[1] for _ in range(5)))
-    header("width", "time of a round at d = 64, s", "training, GFLOP/s", "float32 matrix product, GFLOP/s", "share")
-    for label, seconds, useful in runs:
-        row(label, f"{seconds:.2f}", f"{useful / 1e9:.1f}", f"{peak / 1e9:.1f}", f"{useful / peak:.0%}")
-
-
-def _useful_work(solver: Solver) -> int:
-    in_place = {torch.ops.aten.addmm_: lambda _, a, b, *__, **___: 2 * a[0] * a[1] * b[1]}
-    updates = solver.settings.updates, solver.settings.source_updates
-    with FlopCounterMode(display=False, custom_mapping=in_place) as counter:
-        train(solver, accelerator="cpu")
-    with FlopCounterMode(display=False) as overhead:
-        for optimiser, count in zip(solver.trainer.optimizers, updates, strict=True):
-            for weights in optimiser.param_groups[0]["params"]:
-                weights.grad = torch.randn_like(weights)
-            for _ in range(solver.rounds_done * count):
-                optimiser.step()
-    return counter.get_total_flops() - overhead.get_total_flops()
 
 
 class _Plain:
@@ -153,7 +122,7 @@ def memory() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (training, flops, sampling, memory, sf2m)}
+    parts = {part.__name__: part for part in (training, sampling, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     for name in parser.parse_args().parts:

@@ -20,6 +20,7 @@ CELLS = {"cells": 0.0, "cells_held_out": 0.2}  # the share of day 4 that is held
 NAMES = [*CASES, *CYCLONES, *CELLS]
 SHARES = {"path error", "drift error", "astray", "gap over KL", "estimated error"}
 ENDS = 20_000  # an exact bridge then has 1% astray, with a standard error under 0.1%
+GAUSSIAN_PATHS = 100_000
 
 
 class Task(Protocol):
@@ -47,6 +48,10 @@ class Exact:
         if hasattr(self.case, "astray"):
             paths = model.sample(ENDS, [], self.seed)
             figures["astray"] = self.case.astray(paths.death_time, paths.death_place)
+        if hasattr(self.case, "marginal_kl"):
+            paths = model.sample(GAUSSIAN_PATHS, self.case.times, self.seed)
+            figures["marginal KL"] = self.case.marginal_kl(paths)
+            figures["covariance error"] = self.case.end_covariance(paths) - self.case.covariance
         return figures
 
 
@@ -76,4 +81,6 @@ def describe(figures: dict[str, float]) -> str:
 
 
 def shown(name: str, value: float) -> str:
-    return f"{100 * value:.3g}%" if name in SHARES else f"{value:.3g}"
+    if name not in SHARES:
+        return f"{value:.3g}"
+    return f"{value:.0%}" if value >= 1 else f"{100 * value:.3g}%"
