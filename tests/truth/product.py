@@ -49,7 +49,7 @@ class Product:
 
     def control(self, t, x):
         t, x = rows(t, x)
-        return self.frame.push(x, torch.cat([plane.control(t, y) for plane, y in self._split(x)], dim=1))
+        return self.frame.pushforward(x, torch.cat([plane.control(t, y) for plane, y in self._split(x)], dim=1))
 
     def killing_rate(self, t, x):
         return torch.zeros(len(x), dtype=torch.float64)
