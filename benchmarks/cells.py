@@ -26,8 +26,8 @@ class Cells:
         self.seed, self.scale = seed, float(np.concatenate(days).std(0).mean())
         first, middle, last = (torch.from_numpy(day / self.scale) for day in days)
         rng = np.random.default_rng((seed, 1))
-        held = rng.permutation(len(last)) < round(holdout * len(last))
-        starts, survivors = (day[rng.permutation(len(day)) < (samples or len(day))] for day in (first, last[~held]))
+        held = _ranks(len(last), rng) < round(holdout * len(last))
+        starts, survivors = (day[_ranks(len(day), rng) < (samples or len(day))] for day in (first, last[~held]))
         self.problem = nsb.Problem(nsb.Prior(math.sqrt(EPSILON)), starts, survivors=survivors)
         self.targets = {"day 3": (0, middle), "day 4": (1, survivors)}
         if holdout:
@@ -37,6 +37,10 @@ class Cells:
         """Half the energy distance from each day's cells, in the file's units."""
         positions, figures = model.sample(COMPARED, [0.5, 1.0], self.seed).positions, {}
         for name, (moment, cells) in self.targets.items():
-            some = cells[np.random.default_rng(0).permutation(len(cells))[:COMPARED]]
+            some = cells[_ranks(len(cells), np.random.default_rng(0))[:COMPARED]]
             figures[name] = self.scale * energy_distance(positions[moment], some) / 2
         return figures
+
+
+def _ranks(n: int, rng: np.random.Generator) -> torch.Tensor:
+    return torch.from_numpy(rng.permutation(n))

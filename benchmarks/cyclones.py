@@ -40,10 +40,10 @@ class Cyclones:
         tracks, held_out = self.dataset.tracks, self.dataset.held_out
         assert tracks is not None and held_out is not None
         ends = torch.column_stack([torch.tensor(tracks.lives), torch.tensor(tracks.ends)])
-        died = tracks.lives <= HORIZON
+        died, held = torch.tensor(tracks.lives <= HORIZON), torch.tensor(held_out)
         paths = bridge.sample(PARTICLES, [], self.seed)
         simulated = torch.column_stack([paths.death_time, paths.death_place])[paths.death_time.isfinite()]
-        for name, chosen in {"deaths": died & ~held_out, "held-out deaths": died & held_out}.items():
+        for name, chosen in {"deaths": died & ~held, "held-out deaths": died & held}.items():
             if chosen.sum() > 1:
                 sides = [(side - ends[died].mean(0)) / ends[died].std(0) for side in (simulated, ends[chosen])]
                 figures |= {f"{name}' distance": energy_distance(*sides), f"{name}' floor": noise_floor(*sides)}
