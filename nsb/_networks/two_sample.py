@@ -1,0 +1,420 @@
+"""A learned two-sample test: how far, and in which directions, a model's draws can be told from raw rows.
+
+For any function f of time and place, Donsker and Varadhan's inequality gives
+
+    KL(data ‖ model) ≥ E_data f − log E_model exp f,
+
+with equality at the log ratio of the two densities. The critic f is learned on some rows, and the bound is measured on
+others. So a poor critic can miss a difference, but cannot invent one.
+
+The critic is a sum of terms in whitened coordinates z. Each is fitted by logistic regression to what the earlier ones
+leave unexplained, and is kept only if it helps on validation rows. The simple terms come first, since few rows suffice
+for them:
+
+    moments     a·z + b|z|² + cτ², with τ the whitened time     a shift, or a change of scale
+    quadratic   zᵀAz                                            a wrong covariance
+    planes      Σₖ gₖ(τ, uₖ·z, vₖ·z), with small networks gₖ    thin structure among noisy coordinates
+    dense       g(z), with one wider network                    whatever lies in no plane
+    copies      h(distance to the nearest training row)         a model that has memorised its data
+"""
+
+import math
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu, softplus
+
+from nsb._networks.density_ratio import make_optimiser
+from nsb._util.draws import Draws
+
+_CHUNK = 2048
+_BATCH = 256  # rows a side
+_FEWEST_UPDATES = 20
+_LEAST_VARIANCE = 1e-6  # where the data have spread about 1
+_MOST_PLANES = 8
+_SLICES = 10
+_COARSE = (1.0, 2.0)  # frequencies at which to search for an axis; higher ones have many false optima
+_FINE = (1.0, 2.0, 3.0, 4.0, 5.0)  # and at which to refine it
+_SHARP, _SMOOTH = 12.0, 3.0  # the highest frequency of a network's first layer, in a plane and in more dimensions
+
+
+class Critic(nn.Module):
+    """An estimate of log(data density / model density), within ±`limit`. With no terms it is 0."""
+
+    centre: Tensor
+    whitener: Tensor
+
+    def __init__(self, rows: Draws, limit: float) -> None:
+        super().__init__()
+        points = torch.column_stack(list(rows)).cpu().double()
+        identity = torch.eye(points.shape[1], dtype=torch.float64)
+        # A triangular root leaves time alone in the first coordinate.
+        root = torch.linalg.cholesky(points.T.cov(correction=0) + _LEAST_VARIANCE * identity)
+        self.register_buffer("centre", points.mean(0).to(rows.x))
+        self.register_buffer("whitener", torch.linalg.solve_triangular(root, identity, upper=False).to(rows.x))
+        self.terms, self.limit = nn.ModuleDict(), limit
+
+    def whiten(self, rows: Draws) -> Tensor:
+        return (torch.column_stack(list(rows)) - self.centre) @ self.whitener.T
+
+    def forward(self, rows: Draws) -> Tensor:
+        z = self.whiten(rows)
+        total = sum((_evaluate(term, z) for term in self.terms.values()), torch.zeros_like(z[:, 0]))
+        return total.clamp(-self.limit, self.limit)
+
+    def directions(self, rows: Draws) -> Tensor:
+        """The two leading eigenvectors of E[∇f ∇fᵀ] in whitened coordinates, as unit weights on (t, x)."""
+        z = self.whiten(rows).requires_grad_()
+        slopes = torch.zeros_like(z)
+        with torch.enable_grad():
+            for name, term in self.terms.items():
+                if name != "copies":  # its gradient points at single rows
+                    slopes += torch.autograd.grad(term(z).sum(), z)[0]
+        first = int(bool((rows.t == rows.t[0]).all()) and z.shape[1] > 2)  # a constant time is no direction
+        slopes = slopes[:, first:].cpu().double()
+        leading = torch.linalg.eigh(slopes.T @ slopes).eigenvectors.T.flip(0)[:2].to(z)
+        weights = leading @ self.whitener[first:]
+        return weights / weights.norm(dim=1, keepdim=True)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What the critic reads on rows that it never saw.
+
+    If it learned nothing, `found` is empty, `kl` is 0 and `auc` is ½, both with no error, and `directions` is
+    arbitrary. That says that these rows show no difference, and not that there is none.
+    """
+
+    kl: float  # a lower bound on KL(data ‖ model) in nats, up to its standard error
+    kl_error: float
+    auc: float  # the chance that a raw row scores higher than a draw of the model
+    auc_error: float
+    directions: Tensor  # (2, 1 + d): plot column_stack([t, x]) @ directions.T
+    critic: Critic  # critic(rows) scores further rows; higher is more like the data
+
+    @property
+    def found(self) -> tuple[str, ...]:
+        """The names of the terms that told the two apart."""
+        return tuple(self.critic.terms)
+
+
+@torch.no_grad()
+def compare(model: Draws, train: Draws, held_out: Draws, effort: float = 1.0) -> Comparison:
+    """Learn to tell `train` from a part of `model`, then score `held_out` against the rest of `model`.
+
+    Args:
+        model: Independent draws of the model, in any order.
+        train: Raw rows, which the model may have been fitted to.
+        held_out: Raw rows that neither the model nor the critic has seen.
+        effort: In (0, 1]. The time taken is roughly in proportion, and less effort gives a looser bound.
+    """
+    if not 0 < effort <= 1:
+        raise ValueError(f"effort must be in (0, 1], not {effort}.")
+    for name, rows, fewest in (("model", model, 100), ("train", train, 8), ("held_out", held_out, 2)):
+        if len(rows.t) < fewest:
+            raise ValueError(f"{name} must have at least {fewest} rows, not {len(rows.t)}.")
+        if not (rows.t.isfinite().all() and rows.x.isfinite().all()):
+            raise ValueError(f"{name} must be finite, but has NaN or infinite values.")
+    model = _some(model, _rows(100_000, effort, 20_000))
+    train, held_out = _some(train, _rows(200_000, effort, 10_000)).to(model.x), held_out.to(model.x)
+    scored = len(model.t) // 3
+    unseen, seen = model.at(slice(scored)), model.at(slice(scored, None))
+    # At the log ratio E_model exp f = 1, and with this limit no single draw adds more than a tenth to that.
+    critic = Critic(Draws.join([side.at(slice(20_000)) for side in (train, seen)]), math.log(scored / 10))
+    _learn(critic, critic.whiten(train), critic.whiten(seen), effort)
+    real, drawn = critic(held_out), critic(unseen)
+    directions = critic.directions(Draws.join([side.at(slice(_CHUNK)) for side in (train, unseen)]))
+    return Comparison(*donsker_varadhan(real, drawn), *area_under_curve(real, drawn), directions, critic)
+
+
+def donsker_varadhan(real: Tensor, drawn: Tensor) -> tuple[float, float]:
+    """mean f(real) − log mean exp f(drawn) from the scores f of both sides, and its error by the delta method.
+
+    One more draw is counted, which scores like the raw rows. Otherwise n draws that all missed the data would claim
+    more than the log n nats that they can show.
+    """
+    ratios = torch.cat([drawn.exp(), real.exp().mean()[None]])
+    return float(real.mean() - ratios.mean().log()), _error(real, ratios / ratios.mean())
+
+
+def area_under_curve(real: Tensor, drawn: Tensor) -> tuple[float, float]:
+    """P(real > drawn), with ties counted as half, and DeLong's standard error."""
+
+    def ranks(scores: Tensor, others: Tensor) -> Tensor:
+        others = others.sort().values
+        return (torch.searchsorted(others, scores) + torch.searchsorted(others, scores, right=True)) / (2 * len(others))
+
+    above = ranks(real, drawn)
+    return float(above.mean()), _error(above, ranks(drawn, real))
+
+
+class _Sides(NamedTuple):
+    """Whitened rows of each side, or one value for each row."""
+
+    real: Tensor
+    drawn: Tensor
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "_Sides":
+        return _Sides(function(self.real), function(self.drawn))
+
+    def plus(self, other: "_Sides") -> "_Sides":
+        return _Sides(self.real + other.real, self.drawn + other.drawn)
+
+    def split(self, most: int) -> tuple["_Sides", "_Sides"]:
+        """The rows to fit, and those to validate on: a quarter of each side, up to `most`."""
+        real, drawn = (min(len(side) // 4, most) for side in self)
+        return _Sides(self.real[real:], self.drawn[drawn:]), _Sides(self.real[:real], self.drawn[:drawn])
+
+    def losses(self) -> "_Sides":
+        """The logistic loss of each score. The sum of the two means is least at the log ratio."""
+        return _Sides(softplus(-self.real), softplus(self.drawn))
+
+
+def _learn(critic: Critic, real: Tensor, drawn: Tensor, effort: float) -> None:
+    """Add to the critic each term that helps."""
+    z, dim, validated = _Sides(real, drawn), real.shape[1], _rows(6000, effort, 1000)
+    scores = z.map(lambda side: torch.zeros_like(side[:, 0]))
+
+    def offer(name: str, term: nn.Module, updates: int, rate: float) -> None:
+        nonlocal scores
+        if _fit(term.to(real), z, scores, validated, round(updates * effort), rate):
+            critic.terms[name] = term
+            scores = scores.plus(z.map(lambda side: _evaluate(term, side)))
+
+    offer("moments", _Moments(dim), 200, 0.03)
+    offer("quadratic", _Quadratic(dim), 300, 0.03)
+    if dim > 3:
+        planes = _find_planes(*z.split(validated), critic.whitener, effort)
+        offer("planes", _Networks(planes, width=32 if len(planes) > 2 else 64, sharpness=_SHARP), 800, 0.01)
+    offer("dense", _Networks(torch.eye(dim)[None], width=64, sharpness=_SHARP if dim <= 3 else _SMOOTH), 700, 0.01)
+
+    z, scores = (each.map(lambda side: side[: _rows(8000, effort, 2000)]) for each in (z, scores))
+    copies = _Copies(z.real)
+    gaps = _Sides(copies.own_gaps, copies.gaps(z.drawn))
+    if _fit(copies.curve, gaps, scores, validated, round(200 * effort), 0.2):
+        critic.terms["copies"] = copies
+    critic.requires_grad_(False)
+
+
+def _fit(term: nn.Module, inputs: _Sides, earlier: _Sides, validated: int, updates: int, rate: float) -> bool:
+    """Train a term that starts at 0 and adds to the `earlier` scores. Say if it lowers the validation loss.
+
+    The term is left at the running average of its weights that did best on the validation rows.
+    """
+    (fitted, checked), (offsets, checked_offsets) = inputs.split(validated), earlier.split(validated)
+    learner, average = deepcopy(term), deepcopy(term)
+    optimiser = make_optimiser(learner.parameters(), rate)
+    before, best, best_update, helps = checked_offsets.losses(), 0.0, 0, False
+    updates, next_check = max(updates, _FEWEST_UPDATES), 5.0
+    for update in range(1, updates + 1):
+        optimiser.param_groups[0]["lr"] = rate * min(update / 5, 1, 2.2 - 2 * update / updates)
+        real, drawn = (torch.randint(len(side), (_BATCH,)) for side in fitted)
+        with torch.enable_grad():
+            scores = _Sides(*learner(torch.cat([fitted.real[real], fitted.drawn[drawn]])).chunk(2))
+            losses = scores.plus(_Sides(offsets.real[real], offsets.drawn[drawn])).losses()
+            optimiser.zero_grad()
+            (losses.real.mean() + losses.drawn.mean()).backward()
+        optimiser.step()
+        for mean, latest in zip(average.parameters(), learner.parameters(), strict=True):
+            mean.lerp_(latest, 6 / (update + 5))
+        if update < min(next_check, updates):
+            continue
+        next_check = 1.4 * update
+        after = checked.map(lambda side: _evaluate(average, side)).plus(checked_offsets).losses()
+        gains = before.real - after.real, before.drawn - after.drawn
+        gain = float(gains[0].mean() + gains[1].mean())
+        if gain > best:
+            best, best_update = gain, update
+            if gain > 2 * _error(*gains):
+                helps = True
+                term.load_state_dict(average.state_dict())
+        elif update >= max(2 * best_update, updates // 3):
+            break
+    return helps
+
+
+class _Moments(nn.Module):
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        self.weights = nn.Parameter(torch.zeros(1, dim + 3))
+
+    def forward(self, z: Tensor) -> Tensor:
+        places = z.shape[1] - 1
+        radius = (z[:, 1:].square().sum(1) - places) / math.sqrt(2 * places)
+        return torch.column_stack([z, radius, z[:, 0].square(), torch.ones_like(radius)]) @ self.weights[0]
+
+
+class _Quadratic(nn.Module):
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        self.form, self.constant = nn.Parameter(torch.zeros(dim, dim)), nn.Parameter(torch.zeros(1))
+
+    def forward(self, z: Tensor) -> Tensor:
+        return (((z @ self.form) * z).sum(1) - self.form.trace()) / math.sqrt(z.shape[1]) + self.constant
+
+
+class _Networks(nn.Module):
+    """A sum of perceptrons, each on its own view of z. `views` has the shape (count, dim, inputs), and is learned too.
+
+    The first layer is of sines with frequencies from 1 to `sharpness`, so that thin features are there from the start.
+    """
+
+    views: Tensor
+    frequencies: Tensor
+
+    def __init__(self, views: Tensor, width: int, sharpness: float) -> None:
+        super().__init__()
+        count, dim, inputs = views.shape
+        self.register_buffer("views", views.transpose(0, 1).flatten(1).clone())
+        self.turn = nn.Parameter(torch.zeros_like(self.views), requires_grad=inputs < dim)
+        self.register_buffer("frequencies", sharpness ** torch.linspace(0, 1, width)[:, None])
+        self.first = nn.Parameter(torch.randn(count, width, inputs) / math.sqrt(inputs))
+        self.first.data[:, :, 0] /= 3  # laws change more slowly in time than in place
+        self.phases = nn.Parameter(2 * math.pi * torch.rand(count * width))
+        self.second = nn.Parameter(torch.randn(count, width, width) / math.sqrt(width))
+        self.biases = nn.Parameter(torch.zeros(count * width))
+        self.last = nn.Parameter(torch.zeros(count * width))
+
+    def forward(self, z: Tensor) -> Tensor:
+        count, width, inputs = self.first.shape
+        views = self.views + self.turn / 10  # at the full rate, the noise of the updates would lose the plane
+        seen = (views.T @ z.T).view(count, inputs, -1)
+        hidden = torch.baddbmm(self.phases.view(count, width, 1), self.frequencies * self.first, seen).sin()
+        hidden = silu(torch.baddbmm(self.biases.view(count, width, 1), self.second, hidden))
+        return self.last @ hidden.flatten(0, 1)
+
+
+class _Copies(nn.Module):
+    """A function of the distance to the nearest of some training rows, the anchors.
+
+    A memorising model's draws lie nearer to them than fresh raw rows do. An anchor's distance to the nearest *other*
+    anchor has the law of a fresh row's, so the function can be learned without held-out rows.
+    """
+
+    anchors: Tensor
+    own_gaps: Tensor
+
+    def __init__(self, anchors: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("anchors", anchors.clone())
+        self.register_buffer("own_gaps", self.gaps(anchors, own=True))
+        self.curve = _Ramps(self.own_gaps)
+
+    def gaps(self, z: Tensor, own: bool = False) -> Tensor:
+        """The log distance to the nearest anchor. If `own`, z are the anchors, and each is blind to itself."""
+        norms, found = self.anchors.square().sum(1), []
+        for start in range(0, len(z), _BATCH):
+            chunk = z[start : start + _BATCH]
+            squares = torch.addmm(norms, chunk, self.anchors.T, alpha=-2)
+            if own:
+                squares.diagonal(start).fill_(math.inf)
+            found.append(squares.amin(1) + chunk.square().sum(1))
+        # The floor is above the rounding error of the expanded square.
+        return torch.cat(found).clamp_min(1e-6 * z.shape[1]).log() / 2
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.curve(self.gaps(z))
+
+
+class _Ramps(nn.Module):
+    """A sum of smooth steps, at the lower quantiles of some values."""
+
+    knots: Tensor
+
+    def __init__(self, values: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("knots", values.quantile(values.new_tensor([0, 0.001, 0.01, 0.1, 0.5])))
+        self.width = float(values.std()) / 4 + 1e-3
+        self.heights = nn.Parameter(values.new_zeros(1, len(self.knots) + 1))
+
+    def forward(self, values: Tensor) -> Tensor:
+        steps = ((self.knots - values[:, None]) / self.width).sigmoid()
+        return torch.column_stack([steps, torch.ones_like(values)]) @ self.heights[0]
+
+
+def _find_planes(fitted: _Sides, checked: _Sides, whitener: Tensor, effort: float) -> Tensor:
+    """Views (τ, u·z, v·z) of the planes in which either side is furthest from Gaussian noise.
+
+    A fine fault, such as a blurred curve, gives no gradient until its plane is known. But the curve itself shows in
+    coarse statistics. So u is an independent component, and v is the direction that depends on it most.
+    """
+    fitted = fitted.map(lambda side: side[: _rows(16_000, effort, 2000), 1:] - side[:, 1:].mean(0))
+    checked = checked.map(lambda side: side[:, 1:] - side[:, 1:].mean(0))
+    principal = torch.linalg.svd(whitener[1:, 1:]).U  # structure often has a spread of its own, so start from these
+    axes = _pursue(fitted, principal, _COARSE, round(10 + 30 * effort))
+    strengths = _strength(checked.real @ axes) + _strength(checked.drawn @ axes)
+    planes: list[Tensor] = []
+    for index in strengths.argsort(descending=True):
+        if len(planes) == _MOST_PLANES or (planes and strengths[index] < 5 * len(_FINE)):  # chance gives 2 for each ω
+            break
+        axis = axes[:, index]
+        if sum((axis @ plane).square().sum() for plane in planes) < 0.5:
+            planes.append(_pursue(fitted, torch.stack([axis, _partner(fitted, axis)], 1), _FINE, 5))
+    return torch.stack([torch.block_diag(axes.new_ones(1, 1), plane) for plane in planes])
+
+
+def _strength(y: Tensor) -> Tensor:
+    """n Σ_ω |E exp(iωy) − exp(−ω² E y² / 2)|² for each centred column. If it is Gaussian, each ω adds about 1."""
+    omega = y.new_tensor(_FINE)[:, None]
+    angles = omega[:, None] * y
+    even = angles.cos().mean(1) - (-omega.square() * y.square().mean(0) / 2).exp()
+    return len(y) * (even.square() + angles.sin().mean(1).square()).sum(0)
+
+
+def _pursue(sides: _Sides, axes: Tensor, frequencies: tuple[float, ...], iterations: int) -> Tensor:
+    """Move orthonormal columns w to raise |E exp(iω w·z) − exp(−ω²/2)|², summed over sides and frequencies ω.
+
+    This is FastICA's fixed point w ← E[z g(w·z)] − E[g′(w·z)] w, with g the derivative of the current contrast.
+    """
+    for _ in range(iterations):
+        step = torch.zeros_like(axes)
+        for z in sides:
+            y = z @ axes
+            variance = y.square().mean(0)
+            g, slope = torch.zeros_like(y), torch.zeros_like(variance)
+            for frequency in frequencies:
+                cos, sin = (frequency * y).cos(), (frequency * y).sin()
+                mean_cos, odd = cos.mean(0), sin.mean(0)
+                even = mean_cos - (-(frequency**2) * variance / 2).exp()
+                g.addcmul_(cos, frequency * odd).addcmul_(sin, -frequency * even)
+                slope -= frequency**2 * (odd.square() + even * mean_cos)
+            # Without its linear part, g does not pick up the sampling noise of the covariance.
+            linear = (g * y).mean(0) / (variance + _LEAST_VARIANCE)
+            step += z.T @ g.addcmul_(y, -linear) - len(z) * (slope - linear) * axes
+        left, _, right = torch.linalg.svd(step, full_matrices=False)
+        axes = left @ right
+    return axes
+
+
+def _partner(sides: _Sides, axis: Tensor) -> Tensor:
+    """The direction across `axis` whose mean and variance change most along it (sliced inverse regression)."""
+    change = axis.new_zeros(len(axis), len(axis))
+    for z in sides:
+        along = z @ axis
+        across = (z - along.outer(axis))[along.argsort()]
+        overall = across.T @ across / len(z)
+        for part in across.chunk(_SLICES):
+            mean, excess = part.mean(0), part.T @ part / len(part) - overall
+            change += len(part) * (mean.outer(mean) + excess @ excess / 2)
+    return torch.linalg.eigh(change).eigenvectors[:, -1]
+
+
+def _evaluate(term: nn.Module, z: Tensor) -> Tensor:
+    return torch.cat([term(chunk) for chunk in z.split(_CHUNK)])
+
+
+def _error(first: Tensor, second: Tensor) -> float:
+    """The standard error of the sum or difference of two independent samples' means."""
+    return math.sqrt(float(first.var() / len(first) + second.var() / len(second)))
+
+
+def _some(rows: Draws, most: int) -> Draws:
+    return rows.at(torch.randperm(len(rows.t))[:most])
+
+
+def _rows(most: int, effort: float, fewest: int) -> int:
+    return max(round(most * effort), fewest)
