@@ -7,13 +7,14 @@ For any function f of time and place, Donsker and Varadhan's inequality gives
 with equality at the log ratio of the two densities. The critic f is learned on some rows, and the bound is measured on
 others. So a poor critic can miss a difference, but cannot invent one.
 
-The critic is a sum of terms in whitened coordinates z. Each is fitted by logistic regression to what the earlier ones
+The critic is a sum of terms in coordinates z, which are (t, x) whitened. Each is fitted by logistic regression to what the earlier ones
 leave unexplained, and is kept only if it helps on validation rows. The simple terms come first, since few rows suffice
 for them:
 
-    moments     a·z + b|z|² + cτ², with τ the whitened time     a shift, or a change of scale
-    quadratic   zᵀAz                                            a wrong covariance
+    moments     a·z + b|z|² + cτ², with τ = z₀ the time         a shift, or a change of scale
+    spreads     Σₖ aₖ (eₖ·z)²                                   a wrong covariance
     planes      Σₖ gₖ(τ, uₖ·z, vₖ·z), with small networks gₖ    thin structure among noisy coordinates
+    span        g(τ, every uₖ·z and vₖ·z)                       thin structure across several planes
     dense       g(z), with one wider network                    whatever lies in no plane
     copies      h(distance to the nearest training row)         a model that has memorised its data
 """
@@ -39,7 +40,6 @@ _MOST_PLANES = 8
 _SLICES = 10
 _COARSE = (1.0, 2.0)  # frequencies at which to search for an axis; higher ones have many false optima
 _FINE = (1.0, 2.0, 3.0, 4.0, 5.0)  # and at which to refine it
-_SHARP, _SMOOTH = 12.0, 3.0  # the highest frequency of a network's first layer, in a plane and in more dimensions
 
 
 class Critic(nn.Module):
@@ -98,7 +98,7 @@ class Comparison:
 
     @property
     def found(self) -> tuple[str, ...]:
-        """The names of the terms that told the two apart."""
+        """The names of the terms that helped on validation rows. Chance alone adds some, so read `kl` first."""
         return tuple(self.critic.terms)
 
 
@@ -177,25 +177,35 @@ class _Sides(NamedTuple):
 def _learn(critic: Critic, real: Tensor, drawn: Tensor, effort: float) -> None:
     """Add to the critic each term that helps."""
     z, dim, validated = _Sides(real, drawn), real.shape[1], _rows(6000, effort, 1000)
+    fitted, checked = z.split(validated)
     scores = z.map(lambda side: torch.zeros_like(side[:, 0]))
+
+    def schedule(updates: int, rate: float) -> tuple[int, float]:
+        """Fewer and bolder updates, if the effort is low or the rows are few."""
+        fewer = max(round(effort * min(updates, 250 + len(real) // 4)), _FEWEST_UPDATES)
+        return fewer, rate * min(math.sqrt(updates / fewer), 3)
 
     def offer(name: str, term: nn.Module, updates: int, rate: float) -> None:
         nonlocal scores
-        if _fit(term.to(real), z, scores, validated, round(updates * effort), rate):
+        if _fit(term.to(real), z, scores, validated, *schedule(updates, rate)):
             critic.terms[name] = term
             scores = scores.plus(z.map(lambda side: _evaluate(term, side)))
 
     offer("moments", _Moments(dim), 200, 0.03)
-    offer("quadratic", _Quadratic(dim), 300, 0.03)
+    offer("spreads", _Spreads(fitted), 200, 0.03)
     if dim > 3:
-        planes = _find_planes(*z.split(validated), critic.whitener, effort)
-        offer("planes", _Networks(planes, width=32 if len(planes) > 2 else 64, sharpness=_SHARP), 800, 0.01)
-    offer("dense", _Networks(torch.eye(dim)[None], width=64, sharpness=_SHARP if dim <= 3 else _SMOOTH), 700, 0.01)
+        planes = _find_planes(fitted, checked, critic.whitener, effort)
+        offer("planes", _Networks(planes, width=32 if len(planes) > 2 else 64, sharpness=12.0), 800, 0.01)
+        if 1 < len(planes) <= dim // 3:
+            span = torch.cat([planes[0, :, :1], *planes[:, :, 1:]], 1)
+            offer("span", _Networks(span[None], width=64, sharpness=6.0), 700, 0.01)
+    offer("dense", _Networks(torch.eye(dim)[None], width=64, sharpness=12.0 if dim <= 3 else 3.0), 700, 0.01)
 
+    # The cost is quadratic in the rows. If a share s of them are anchors, this term can read −log(1 − s) nats.
     z, scores = (each.map(lambda side: side[: _rows(8000, effort, 2000)]) for each in (z, scores))
     copies = _Copies(z.real)
     gaps = _Sides(copies.own_gaps, copies.gaps(z.drawn))
-    if _fit(copies.curve, gaps, scores, validated, round(200 * effort), 0.2):
+    if _fit(copies.curve, gaps, scores, validated, *schedule(200, 0.2)):
         critic.terms["copies"] = copies
     critic.requires_grad_(False)
 
@@ -203,13 +213,13 @@ def _learn(critic: Critic, real: Tensor, drawn: Tensor, effort: float) -> None:
 def _fit(term: nn.Module, inputs: _Sides, earlier: _Sides, validated: int, updates: int, rate: float) -> bool:
     """Train a term that starts at 0 and adds to the `earlier` scores. Say if it lowers the validation loss.
 
-    The term is left at the running average of its weights that did best on the validation rows.
+    The term is left at the running average of its weights that did best on the validation rows. It must be linear
+    in its parameter `weights`, which is shrunk if that does better, as it does once a term starts to overfit.
     """
     (fitted, checked), (offsets, checked_offsets) = inputs.split(validated), earlier.split(validated)
     learner, average = deepcopy(term), deepcopy(term)
     optimiser = make_optimiser(learner.parameters(), rate)
-    before, best, best_update, helps = checked_offsets.losses(), 0.0, 0, False
-    updates, next_check = max(updates, _FEWEST_UPDATES), 5.0
+    best, best_update, next_check, helps = 0.0, 0, 5.0, False
     for update in range(1, updates + 1):
         optimiser.param_groups[0]["lr"] = rate * min(update / 5, 1, 2.2 - 2 * update / updates)
         real, drawn = (torch.randint(len(side), (_BATCH,)) for side in fitted)
@@ -224,20 +234,29 @@ def _fit(term: nn.Module, inputs: _Sides, earlier: _Sides, validated: int, updat
         if update < min(next_check, updates):
             continue
         next_check = 1.4 * update
-        after = checked.map(lambda side: _evaluate(average, side)).plus(checked_offsets).losses()
-        gains = before.real - after.real, before.drawn - after.drawn
-        gain = float(gains[0].mean() + gains[1].mean())
+        scores = checked.map(lambda side: _evaluate(average, side))
+        gain, error, share = max(_gain(checked_offsets, scores, share) for share in (1.0, 0.7, 0.4))
         if gain > best:
             best, best_update = gain, update
-            if gain > 2 * _error(*gains):
+            if gain > 2 * error:
                 helps = True
                 term.load_state_dict(average.state_dict())
+                term.get_parameter("weights").mul_(share)
         elif update >= max(2 * best_update, updates // 3):
             break
     return helps
 
 
+def _gain(earlier: _Sides, scores: _Sides, share: float) -> tuple[float, float, float]:
+    """By how much adding this share of the scores lowers the loss, the standard error of that, and the share."""
+    before, after = earlier.losses(), earlier.plus(scores.map(lambda side: share * side)).losses()
+    real, drawn = before.real - after.real, before.drawn - after.drawn
+    return float(real.mean() + drawn.mean()), _error(real, drawn), share
+
+
 class _Moments(nn.Module):
+    """The few features that see a shift, or one change of scale in all places."""
+
     def __init__(self, dim: int) -> None:
         super().__init__()
         self.weights = nn.Parameter(torch.zeros(1, dim + 3))
@@ -248,13 +267,20 @@ class _Moments(nn.Module):
         return torch.column_stack([z, radius, z[:, 0].square(), torch.ones_like(radius)]) @ self.weights[0]
 
 
-class _Quadratic(nn.Module):
-    def __init__(self, dim: int) -> None:
+class _Spreads(nn.Module):
+    """Squares along the eigenvectors of the difference of the two covariances, where that stands out from chance."""
+
+    axes: Tensor
+
+    def __init__(self, fitted: _Sides) -> None:
         super().__init__()
-        self.form, self.constant = nn.Parameter(torch.zeros(dim, dim)), nn.Parameter(torch.zeros(1))
+        values, vectors = torch.linalg.eigh((fitted.real.T.cov() - fitted.drawn.T.cov()).cpu())
+        chance = 2 * math.sqrt(len(values) * sum(1 / len(side) for side in fitted))  # the edge of Wigner's semicircle
+        self.register_buffer("axes", vectors[:, values.abs() >= min(chance, float(values.abs().max()))])
+        self.weights = nn.Parameter(torch.zeros(1, self.axes.shape[1] + 1))
 
     def forward(self, z: Tensor) -> Tensor:
-        return (((z @ self.form) * z).sum(1) - self.form.trace()) / math.sqrt(z.shape[1]) + self.constant
+        return torch.column_stack([(z @ self.axes).square() - 1, torch.ones_like(z[:, 0])]) @ self.weights[0]
 
 
 class _Networks(nn.Module):
@@ -277,7 +303,7 @@ class _Networks(nn.Module):
         self.phases = nn.Parameter(2 * math.pi * torch.rand(count * width))
         self.second = nn.Parameter(torch.randn(count, width, width) / math.sqrt(width))
         self.biases = nn.Parameter(torch.zeros(count * width))
-        self.last = nn.Parameter(torch.zeros(count * width))
+        self.weights = nn.Parameter(torch.zeros(count * width))
 
     def forward(self, z: Tensor) -> Tensor:
         count, width, inputs = self.first.shape
@@ -285,7 +311,7 @@ class _Networks(nn.Module):
         seen = (views.T @ z.T).view(count, inputs, -1)
         hidden = torch.baddbmm(self.phases.view(count, width, 1), self.frequencies * self.first, seen).sin()
         hidden = silu(torch.baddbmm(self.biases.view(count, width, 1), self.second, hidden))
-        return self.last @ hidden.flatten(0, 1)
+        return self.weights @ hidden.flatten(0, 1)
 
 
 class _Copies(nn.Module):
@@ -329,11 +355,11 @@ class _Ramps(nn.Module):
         super().__init__()
         self.register_buffer("knots", values.quantile(values.new_tensor([0, 0.001, 0.01, 0.1, 0.5])))
         self.width = float(values.std()) / 4 + 1e-3
-        self.heights = nn.Parameter(values.new_zeros(1, len(self.knots) + 1))
+        self.weights = nn.Parameter(values.new_zeros(1, len(self.knots) + 1))
 
     def forward(self, values: Tensor) -> Tensor:
         steps = ((self.knots - values[:, None]) / self.width).sigmoid()
-        return torch.column_stack([steps, torch.ones_like(values)]) @ self.heights[0]
+        return torch.column_stack([steps, torch.ones_like(values)]) @ self.weights[0]
 
 
 def _find_planes(fitted: _Sides, checked: _Sides, whitener: Tensor, effort: float) -> Tensor:

@@ -96,3 +96,12 @@ def test_bad_input_is_refused():
         compare(model, rows, noise(1, 2))
     with pytest.raises(ValueError, match="model must be finite"):
         compare(Draws(model.t, model.x / 0), rows, rows)
+
+
+def test_one_wrong_variance_among_many_is_found():
+    model = noise(20_000, 32)
+    model.x[:, 7] *= 1.5
+    result = compare(model, noise(10_000, 32), noise(5000, 32), effort=0.1)
+    truth = math.log(1.5) + (1.5**-2 - 1) / 2
+    assert 0.8 * truth < result.kl < truth + 3 * result.kl_error
+    assert "spreads" in result.found and result.directions[0, 1 + 7].abs() > 0.95
