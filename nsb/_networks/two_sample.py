@@ -7,9 +7,9 @@ For any function f of time and place, Donsker and Varadhan's inequality gives
 with equality at the log ratio of the two densities. The critic f is learned on some rows, and the bound is measured on
 others. So a poor critic can miss a difference, but cannot invent one.
 
-The critic is a sum of terms in coordinates z, which are (t, x) whitened. Each is fitted by logistic regression to what the earlier ones
-leave unexplained, and is kept only if it helps on validation rows. The simple terms come first, since few rows suffice
-for them:
+The critic is a sum of terms in coordinates z, which are (t, x) whitened. Each is fitted by logistic regression to what
+the earlier ones leave unexplained, and is kept only if it helps on validation rows. The simple terms come first, since
+few rows suffice for them:
 
     moments     a·z + b|z|² + cτ², with τ = z₀ the time         a shift, or a change of scale
     spreads     Σₖ aₖ (eₖ·z)²                                   a wrong covariance
@@ -107,7 +107,8 @@ def compare(model: Draws, train: Draws, held_out: Draws, effort: float = 1.0) ->
     """Learn to tell `train` from a part of `model`, then score `held_out` against the rest of `model`.
 
     Args:
-        model: Independent draws of the model, in any order.
+        model: Independent draws of the model, in any order. Repeated draws would be on both sides of the split, where
+            the critic could learn them by heart and read too much.
         train: Raw rows, which the model may have been fitted to.
         held_out: Raw rows that neither the model nor the critic has seen.
         effort: In (0, 1]. The time taken is roughly in proportion, and less effort gives a looser bound.
