@@ -30,16 +30,13 @@ from torch import Tensor, nn
 from torch.nn.functional import silu, softplus
 
 from nsb._networks.density_ratio import make_optimiser
+from nsb._networks.pursuit import find_planes
 from nsb._util.draws import Draws
 
 _CHUNK = 2048
 _BATCH = 256  # rows a side
 _FEWEST_UPDATES = 20
 _LEAST_VARIANCE = 1e-6  # where the data have spread about 1
-_MOST_PLANES = 8
-_SLICES = 10
-_COARSE = (1.0, 2.0)  # frequencies at which to search for an axis; higher ones have many false optima
-_FINE = (1.0, 2.0, 3.0, 4.0, 5.0)  # and at which to refine it
 
 
 class Critic(nn.Module):
@@ -195,7 +192,8 @@ def _learn(critic: Critic, real: Tensor, drawn: Tensor, effort: float) -> None:
     offer("moments", _Moments(dim), 200, 0.03)
     offer("spreads", _Spreads(fitted), 200, 0.03)
     if dim > 3:
-        planes = _find_planes(fitted, checked, critic.whitener, effort)
+        found = find_planes(fitted, checked, critic.whitener, effort).axes
+        planes = torch.stack([torch.block_diag(found.new_ones(1, 1), plane) for plane in found])
         offer("planes", _Networks(planes, width=32 if len(planes) > 2 else 64, sharpness=12.0), 800, 0.01)
         if 1 < len(planes) <= dim // 3:
             span = torch.cat([planes[0, :, :1], *planes[:, :, 1:]], 1)
@@ -361,73 +359,6 @@ class _Ramps(nn.Module):
     def forward(self, values: Tensor) -> Tensor:
         steps = ((self.knots - values[:, None]) / self.width).sigmoid()
         return torch.column_stack([steps, torch.ones_like(values)]) @ self.weights[0]
-
-
-def _find_planes(fitted: _Sides, checked: _Sides, whitener: Tensor, effort: float) -> Tensor:
-    """Views (τ, u·z, v·z) of the planes in which either side is furthest from Gaussian noise.
-
-    A fine fault, such as a blurred curve, gives no gradient until its plane is known. But the curve itself shows in
-    coarse statistics. So u is an independent component, and v is the direction that depends on it most.
-    """
-    fitted = fitted.map(lambda side: side[: _rows(16_000, effort, 2000), 1:] - side[:, 1:].mean(0))
-    checked = checked.map(lambda side: side[:, 1:] - side[:, 1:].mean(0))
-    principal = torch.linalg.svd(whitener[1:, 1:]).U  # structure often has a spread of its own, so start from these
-    axes = _pursue(fitted, principal, _COARSE, round(10 + 30 * effort))
-    strengths = _strength(checked.real @ axes) + _strength(checked.drawn @ axes)
-    planes: list[Tensor] = []
-    for index in strengths.argsort(descending=True):
-        if len(planes) == _MOST_PLANES or (planes and strengths[index] < 5 * len(_FINE)):  # chance gives 2 for each ω
-            break
-        axis = axes[:, index]
-        if sum((axis @ plane).square().sum() for plane in planes) < 0.5:
-            planes.append(_pursue(fitted, torch.stack([axis, _partner(fitted, axis)], 1), _FINE, 5))
-    return torch.stack([torch.block_diag(axes.new_ones(1, 1), plane) for plane in planes])
-
-
-def _strength(y: Tensor) -> Tensor:
-    """n Σ_ω |E exp(iωy) − exp(−ω² E y² / 2)|² for each centred column. If it is Gaussian, each ω adds about 1."""
-    omega = y.new_tensor(_FINE)[:, None]
-    angles = omega[:, None] * y
-    even = angles.cos().mean(1) - (-omega.square() * y.square().mean(0) / 2).exp()
-    return len(y) * (even.square() + angles.sin().mean(1).square()).sum(0)
-
-
-def _pursue(sides: _Sides, axes: Tensor, frequencies: tuple[float, ...], iterations: int) -> Tensor:
-    """Move orthonormal columns w to raise |E exp(iω w·z) − exp(−ω²/2)|², summed over sides and frequencies ω.
-
-    This is FastICA's fixed point w ← E[z g(w·z)] − E[g′(w·z)] w, with g the derivative of the current contrast.
-    """
-    for _ in range(iterations):
-        step = torch.zeros_like(axes)
-        for z in sides:
-            y = z @ axes
-            variance = y.square().mean(0)
-            g, slope = torch.zeros_like(y), torch.zeros_like(variance)
-            for frequency in frequencies:
-                cos, sin = (frequency * y).cos(), (frequency * y).sin()
-                mean_cos, odd = cos.mean(0), sin.mean(0)
-                even = mean_cos - (-(frequency**2) * variance / 2).exp()
-                g.addcmul_(cos, frequency * odd).addcmul_(sin, -frequency * even)
-                slope -= frequency**2 * (odd.square() + even * mean_cos)
-            # Without its linear part, g does not pick up the sampling noise of the covariance.
-            linear = (g * y).mean(0) / (variance + _LEAST_VARIANCE)
-            step += z.T @ g.addcmul_(y, -linear) - len(z) * (slope - linear) * axes
-        left, _, right = torch.linalg.svd(step, full_matrices=False)
-        axes = left @ right
-    return axes
-
-
-def _partner(sides: _Sides, axis: Tensor) -> Tensor:
-    """The direction across `axis` whose mean and variance change most along it (sliced inverse regression)."""
-    change = axis.new_zeros(len(axis), len(axis))
-    for z in sides:
-        along = z @ axis
-        across = (z - along.outer(axis))[along.argsort()]
-        overall = across.T @ across / len(z)
-        for part in across.chunk(_SLICES):
-            mean, excess = part.mean(0), part.T @ part / len(part) - overall
-            change += len(part) * (mean.outer(mean) + excess @ excess / 2)
-    return torch.linalg.eigh(change).eigenvectors[:, -1]
 
 
 def _evaluate(term: nn.Module, z: Tensor) -> Tensor:

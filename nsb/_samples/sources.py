@@ -24,6 +24,7 @@ class Source:
     held_out: Draws | None = None
     sampling_error: float = 0.0  # the KL from the true law that is to be expected of `draw`
     fidelity: float = 1.0
+    raw: Sample | None = None  # the rows that are trained on, unsmoothed; None for a law, whose draws are all fresh
 
 
 def kept_starts(starts: Points | Law, dim: int) -> Points:
@@ -66,9 +67,9 @@ def _smoothed(sample: Sample, held: Draws | None, timed: bool) -> Source:
     jitter, dim = time_jitter(sample) if timed else 0.0, sample.rows.x.shape[1]
     shares = time_shares(sample.rows.t, sample.weights, max(jitter, 1e-6))
     if is_plentiful(sample):
-        return Source(sample.draw, shares, held, dim * (dim + 3) / 4 / sample.worth)  # as for a Gaussian
+        return Source(sample.draw, shares, held, dim * (dim + 3) / 4 / sample.worth, raw=sample)  # as for a Gaussian
     law = smooth(sample, jitter)
-    return Source(law.draw, shares, held, law.sampling_error(), law.fidelity)
+    return Source(law.draw, shares, held, law.sampling_error(), law.fidelity, sample)
 
 
 def _unlimited(marginal: Points | Law, units: Units, timed: bool) -> Source:
