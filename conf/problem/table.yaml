@@ -15,3 +15,6 @@ time_unit: null
 date_format: null
 decimal: null
 encoding: null
+header: null
+missing: null  # values that stand for none, as in [-999,NA]; rows with one are skipped
+longitude: null  # the coordinate that wraps at 360, or false

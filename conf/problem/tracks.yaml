@@ -13,3 +13,9 @@ time_unit: null
 date_format: null
 decimal: null
 encoding: null
+header: null
+missing: null  # values that stand for none, as in [-999,NA]; rows with one are skipped
+longitude: null  # the coordinate that wraps at 360, or false
+max_gap: null  # a longer gap begins a new track
+ties: null  # average or split, where an id covers the same times twice
+stranded: null  # true ends each track at its last move

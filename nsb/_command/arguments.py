@@ -16,9 +16,11 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from nsb._command.config import FILES, GROUPS, REFERENCES, flatten, full_key
 from nsb._util.errors import InputError
 
-_LISTS = ("problem.columns", "logger.tags")
+_LISTS = ("problem.columns", "problem.missing", "logger.tags")
+_ONE_OR_MORE = ("problem.id", "problem.time")
+_TEXT_OR_FLAG = ("problem.survivors", "problem.deaths", "problem.longitude")
 _TEXT = (
-    *("out", *FILES, *GROUPS),
+    *("out", *FILES, *GROUPS, *_TEXT_OR_FLAG),
     *(f"problem.{key}" for key in ("id", "time", "weight", "count", "date_format", "decimal", "encoding")),
     *(f"logger.{key}" for key in ("project", "entity", "group")),
 )
@@ -90,7 +92,7 @@ def _file_overrides(path: Path) -> dict[str, str]:
     for key, value in flatten(content).items():
         key = full_key(key)
         if isinstance(value, list):
-            overrides[key] = _list(value, text=key in _LISTS)
+            overrides[key] = _list(value, text=key in _LISTS + _ONE_OR_MORE)
         elif value not in _NULLS:
             overrides[key] = _scalar(key, beside(path, key, value))
         elif key not in (*GROUPS, "experiment"):
@@ -101,7 +103,7 @@ def _file_overrides(path: Path) -> dict[str, str]:
 def _typed(key: str, value: str, sweep: bool) -> str:
     if (sweep or key in (*GROUPS, "experiment")) and re.fullmatch(_SWEEP_FUNCTION, value):
         return value
-    if key in _LISTS and value not in _NULLS:
+    if (key in _LISTS and value not in _NULLS) or (key in _ONE_OR_MORE and re.fullmatch(r"\[.+,.+\]", value)):
         inner = value[1:-1] if value.startswith("[") and value.endswith("]") else value
         if sweep and "],[" in inner:
             return ",".join(_list(_items(each), text=True) for each in inner.split("],["))
@@ -122,7 +124,7 @@ def _scalar(key: str, value: str) -> str:
         return "none" if key == "logger" and value in ("null", "false") else _text(value)
     if key == "experiment":
         return value if value.startswith("[") or "," in value else "[]" if value == "null" else _text(value)
-    keyword = value == "null" or (key in ("problem.survivors", "problem.deaths") and value.lower() in ("true", "false"))
+    keyword = value == "null" or (key in _TEXT_OR_FLAG and value.lower() in ("true", "false"))
     if key == "out" and not keyword:  # which may be built from other keys, as in out=runs/${seed}
         return QuotedString(value, Quote.single).with_quotes()
     return _text(value) if (key in (*_TEXT, *_LISTS) or _is_reference(key, value)) and not keyword else value

@@ -15,6 +15,7 @@ from nsb._problem.marginals import Deaths, Points
 from nsb._problem.problem import Problem
 from nsb._util.errors import InputError
 
+_FLAGS = ("header", "stranded")
 _NEWFOUNDLAND = [10.0, -53.0, 48.0]  # day, lon, lat
 
 
@@ -33,8 +34,8 @@ class Case:
 def build_case(config: Config) -> Case:
     name, values, stated = config["problem"]["name"], given(config["problem"]), stated_parts(config["prior"])
     for key, value in values.items():
-        flag = key == "survivors" and name != "table" or (key == "deaths" and name == "mixture")
-        if flag != isinstance(value, bool):
+        flag = key in _FLAGS or (key == "survivors" and name != "table") or (key == "deaths" and name == "mixture")
+        if flag != isinstance(value, bool) and (key, value) != ("longitude", False):
             wanted = "must" if flag else "cannot"
             raise InputError(f"problem.{key} {wanted} be true or false for problem={name}, but got {value!r}")
     if name == "paper":

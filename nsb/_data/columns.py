@@ -3,16 +3,68 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from nsb._data.sheet import Sheet
+import numpy as np
+import pyarrow.compute as pc
+
+from nsb._data.sheet import Sheet, compass
+from nsb._data.values import MISSING, mask, tidy
 from nsb._util.errors import InputError
 
-_IDENTIFIER = re.compile(r"(.*[ _.])?id|index|#", re.IGNORECASE)
+_IDENTIFIER = re.compile(
+    r"(?i:(.*[ _.-])?(id|identifier|idx|nr)|id[ _.-].*|index|#|no\.?|obs|row|frame|fid|objectid"
+    r"|(particle|track|traj|trajectory|row|record|frame)([ _.-]?(id|no|num|number|index))?_*)|.*[a-z](ID|Id)"
+)
+_R_INDEX = re.compile(r"X(\.\d+)?")  # what read.csv calls the row names that write.csv left
+_AXIS = re.compile(r"(pos(ition)?[ _.]?)?[xyz]\d*", re.IGNORECASE)
+_NEARLY_A_NUMBER = r"^[^\pL\d]{0,3}[NSEW]?(\d*[.,]\d+($|[^\d.:/-])|\d+ ?([%°]|[kcmµun]m$|m$))|^[$€£<>~]\d|^POINT ?\("
 
 
 def likely_coordinates(sheet: Sheet, taken: Iterable[int | None]) -> list[int]:
     """The numeric columns that have no other role and are not named like an identifier."""
     free = sorted(set(range(len(sheet.names))) - set(taken))
     return [i for i in free if not _IDENTIFIER.fullmatch(sheet.names[i]) and (not len(sheet) or sheet.is_numeric(i))]
+
+
+def refuse_unread(sheet: Sheet, used: Iterable[int | None]) -> None:
+    """A column such as 12.5 km must not be left out for text, and the bridge trained on the others."""
+    for i in sorted(set(range(len(sheet.names))) - set(used)):
+        if _IDENTIFIER.fullmatch(sheet.names[i]) or sheet.is_numeric(i) or not len(top := tidy(sheet.top(i))):
+            continue
+        pattern = r"\d" if compass(sheet.names[i]) or sheet.names[i] in ("x", "y", "z") else _NEARLY_A_NUMBER
+        if mask(pc.match_substring_regex(top, pattern)).mean() > 0.5:
+            advice = "write plain numbers, or choose the coordinates with problem.columns"
+            row = int(sheet.among(i, MISSING).argmin())
+            raise sheet.fault(row, i, f"looks like a number but cannot be read as one; {advice}")
+
+
+def is_running_number(sheet: Sheet, column: int, track: np.ndarray | None = None) -> bool:
+    """Whether a column only counts the rows, of the file or of each track."""
+    name = sheet.names[column]
+    from_r = _R_INDEX.fullmatch(name) and "Y" not in sheet.names
+    if not sheet.named or len(sheet) < 2 or (not from_r and (_AXIS.fullmatch(name) or compass(name))):
+        return False
+    values = sheet.readable(column)
+    steps = np.diff(values)
+    if not (np.floor(values) == values).all():
+        return False
+    # A few whole numbers may rise by chance, so the less else points to a counter, the more rows it takes.
+    if (steps > 0).all() and (from_r or (track is not None and track.any() and len(steps) >= 10)):
+        return True
+    if (steps == 1).all():
+        return len(steps) >= (2 if column == 0 and values[0] in (0, 1) else 7)
+    if track is None:
+        return False
+    order = np.argsort(track, kind="stable")
+    steps = np.diff(values[order])[np.diff(track[order]) == 0]
+    return len(steps) >= 7 and bool((steps == 1).all())
+
+
+def without_counters(sheet: Sheet, found: list[int], counters: list[int]) -> list[int]:
+    if len(counters) == len(found):
+        return found
+    for i in counters:
+        sheet.notes.append(f"{sheet.file}: column {sheet.names[i]!r} is a running number; problem.columns can keep it.")
+    return [i for i in found if i not in counters]
 
 
 def coordinates(sheet: Sheet, names: Sequence[str], taken: Sequence[int | None]) -> list[int]:

@@ -6,7 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,8 @@ import numpy as np
 import pyarrow as pa
 
 from nsb._data import limits
-from nsb._data.layout import TOP, Row, matches, read_rows, without_index
+from nsb._data.body import as_sheet, gather, without_index
+from nsb._data.layout import TOP, Row, find_layout, matches
 from nsb._data.sheet import Sheet
 from nsb._data.text import read_text
 from nsb._data.values import is_value
@@ -60,7 +61,7 @@ def _read(path: Path, tab: str | None, hints: list[str], encoding: str | None, d
     if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _archive(path, tab, hints)
     sheet = read_text(path, hints, encoding, packed=magic.startswith(b"\x1f\x8b"))
-    return replace(sheet, decimal=decimal or sheet.decimal)
+    return replace(sheet, marks=decimal or sheet.marks)
 
 
 def _parquet(path: Path) -> Sheet:
@@ -128,8 +129,11 @@ def _workbook(path: Path, tab: str | None, hints: list[str]) -> Sheet:
             tab = max(rank, key=rank.__getitem__)
         elif tab not in tabs:
             raise InputError(f"{path} has no sheet {tab!r}; its sheets are {list(tabs)}")
-        sheet = read_rows(f"{path}:{tab}" if len(tabs) > 1 else str(path), _cells(tabs[tab]), hints)
-    return replace(sheet, decimal=".")
+        file, rows = f"{path}:{tab}" if len(tabs) > 1 else str(path), _cells(tabs[tab])
+        top = list(islice(rows, TOP))
+        layout = find_layout(file, top, hints)
+        cells = gather(file, enumerate(chain(top[layout.first :], rows), layout.first + 1), len(layout.names))
+    return replace(as_sheet(file, layout, cells), marks=".")
 
 
 def _promise(tab: Any, hints: list[str]) -> tuple[bool, bool, int]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from nsb._data.formats import File, open_sheet
+from nsb._data.missing import Codes
 from nsb._data.sheet import Sheet
 from nsb._util.errors import InputError
 
@@ -78,10 +79,20 @@ def listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def column_names(columns: Any) -> list[str] | None:
+def column_names(columns: Any, key: str = "columns") -> list[str] | None:
     if columns is None:
         return None
     names = [str(each) for each in listed(columns)]
     if not names or len(set(names)) < len(names):
-        raise InputError(f"problem.columns must list distinct column names, but got {names}")
+        raise InputError(f"problem.{key} must list distinct column names, but got {names}")
     return names
+
+
+def flag(value: Any, key: str) -> bool | None:
+    if value not in (True, False, None):
+        raise InputError(f"problem.{key} must be true or false, but got {value!r}")
+    return None if value is None else bool(value)
+
+
+def missing_codes(missing: Any) -> Codes:
+    return Codes.of(None if missing is None else listed(missing))

@@ -1,27 +1,24 @@
 """problem=table: one file each for the starts, the deaths and the survivors."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from nsb._data import options
-from nsb._data.columns import coordinates, describe, likely_coordinates
+from nsb._data.columns import describe
 from nsb._data.dataset import Dataset
 from nsb._data.formats import File
+from nsb._data.grid import cell_sizes
+from nsb._data.longitudes import are_wrapped, find_longitude, in_one_range, longitude_note
+from nsb._data.missing import Codes, check_fills
+from nsb._data.outliers import stray_values
 from nsb._data.sheet import Sheet
+from nsb._data.sources import Source, open_sources, shared_coordinates
+from nsb._data.times import read_times
 from nsb._problem.mass import Headcount, Timely, late_note, up_to_horizon
 from nsb._util.errors import InputError
-from nsb._util.names import default_columns
-
-
-class _Source(NamedTuple):
-    """A file, and its columns that are not coordinates."""
-
-    sheet: Sheet
-    clock: int | None
-    weight: int | None
 
 
 def read_table_problem(
@@ -41,11 +38,15 @@ def read_table_problem(
     date_format: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    header: bool | None = None,
+    missing: Sequence[str | float] | None = None,
+    longitude: str | bool | None = None,
 ) -> Dataset:
     """Read starts, and deaths (a column `time` and the starts' columns) or survivors or both.
 
     `weight` names a column of weights in any of the files. `count` names a column of the deaths that makes each row
     the centre of a grid cell, of widths `cell`. Time counts from `origin`, or from the starts' own time column.
+    The arguments from `date_format` on settle what the files leave open, as docs/data.md describes.
     """
     spelling = options.Spelling(encoding, decimal, date_format, time_unit)
     horizon, killed_mass = options.horizon_and_mass(horizon, killed_mass)
@@ -55,21 +56,31 @@ def read_table_problem(
         raise InputError("problem.count needs problem.deaths, and problem.cell needs problem.count")
     time, names = str(time), options.column_names(columns)
     files = {"deaths": deaths, "starts": starts, "survivors": survivors}
-    sources = _open(files, spelling, time, names, weight, count)
-    names, places = _coordinates(sources, names)
+    codes = options.missing_codes(missing)
+    sources = open_sources(files, spelling, time, names, weight, count, options.flag(header, "header"))
+    names, places = shared_coordinates(sources, names)
+    sources = {what: each.complete(codes, places[what]) for what, each in sources.items()}
     rows = {what: each.sheet.matrix(places[what]) for what, each in sources.items()}
     weights = {what: None if each.weight is None else each.sheet.weights(each.weight) for what, each in sources.items()}
     heads = {what: Headcount.of(what, len(rows[what]), weights[what]) for what in sources}
-    for what in sources:
-        if what != "deaths" and not heads[what].total:
-            raise InputError(f"{sources[what].sheet.file} has no {what}: it has no rows, or their weights are all 0")
+    _refuse_empty(sources, heads, killed_mass)
 
     notes: list[str] = []
+    for axis in range(len(names)):
+        check_fills([(each.sheet, places[what][axis], rows[what][:, axis]) for what, each in sources.items()], codes)
+    _join_longitudes(sources, places, rows, find_longitude(names, longitude), notes)
+    for what, each in sources.items():
+        notes += stray_values(each.sheet, places[what], rows[what])
+        if each.weight is not None and (own := weights[what]) is not None:
+            check_fills([(each.sheet, each.weight, own)], codes, least=9999)  # counts span many powers of ten
     died = Timely(np.empty(0), np.empty((0, len(names))), None, None, 1.0)
     unit = date = None
     if deaths is not None and heads["deaths"].total:
-        times, unit, date = _death_times(sources, spelling, origin, notes)
-        widths = None if count is None else _cells(sources["deaths"], times, rows["deaths"], names, cell, notes)
+        times, unit, date = _death_times(sources, spelling, origin, codes, notes)
+        sheet, clock, _ = sources["deaths"]
+        assert clock is not None
+        notes += stray_values(sheet, [clock], times[:, None])
+        widths = None if count is None else cell_sizes(sheet, clock, times, rows["deaths"], names, cell, notes)
         if horizon is None and survivors is None:
             horizon = float((times if widths is None else times + widths[:, 0] / 2).max())
             notes.append("No horizon is given, so it is the time of the last death.")
@@ -106,63 +117,64 @@ def read_table_problem(
     )
 
 
-def _open(
-    files: dict[str, Any], spelling: options.Spelling, time: str, names: list[str] | None, weight: Any, count: Any
-) -> dict[str, _Source]:
-    """The deaths are opened first: their header is known by its time column, and helps to find the others."""
-    sources: dict[str, _Source] = {}
-    hints = [time, *(names or []), *(str(each) for each in (weight, count) if each is not None)]
-    for what, file in files.items():
-        if file is None and what != "starts":
-            continue
-        sheet = spelling.open(file, what, hints)
-        hints += sheet.names if sheet.named else []
-        clock, scale = sheet.find(time), None if weight is None else sheet.find(str(weight))
-        if what == "deaths":
-            clock = 0 if clock is None and not sheet.named else sheet.index(time, "time")
-            scale = scale if count is None else sheet.index(str(count), "count")
-        elif clock is not None and sheet.names[clock] != time:
-            # T may be a coordinate. It is the time t only if it is that in the deaths too.
-            died = sources.get("deaths")
-            clock = clock if died and died.sheet.find(sheet.names[clock]) == died.clock else None
-        sources[what] = _Source(sheet, clock, scale)
-    if weight is not None and all(each.sheet.find(str(weight)) is None for each in sources.values()):
-        sources["starts"].sheet.index(str(weight), "weight")
-    return {"starts": sources["starts"]} | sources
+def _refuse_empty(sources: dict[str, Source], heads: dict[str, Headcount], killed_mass: float | None) -> None:
+    lost = "survivors" in heads and heads["survivors"].total < heads["starts"].total
+    for what, each in sources.items():
+        said = f"{each.sheet.file} has no {what}: it has no rows, or their weights are all 0"
+        if not heads[what].total and what != "deaths":
+            raise InputError(said)
+        if not heads[what].total and (lost if killed_mass is None else killed_mass):
+            why = (
+                "there are fewer survivors than starts"
+                if killed_mass is None
+                else f"the killed mass is {killed_mass:g}"
+            )
+            raise InputError(f"{said}, but {why}; leave out problem.deaths to train on the killed mass alone")
 
 
-def _coordinates(sources: dict[str, _Source], names: list[str] | None) -> tuple[list[str], dict[str, list[int]]]:
-    """The coordinates' names, and their columns in each file. The first file that has names supplies them."""
-    if names is None:
-        lead = next((each for each in sources.values() if each.sheet.named), sources["starts"])
-        found = likely_coordinates(lead.sheet, [lead.clock, lead.weight])
-        for each in sources.values():  # a column of the starts that is all gaps is a fault, not a remark
-            shared = [each.sheet.names[i] for i in likely_coordinates(each.sheet, [each.clock, each.weight])]
-            found += [i for name in shared if len(each.sheet) and (i := lead.sheet.find(name)) is not None]
-        found = sorted(set(found) - {lead.clock, lead.weight})
-        if not found:
-            raise InputError(f"{lead.sheet.file} has no rows of numeric coordinates; it has columns {lead.sheet.names}")
-        names = [lead.sheet.names[i] for i in found] if lead.sheet.named else list(default_columns(len(found)))
-    return names, {what: coordinates(each.sheet, names, [each.clock, each.weight]) for what, each in sources.items()}
+def _join_longitudes(
+    sources: dict[str, Source],
+    places: dict[str, list[int]],
+    rows: dict[str, np.ndarray],
+    axis: int | None,
+    notes: list[str],
+) -> None:
+    """Give the longitudes of all the files one range, in place."""
+    if axis is None or not are_wrapped(written := np.concatenate([each[:, axis] for each in rows.values()])):
+        return
+    lon = in_one_range(written, rows["starts"][:, axis])
+    for what, own in zip(rows, np.split(lon, np.cumsum([len(each) for each in rows.values()])), strict=False):
+        if (moved := own != rows[what][:, axis]).any():
+            sheet, column = sources[what].sheet, places[what][axis]
+            notes.append(longitude_note(sheet.names[column], sheet.where(int(moved.argmax()), column), lon))
+            rows[what][:, axis] = own
+
+
+def _shown(time: Any) -> str:
+    return str(time.astype("m8[us]").item() if isinstance(time, np.timedelta64) else 0 if time is None else time)
 
 
 def _death_times(
-    sources: dict[str, _Source], spelling: options.Spelling, origin: Any, notes: list[str]
+    sources: dict[str, Source], spelling: options.Spelling, origin: Any, codes: Codes, notes: list[str]
 ) -> tuple[np.ndarray, str | None, str | None]:
     """The times since the start, with their unit and the date of the start if the file has dates."""
     starts, deaths = sources["starts"], sources["deaths"]
     assert deaths.clock is not None
-    times = deaths.sheet.times(deaths.clock, spelling.date_format)
-    zero = None
+    columns, zero = [(deaths.sheet, deaths.clock)], None
     if origin is not None:
-        given = Sheet("problem.origin", ["origin"], [pa.chunked_array([[str(origin)]])])
-        iso = str(origin)[4:5] == "-"
-        zero = given.times(0, None if iso else spelling.date_format)[0]
+        given = Sheet("problem.origin", ["origin"], [pa.chunked_array([[str(origin)]])]), 0
+        if str(origin)[4:5] == "-":  # an ISO date needs no format, whatever the files have
+            zero = read_times([given], None)[0][0]
+        else:
+            columns.append(given)
     elif starts.clock is not None:
-        released = starts.sheet.times(starts.clock, spelling.date_format)
+        columns.append((starts.sheet, starts.clock))
+    times, *others = read_times(columns, spelling.date_format)
+    if others:
         complaint = "differs from the first start's time; use problem=tracks, or set problem.origin to ignore it"
-        starts.sheet.require(released == released[0], starts.clock, complaint)
-        zero = released[0]
+        columns[1][0].require(others[0] == others[0][0], columns[1][1], complaint)
+        zero = others[0][0]
+    check_fills([(deaths.sheet, deaths.clock, times)], codes)
     if times.dtype.kind == "M" if zero is None else zero.dtype.kind != times.dtype.kind:
         kind = {"M": "dates", "m": "durations"}.get(times.dtype.kind, "numbers")
         raise InputError(
@@ -170,48 +182,14 @@ def _death_times(
             f"be the time of the starts in the same form, but got {zero}"
         )
     if zero is not None:
-        notes.append(f"Time counts from {zero}.")
+        notes.append(f"Time counts from {_shown(zero)}.")
     elapsed = spelling.in_units(times if zero is None else times - zero)
-    deaths.sheet.require(elapsed >= 0, deaths.clock, f"is before the start, at {0 if zero is None else zero}")
+    advice = "if the clock passed midnight, give full dates" if times.dtype.kind == "m" else ""
+    deaths.sheet.require(elapsed >= 0, deaths.clock, f"is before the start, at {_shown(zero)}", advice)
     return elapsed, spelling.unit_of(times), str(zero) if times.dtype.kind == "M" else None
 
 
-def _cells(
-    deaths: _Source, times: np.ndarray, places: np.ndarray, names: list[str], cell: Any, notes: list[str]
-) -> np.ndarray:
-    """The widths of the grid's cells: as stated, or else the spacing of their centres."""
-    assert deaths.clock is not None
-    axes = [deaths.sheet.names[deaths.clock], *names]
-    if cell is None:
-        widths = [_spacing(deaths.sheet, *each) for each in zip(axes, [times, *places.T], strict=True)]
-        widths[0] = widths[0] or 2 * times[0]
-    else:
-        widths = [options.number(each, "cell", "positive", lambda value: value > 0) for each in options.listed(cell)]
-        if len(widths) != len(axes):
-            raise InputError(f"problem.cell must give a width for each of {axes}, but got {widths}")
-    complaint = f"cannot be the centre of a cell of duration {widths[0]:g}; give centres, or set problem.cell"
-    deaths.sheet.require((times > 0) & (times >= 0.48 * widths[0]), deaths.clock, complaint)
-    notes.append(f"The deaths are counts in cells of size {' × '.join(f'{each:g}' for each in widths)}.")
-    cells = np.tile(widths, (len(times), 1))
-    cells[:, 0] = np.minimum(cells[:, 0], 2 * times)  # a rounded centre must not push its cell before time 0
-    return cells
-
-
-def _spacing(sheet: Sheet, name: str, centres: np.ndarray) -> float:
-    gaps = np.diff(np.unique(centres))
-    gaps = gaps[gaps > 1e-6 * gaps.max(initial=0)]  # one centre may be spelled with two roundings
-    if not len(gaps):
-        return 0.0
-    steps = gaps / gaps.min()
-    if (abs(steps - steps.round()) > 0.05 * steps).any() or steps.round().sum() > 1e3 * len(gaps):
-        raise InputError(
-            f"{sheet.file}, column {name!r}: the cell centres are not evenly spaced (gaps from {gaps.min():g} to "
-            f"{gaps.max():g}); set problem.cell, or use problem.weight for deaths that are not on a grid"
-        )
-    return float(gaps.sum() / steps.round().sum())
-
-
-def _counted_mass(sources: dict[str, _Source], heads: dict[str, Headcount], lost: bool, notes: list[str]) -> float:
+def _counted_mass(sources: dict[str, Source], heads: dict[str, Headcount], lost: bool, notes: list[str]) -> float:
     if lost:
         notes.append(
             f"If the prior kills, the killed mass is the share lost: {heads['survivors']} of {heads['starts']}."

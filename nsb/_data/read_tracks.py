@@ -5,10 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsb._data import options
-from nsb._data.columns import coordinates, describe, likely_coordinates
+from nsb._data import lives, options
+from nsb._data.agreement import read_alike
+from nsb._data.columns import (
+    coordinates,
+    describe,
+    is_running_number,
+    likely_coordinates,
+    refuse_unread,
+    without_counters,
+)
 from nsb._data.dataset import Dataset
+from nsb._data.fixes import Fixes
 from nsb._data.formats import File
+from nsb._data.longitudes import are_wrapped, find_longitude, in_one_range, longitude_note, unwrapped
+from nsb._data.missing import Codes, check_fills, complete_rows, labelled_rows
+from nsb._data.outliers import stray_values
+from nsb._data.sheet import Sheet
+from nsb._data.times import read_times
+from nsb._data.track_warnings import censoring, jumps, oddities
 from nsb._data.tracks import Tracks
 from nsb._problem.mass import up_to_horizon
 from nsb._util.errors import InputError
@@ -17,8 +32,8 @@ from nsb._util.names import default_columns
 
 def read_tracks_problem(
     file: File,
-    id: str = "id",
-    time: str = "t",
+    id: str | Sequence[str] = "id",
+    time: str | Sequence[str] = "t",
     columns: Sequence[str] | None = None,
     horizon: float | None = None,
     killed_mass: float | None = None,
@@ -30,38 +45,57 @@ def read_tracks_problem(
     date_format: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    header: bool | None = None,
+    missing: Sequence[str | float] | None = None,
+    longitude: str | bool | None = None,
+    max_gap: float | None = None,
+    ties: str | None = None,
+    stranded: bool | None = None,
 ) -> Dataset:
     """Read tracks: the first row of each is a start, and its last a death unless it outlasts the horizon.
 
     `survivors=True` also fixes where the others are at the horizon. `holdout` leaves that share of the tracks,
     chosen by `seed`, out of the problem. A stated `killed_mass` replaces the share that ends by the horizon.
+    The arguments from `date_format` on settle what a file leaves open, as docs/data.md describes.
     """
     spelling = options.Spelling(encoding, decimal, date_format, time_unit)
     horizon, killed_mass = options.horizon_and_mass(horizon, killed_mass)
     holdout = options.number(holdout, "holdout", "at least 0 and below 1", lambda value: 0 <= value < 1)
     seed = int(options.number(seed, "seed", "a whole number from 0", lambda value: value >= 0 and value % 1 == 0))
-    if survivors not in (True, False, None):
-        raise InputError(f"problem.survivors must be true or false for tracks, but got {survivors!r}")
+    survivors, stranded = bool(options.flag(survivors, "survivors")), options.flag(stranded, "stranded")
+    if max_gap is not None:
+        max_gap = options.number(max_gap, "max_gap", "a positive number", lambda value: value > 0)
+    if ties not in (None, "average", "split"):
+        raise InputError(f"problem.ties must be average or split, but got {ties!r}")
     names = options.column_names(columns)
+    ids, clocks = options.column_names(id, "id") or ["id"], options.column_names(time, "time") or ["t"]
 
-    sheet = spelling.open(file, "file", [str(id), str(time), *(names or [])])
-    label, clock = sheet.index(str(id), "id"), sheet.index(str(time), "time")
-    if not len(sheet):
-        raise InputError(f"{sheet.file} has a header but no rows")
-    place = coordinates(sheet, names, [label, clock]) if names else likely_coordinates(sheet, [label, clock])
-    if not place or label == clock:
-        raise InputError(f"{sheet.file} needs an id, a time and numeric coordinates, but has the columns {sheet.names}")
-    names = names or [sheet.names[i] for i in place]
-    times = sheet.times(clock, date_format)
-    tracks = Tracks.gather(*sheet.labels(label), times, sheet.matrix(place))
+    (sheet,) = read_alike(
+        [spelling.open(file, "file", [*ids, *clocks, *(names or [])])], options.flag(header, "header")
+    )
+    roles = [sheet.index(name, "id") for name in ids], [sheet.index(name, "time") for name in clocks]
+    fixes = _read_fixes(sheet, *roles, names, options.missing_codes(missing), date_format)
+    names = names or [sheet.names[i] for i in fixes.place]
+
+    notes: list[str] = []
+    fixes = lives.past_midnight(fixes.by_track(), date_format, notes)
+    fixes = lives.in_order(fixes, ties, notes)
+    fixes = lives.at_gaps(fixes, max_gap, spelling.in_units, notes)
+    fixes = _continuous(fixes, find_longitude(names, longitude), notes)
+    fixes = lives.until_stranded(fixes, stranded, notes)
+    tracks = Tracks.gather(fixes.labels, fixes.track, fixes.times, fixes.x)
     tracks = replace(tracks, times=spelling.in_units(tracks.times))
-    summary = describe(sheet, f"{len(tracks):,} tracks", [label, clock, *place]) + _oddities(tracks, len(sheet))
+    if not tracks.lives.any():
+        raise InputError(f"{sheet.file}: no track has rows at two times; check problem.id={id} and problem.time={time}")
+    read = replace(fixes.sheet, names=sheet.names)
+    summary = describe(read, f"{len(tracks):,} tracks", [*roles[0], *roles[1], *fixes.place])
+    summary += notes + oddities(tracks, len(fixes.rows))
+    summary += stray_values(fixes.sheet, fixes.place, fixes.x, fixes.rows) + jumps(fixes, spelling.in_units)
 
     if horizon is None:
         horizon = float(tracks.lives.max())
         summary.append("No horizon is given, so it is the longest life.")
-    if not tracks.lives.any():
-        raise InputError(f"{sheet.file}: no track has rows at two times; check problem.id={id} and problem.time={time}")
+    summary += censoring(fixes, tracks, horizon)
     held_out = np.random.default_rng(seed).permutation(len(tracks)) < min(round(holdout * len(tracks)), len(tracks) - 1)
     used = tracks.subset(~held_out) if held_out.any() else tracks
     if held_out.any():
@@ -73,17 +107,19 @@ def read_tracks_problem(
     elif survivors:
         raise InputError(f"problem.survivors is true, but no track of {sheet.file} outlasts the horizon {horizon:g}")
     mass = deaths.share if killed_mass is None else killed_mass
-    unit = spelling.unit_of(times)
+    if mass and not deaths.share:
+        summary.append("Warning: no track ends by the horizon, so only the killed mass is known of the deaths.")
+    unit = spelling.unit_of(fixes.times)
     summary.append(f"The horizon is {horizon:g}{f' {unit}' if unit else ''} and the killed mass is {mass:.4g}.")
     return Dataset(
-        columns=default_columns(len(place)) if all(map(str.isdigit, names)) and not sheet.named else tuple(names),
+        columns=default_columns(len(names)) if all(map(str.isdigit, names)) and not sheet.named else tuple(names),
         horizon=horizon,
         killed_mass=mass,
         starts=used.starts,
         death_times=deaths.times,
         death_places=deaths.places,
         survivors=used.at(horizon) if survivors else None,
-        time_column=str(time) if sheet.named else "t",
+        time_column=clocks[-1] if sheet.named else "t",
         time_unit=unit,
         tracks=tracks,
         held_out=held_out,
@@ -91,12 +127,37 @@ def read_tracks_problem(
     )
 
 
-def _oddities(tracks: Tracks, rows: int) -> list[str]:
-    notes = []
-    if tied := rows - len(tracks.times):
-        notes.append(f"{tied:,} rows repeat a time within their track; the positions at one time are averaged.")
-    if single := int((tracks.sizes == 1).sum()):
-        notes.append(f"{single:,} tracks have one row, and so die at time 0 where they start.")
-    if alike := len(tracks) - len({label.casefold() for label in tracks.labels}):
-        notes.append(f"{alike:,} ids differ from another only in letter case, and are read as separate tracks.")
-    return notes
+def _read_fixes(
+    sheet: Sheet, ids: list[int], clocks: list[int], names: list[str] | None, codes: Codes, date_format: str | None
+) -> Fixes:
+    if not len(sheet):
+        raise InputError(f"{sheet.file} has a header but no rows")
+    place = coordinates(sheet, names, ids + clocks) if names else likely_coordinates(sheet, ids + clocks)
+    if not names:
+        refuse_unread(sheet, ids + clocks + place)
+    if not place or set(ids) & set(clocks):
+        raise InputError(f"{sheet.file} needs an id, a time and numeric coordinates, but has the columns {sheet.names}")
+    sheet, label = sheet.joined(ids)
+    sheet, clock = sheet.joined(clocks)
+    if not names:  # a counter runs on through the rows that pad a track
+        track = sheet.labels(label)[1]
+        place = without_counters(sheet, place, [i for i in place if is_running_number(sheet, i, track)])
+    sheet = complete_rows(sheet, codes, place, clocks, padded=True)
+    for column in ids:
+        sheet = labelled_rows(sheet, codes, column)
+    if not len(sheet):
+        raise InputError(f"{sheet.file} has no row with an id, a time and a position")
+    (times,), x = read_times([(sheet, clock)], date_format), sheet.matrix(place)
+    for column, values in zip([clock, *place], [times, *x.T], strict=True):
+        check_fills([(sheet, column, values)], codes)
+    return Fixes(sheet, clock, place, *sheet.labels(label), times, x, np.arange(len(sheet)))
+
+
+def _continuous(fixes: Fixes, axis: int | None, notes: list[str]) -> Fixes:
+    if axis is None or not are_wrapped(written := fixes.x[:, axis]):
+        return fixes
+    lon = unwrapped(in_one_range(written, written[~fixes.stepped]), fixes.track)
+    if (moved := lon != written).any():
+        column = fixes.place[axis]
+        notes.append(longitude_note(fixes.sheet.names[column], fixes.where(int(moved.argmax()), column), lon))
+    return replace(fixes, x=np.column_stack([fixes.x[:, :axis], lon, fixes.x[:, axis + 1 :]]))

@@ -1,16 +1,29 @@
 """One table of any format, whose columns are read by name and whose faults name the file, row and column."""
 
+import re
 import reprlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from nsb._data import values
+from nsb._data.values import MISSING, mask
 from nsb._util.errors import InputError
 from nsb._util.names import fold
+
+_COMPASS = {
+    "lon": re.compile(r"(?<![a-z])(lon|lng)(?![a-z])|longitude|^((location|gps)[ _.-]?)?long([ _.(-]+deg.*)?$"),
+    "lat": re.compile(r"(?<![a-z])lat(?![a-z])|latitude"),
+}
+
+
+def compass(name: str) -> str | None:
+    """`lon` or `lat`, if a column's name says that it is a longitude or a latitude."""
+    return next((kind for kind, pattern in _COMPASS.items() if pattern.search(fold(name))), None)
 
 
 @dataclass
@@ -20,16 +33,25 @@ class Sheet:
     columns: list[pa.ChunkedArray]
     named: bool = True  # False if the names only count the columns, as for a plain array
     row_numbers: np.ndarray | None = None  # as a spreadsheet shows them; by default 1, 2, ...
-    decimal: str | None = None
+    marks: str = ""  # the decimal marks in use: one, or none or both if that is in doubt
     notes: list[str] = field(default_factory=list)
+    separator: str | None = None  # of a text file with several columns
+    headless: bool = False  # whether the first row could have been a header, and was taken for data
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
 
+    @cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for i, name in enumerate(self.names):
+            found.setdefault(fold(name), []).append(i)
+        return found
+
     def find(self, name: str) -> int | None:
         """The column of this name, in any letter case unless the exact name is there."""
-        found = [i for i, each in enumerate(self.names) if each == name]
-        found = found or [i for i, each in enumerate(self.names) if fold(each) == fold(name)]
+        alike = self._by_name.get(fold(name), [])
+        found = [i for i in alike if self.names[i] == name] or alike
         if len(found) > 1:
             raise InputError(f"{self.file} has {len(found)} columns named {name!r}; rename all but one")
         return found[0] if found else None
@@ -42,17 +64,65 @@ class Sheet:
             raise InputError(f"{self.file} has no column {name!r} (problem.{key}); {has}")
         return found
 
+    def without(self, rows: np.ndarray, which: str | None = None) -> "Sheet":
+        """The sheet less the rows of a mask. If `which` describes them, a note says so."""
+        if not rows.any():
+            return self
+        if which:
+            first = f"row {self.row_number(int(rows.argmax()))}"
+            self.notes.append(f"{self.file}: rows {which} are skipped ({first}{_others(rows)}).")
+        numbers = np.arange(1, len(self) + 1) if self.row_numbers is None else self.row_numbers
+        kept = pa.array(~rows)
+        return replace(self, columns=[each.filter(kept) for each in self.columns], row_numbers=numbers[~rows])
+
+    def joined(self, columns: Sequence[int]) -> tuple["Sheet", int]:
+        """The sheet with one column that has the text of all these, and that column."""
+        if len(columns) == 1:
+            return self, columns[0]
+        column = pc.binary_join_element_wise(*(self.text(i) for i in columns), " ")
+        name = " and ".join(self.names[i] for i in columns)
+        return replace(self, names=[*self.names, name], columns=[*self.columns, column]), len(self.names)
+
+    def text(self, column: int) -> pa.ChunkedArray:
+        cells = self.columns[column]
+        if cells.type == pa.string():
+            return cells.fill_null("")
+        text, codes = self._distinct(column)
+        return pa.chunked_array([text.cast(pa.string()).take(codes)])
+
+    def top(self, column: int) -> pa.Array:
+        """The first cells that hold something, as text."""
+        for rows in (slice(100), slice(None)):
+            cells = self.columns[column][rows]
+            cells = cells.filter(pa.array(~_among(cells, MISSING)))
+            if len(cells):
+                break
+        return pa.array([str(cell) for cell in cells[:100].to_pylist()], pa.string())
+
     def is_numeric(self, column: int) -> bool:
         """Whether a column is meant to hold numbers, going by its top. A stray word does not make it text."""
-        top = pa.array([str(cell) for cell in self.columns[column][:100].to_pylist()], pa.string())
-        return bool(np.isfinite(values.numbers(top, ".")).any())
+        return bool(np.isfinite(values.numbers(self.top(column), ".", bool(compass(self.names[column])))).any())
+
+    def among(self, column: int, words: Collection[str]) -> np.ndarray:
+        """The rows whose cell is null or, in lower case, one of these words."""
+        return _among(self.columns[column], words)
+
+    def readable(self, column: int) -> np.ndarray:
+        """A column's numbers, with NaN for each cell that is none."""
+        cells, codes = self.columns[column], None
+        if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_decimal(cells.type):
+            return cells.cast(pa.float64(), safe=False).to_numpy()
+        if cells.type != pa.string():
+            cells, codes = self._distinct(column)
+        try:
+            result = values.numbers(cells, self.marks, bool(compass(self.names[column])))
+        except values.Ambiguous as doubt:
+            row = doubt.index if codes is None else int((codes == doubt.index).argmax())
+            raise self.fault(row, column, doubt.advice) from None
+        return result if codes is None else result[codes]
 
     def numbers(self, column: int) -> np.ndarray:
-        cells = self.columns[column]
-        if _is_number(cells.type):
-            result = cells.cast(pa.float64(), safe=False).to_numpy()
-        else:
-            result = self._parse(column, lambda text: values.numbers(text, self.decimal))
+        result = self.readable(column)
         self.require(np.isfinite(result), column, "is not a finite number")
         return result
 
@@ -67,44 +137,34 @@ class Sheet:
         self.require(weights >= 0, column, "is negative")
         return weights
 
-    def times(self, column: int, date_format: str | None) -> np.ndarray:
-        """Numbers, dates (datetime64) or durations (timedelta64)."""
-        cells = self.columns[column]
-        if pa.types.is_timestamp(cells.type) or pa.types.is_duration(cells.type) or pa.types.is_date(cells.type):
-            result = cells.to_numpy()
-        elif not len(self) or (not date_format and self.is_numeric(column)):
-            result = self.numbers(column)
-            if not _like_compact_dates(result):
-                return result
-            self.notes.append(f"{self.file}: column {self.names[column]!r} is read as dates of the form YYYYMMDD.")
-            return self.times(column, "%Y%m%d")
-        else:
-            result = self._parse(column, lambda text: values.dates(text, date_format))
-        form = f"a date of the form {date_format!r}" if date_format else "a number or a date"
-        self.require(~np.isnat(result), column, f"is not {form}")
-        return result
-
     def labels(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """The distinct labels, sorted, and each row's index among them."""
         text, codes = self._distinct(column)
-        text = pc.utf8_trim(pc.utf8_normalize(text.fill_null(""), "NFC"), " \t\r\n\0\xa0")
-        self.require(pc.not_equal(text, "").to_numpy(zero_copy_only=False)[codes], column, "is no label")
-        labels = text.unique().sort()
-        return labels.to_numpy(zero_copy_only=False), pc.index_in(text, labels).to_numpy()[codes]
+        text = pc.utf8_trim(pc.utf8_normalize(text, "NFC"), " \t\r\n\0\xa0")
+        labels = text.take(np.flatnonzero(np.bincount(codes))).unique().sort()
+        return labels.to_numpy(zero_copy_only=False), pc.index_in(text, labels).fill_null(0).to_numpy()[codes]
 
-    def require(self, holds: np.ndarray, column: int, complaint: str) -> None:
+    def require(self, holds: np.ndarray, column: int, complaint: str, advice: str = "") -> None:
         if not holds.all():
-            others = int((~holds).sum()) - 1
-            raise self._fault(int(holds.argmin()), column, complaint, f" (and {others:,} more rows)" if others else "")
+            others = f" ({_others(~holds).strip()} rows)" if (~holds).sum() > 1 else ""
+            raise self.fault(int(holds.argmin()), column, complaint, others + (advice and f"; {advice}"))
 
-    def _fault(self, row: int, column: int, complaint: str, tail: str = "") -> InputError:
+    def row_number(self, row: int) -> int:
+        return row + 1 if self.row_numbers is None else int(self.row_numbers[row])
+
+    def where(self, row: int, column: int) -> str:
+        return f"{self.file}, row {self.row_number(row)}, column {self.names[column]!r}"
+
+    def cell(self, row: int, column: int) -> str:
         cell = self.columns[column][row].as_py()
-        cell = "" if cell is None else str(cell).strip()
+        return "" if cell is None else str(cell).strip()
+
+    def fault(self, row: int, column: int, complaint: str, tail: str = "") -> InputError:
+        cell = self.cell(row, column)
         said = f"{reprlib.repr(cell)} {complaint}"
-        if cell.casefold() in values.MISSING:
+        if cell.casefold() in MISSING:
             said = "the value is missing" + (f" ({cell!r})" if cell else "")
-        number = row + 1 if self.row_numbers is None else self.row_numbers[row]
-        return InputError(f"{self.file}, row {number}, column {self.names[column]!r}: {said}{tail}")
+        return InputError(f"{self.where(row, column)}: {said}{tail}")
 
     def _distinct(self, column: int) -> tuple[pa.Array, np.ndarray]:
         cells = self.columns[column]
@@ -112,30 +172,24 @@ class Sheet:
             if not pa.types.is_dictionary(cells.type):
                 cells = cells.dictionary_encode()
             encoded = cells.combine_chunks()
-            text = encoded.dictionary.cast(pa.large_string())
+            text = encoded.dictionary.cast(pa.large_string()).fill_null("")
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
             raise InputError(f"{self.file}, column {self.names[column]!r}: cannot read {cells.type} values") from None
         if encoded.null_count:
             text = pa.concat_arrays([text, pa.array([""], text.type)])
         return text, encoded.indices.cast(pa.int32()).fill_null(len(text) - 1).to_numpy()
 
-    def _parse(self, column: int, parse: Callable[[pa.Array], np.ndarray]) -> np.ndarray:
-        text, codes = self.columns[column], None
-        if text.type != pa.string():
-            text, codes = self._distinct(column)
-        try:
-            return parse(text) if codes is None else parse(text)[codes]
-        except values.Ambiguous as doubt:
-            row = doubt.index if codes is None else int((codes == doubt.index).argmax())
-            raise self._fault(row, column, doubt.advice) from None
+
+def _among(cells: pa.ChunkedArray, words: Collection[str]) -> np.ndarray:
+    found = mask(cells.is_null(nan_is_null=True))
+    if pa.types.is_dictionary(cells.type) and len(cells):
+        encoded = cells.combine_chunks()
+        return found | mask(pa.array(_among(encoded.dictionary, words)).take(encoded.indices))
+    if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type):
+        text = pc.utf8_lower(pc.utf8_trim(cells, " \t\r\n\0\xa0"))
+        found |= mask(pc.is_in(text, pa.array(list(words), cells.type)))
+    return found
 
 
-def _is_number(kind: pa.DataType) -> bool:
-    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-
-
-def _like_compact_dates(times: np.ndarray) -> bool:
-    if not len(times) or times.min() < 1800_00_00 or times.max() > 2200_00_00 or (times % 1).any():
-        return False
-    month, day = times // 100 % 100, times % 100
-    return bool(((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
+def _others(rows: np.ndarray) -> str:
+    return f" and {rows.sum() - 1:,} more" if rows.sum() > 1 else ""

@@ -5,13 +5,18 @@ import csv
 import gzip
 import io
 import re
-from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain, islice, takewhile
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from nsb._data import limits
-from nsb._data.layout import TOP, Row, find_header, matches, read_rows, width
+from nsb._data.body import as_sheet, parse
+from nsb._data.layout import TOP, Row, find_header, find_layout, matches, width
 from nsb._data.sheet import Sheet
 from nsb._data.values import is_value
 from nsb._util.errors import InputError
@@ -38,7 +43,8 @@ def read_text(path: Path, hints: list[str], encoding: str | None, packed: bool) 
     with gzip.open(path) if packed else path.open("rb") as stream:
         encoding = encoding or _encoding(file, stream.read(4096))
         stream.seek(0)
-        guessed = not _scan(file, stream, path.stat().st_size) and encoding == "utf-8-sig"
+        lines, valid = _scan(file, stream, path.stat().st_size)
+        guessed = not valid and encoding == "utf-8-sig"
         stream.seek(0)
         text = io.TextIOWrapper(stream, encoding, "nsb.cp1252" if guessed else "strict", newline=None)
         top = list(islice(text, TOP))
@@ -48,14 +54,20 @@ def read_text(path: Path, hints: list[str], encoding: str | None, packed: bool) 
             separator = max(",;\t| ", key=lambda each: _plausibility(top, each, hints))
         if separator == " ":  # the # before numpy's header would count as a cell
             comments = len(list(takewhile(lambda line: line.startswith("#"), top)))
-            top[:comments] = [line[1:] for line in top[:comments]]
-        lines = chain(top, text) if any(separator in line for line in top) else _lone_column(chain(top, text))
+            top[:comments] = [line if any(map(is_value, line[1:].split())) else line[1:] for line in top[:comments]]
+        lone = not any(separator in line for line in top)
+        titles = next((i for i, line in enumerate(top) if is_value(line)), len(top))
+        head = _plain("".join(top[:titles]), separator, False) + _plain("".join(top[titles:]), separator, lone)
+        rows = _top_rows(file, head.decode(), separator)
         # An unquoted surplus field between commas is more likely a decimal comma than R's row names.
-        row_names = separator != "," or (bool(top) and top[-1].startswith('"'))
-        sheet = read_rows(file, _rows(file, lines, separator), hints, row_names)
+        layout = find_layout(file, rows, hints, separator != "," or (bool(top) and top[-1].startswith('"')))
+        usual = mode([len(row) for row in rows[layout.first :] if width(row)] or [len(layout.names)])
+        limits.check_shape(file, lines - TOP, max(usual, len(layout.names)))
+        blocks = (_plain(block, separator, lone) for block in iter(lambda: text.read(2**22) + text.readline(), ""))
+        sheet = as_sheet(file, layout, parse(file, chain([head], blocks), separator, layout, usual))
     if guessed:
         sheet.notes.append(f"{file} is not UTF-8 and is read as cp1252; set problem.encoding if names look wrong.")
-    return sheet
+    return replace(sheet, separator=None if lone else separator)
 
 
 def _encoding(file: str, head: bytes) -> str:
@@ -70,8 +82,8 @@ def _encoding(file: str, head: bytes) -> str:
     return "utf-8-sig"
 
 
-def _scan(file: str, stream: io.BufferedIOBase, packed: int) -> bool:
-    """Enforce the limits at the speed of reading bytes, before any parsing. Return whether the bytes are UTF-8."""
+def _scan(file: str, stream: io.BufferedIOBase, packed: int) -> tuple[int, bool]:
+    """Enforce the limits at the speed of reading bytes, before any parsing. Count the lines, and try UTF-8."""
     decoder = codecs.getincrementaldecoder("utf-8")()
     size, lines, valid = 0, 0, True
     while block := stream.read(limits.LINE_BYTES):
@@ -85,7 +97,7 @@ def _scan(file: str, stream: io.BufferedIOBase, packed: int) -> bool:
             valid = valid and decoder.decode(block, final=len(block) < limits.LINE_BYTES) is not None
         except UnicodeDecodeError:
             valid = False
-    return valid
+    return lines, valid
 
 
 def _plausibility(lines: list[str], separator: str, hints: list[str]) -> tuple[bool, int, bool, float]:
@@ -96,29 +108,36 @@ def _plausibility(lines: list[str], separator: str, hints: list[str]) -> tuple[b
         return False, 0, False, 0.0
     header = find_header(rows, hints)
     names = [] if header is None else rows[header]
-    body = rows[0 if header is None else header + 1 :]
+    body = [row for row in rows[0 if header is None else header + 1 :] if not re.match(r"#($|\D)", row[0])]
     cells = [cell for row in body for cell in row if cell]
     clean = sum(map(is_value, cells)) / max(len(cells), 1)
     return clean > 0, matches(names, hints), not names or all(width(row) <= len(names) for row in body), clean
 
 
-def _lone_column(lines: Iterable[str]) -> Iterator[str]:
-    """pandas writes a gap in a lone column as "", which among the values must not pass for an empty row."""
-    begun = False
-    for line in lines:
-        begun = begun or is_value(line)
-        yield "NaN" if begun and line == '""\n' else line
+def _plain(lines: str, separator: str, lone: bool) -> bytes:
+    """Whole lines in the one dialect that Arrow reads, which has no padding between a separator and a quote."""
+    if lines and not lines.endswith("\n"):
+        lines += "\n"
+    rules = []
+    if separator == " ":
+        rules += [("(?m)^ +| +$", ""), ("  +", " ")]
+    elif ' "' in lines:
+        rules.append((f'(?m)(^|{re.escape(separator)}) +"', r'\1"'))
+    if "#" in lines:  # a lone quote in a remark opens nothing
+        rules.append((r'(?m)^(#[^"\n]*)"([^"\n]*)$', r"\1\2"))
+    if lone:  # pandas writes a gap in a lone column as "", which must not pass for an empty row
+        rules.append(('(?m)^""$', "NaN"))
+    text = pa.scalar(lines)
+    for pattern, replacement in rules:
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    return text.as_buffer().to_pybytes()
 
 
-def _rows(file: str, lines: Iterable[str], separator: str) -> Iterator[Row]:
-    # One more line shows a quote that is never closed, which would otherwise swallow the rest of the file.
-    reader = csv.reader(chain(lines, ["\x04"]), delimiter=separator, skipinitialspace=True)
-    number, last = 0, next(reader)
+def _top_rows(file: str, head: str, separator: str) -> list[Row]:
+    """Titles and headers have any number of cells, so these few rows are not for Arrow."""
+    rows: list[Row] = []
     try:
-        for row in reader:
-            yield last
-            number, last = number + 1, row
+        rows.extend(csv.reader(io.StringIO(head), delimiter=separator))
     except csv.Error as error:
-        raise InputError(f"{file}, row {number + 2}: a quote is never closed, or a cell is huge ({error})") from None
-    if last != ["\x04"]:
-        raise InputError(f"{file}, row {number + 1}, column {len(last)}: a quote is never closed")
+        raise InputError(f"{file}, row {len(rows) + 1}: a quote is never closed, or a cell is huge ({error})") from None
+    return rows

@@ -19,11 +19,7 @@ class Tracks:
 
     @classmethod
     def gather(cls, labels: np.ndarray, track: np.ndarray, times: np.ndarray, positions: np.ndarray) -> Self:
-        """Sort rows into tracks. Rows of one track at one time are averaged, so that their order does not matter."""
-        order = np.argsort(track, kind="stable")
-        if (times[order[1:]] < times[order[:-1]])[np.diff(track[order]) == 0].any():  # most files need no more
-            order = np.lexsort((times, track))
-        track, times, positions = track[order], times[order], positions[order]
+        """From sorted rows. Those of one track at one time are averaged, so that their order does not matter."""
         fresh = np.r_[True, (track[1:] != track[:-1]) | (times[1:] != times[:-1])]
         if not fresh.all():
             first = np.flatnonzero(fresh)

@@ -1,22 +1,26 @@
-"""Numbers and dates, as people spell them. A value that cannot be read comes back as NaN or NaT."""
+"""Numbers as people spell them. A value that cannot be read comes back as NaN."""
 
 import re
-import warnings
+from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-MISSING = {"", "na", "n/a", "nan", "null", "none", "nat", "#n/a", "-", "--", "?", "."}
+MISSING = {"", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "nil", "nat", "#n/a", "-", "--", "?", ".", "\\n"}
 
 _PLAIN = r"[+-]?(?:\d+(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+(?:{point}\d*)?"
 NUMBER = {mark: f"^(?:{_PLAIN}|{_GROUPED})$".format(point=re.escape(mark), group=group) for mark, group in (".,", ",.")}
-_DATE = r"^\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}(?:[ T][\d:. +\-APMZ]*)?$|^\d+:\d\d[\d:.]*$"
-_VALUE = re.compile("|".join([*NUMBER.values(), _DATE, "^(?i:nan)$"]))
-_DAY_OR_MONTH_FIRST = r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})\b"
-_DURATION = r"^(?:\d+ days?,? )?\d+:\d\d(?::\d\d(?:\.\d+)?)?$|^\d+ days?$"
+_LEDGER = r"^\(([\d.,' ]*\d)\)$|^([\d.,' ]*\d)-$"  # negative numbers, as accounts have them
+_PART = r"\d+(?:[.,]\d+)?"
+_ANGLE = (
+    rf"^(?P<before>[NSEW+-]?) ?(?P<degrees>{_PART}) ?"
+    rf"""(?:° ?(?:(?P<minutes>{_PART}) ?['′’] ?(?:(?P<seconds>{_PART}) ?(?:"|''|′′|”))?)?)? ?(?P<after>[NSEW]?)$"""
+)
+_DATE = r"^\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}(?:[ T][\d:. +\-APMZ]*)?$"
+_CLOCK = r"^(?:\d+ days?,? )?\d+:\d\d[\d:.]*(?: ?[AP]M)?$"
+_VALUE = re.compile("|".join([*NUMBER.values(), _LEDGER, rf"(?=.*[.°]){_ANGLE}", _DATE, _CLOCK, "^(?i:nan)$"]))
 
 
 class Ambiguous(Exception):
@@ -26,41 +30,73 @@ class Ambiguous(Exception):
         self.index, self.advice = index, advice
 
 
+def mask(flags: pa.Array) -> np.ndarray:
+    return np.array(flags.fill_null(False), dtype=bool)
+
+
 def is_value(cell: str) -> bool:
     """Whether a cell looks like a number or a date, and so not like a name."""
     return len(cell) < 64 and _VALUE.match(cell.strip().replace("−", "-").replace("\xa0", " ")) is not None
 
 
-def decimal_mark(cells: list[str]) -> str | None:
-    """The decimal mark that these cells prove, if they prove exactly one."""
-    cells = [cell.strip() for cell in cells if is_value(cell)]
-    fits = [[mark for mark, pattern in NUMBER.items() if re.match(pattern, cell)] for cell in cells]
-    proven = {marks[0] for marks in fits if len(marks) == 1}
-    return proven.pop() if len(proven) == 1 else None
-
-
 def tidy(text: pa.Array) -> pa.Array:
     """Fold full-width digits, no-break spaces and typographic minus signs to ASCII."""
     if not pc.all(pc.string_is_ascii(text)).as_py():
-        text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
+        text = pc.utf8_normalize(pc.replace_substring(text, "º", "°"), "NFKC")
+        text = pc.replace_substring_regex(text, "[−–]", "-")
     return pc.utf8_trim_whitespace(text)
 
 
-def numbers(text: pa.Array, decimal: str | None) -> np.ndarray:
-    """Read a column with one decimal mark. `decimal` is the file's, and settles values such as 1,234."""
-    if decimal != ",":
+def fields(text: pa.Array, pattern: str) -> dict[str, pa.Array]:
+    """The pattern's named groups, which are null where it does not match."""
+    found = pc.extract_regex(text, pattern)
+    return dict(zip((field.name for field in found.type), found.flatten(), strict=True))
+
+
+def amount(field: pa.Array) -> np.ndarray:
+    """A field of digits as numbers: 0 where it is empty, and NaN where it is null."""
+    field = pc.replace_substring(pc.utf8_lpad(field, 1, "0"), ",", ".")
+    return field.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def decimal_marks(columns: Sequence[pa.ChunkedArray]) -> str:
+    """The decimal marks that some cell proves, as 0,5 proves a comma. The top of a table nearly always shows it."""
+    for rows in (slice(200), slice(200, None)):
+        text = pa.chunked_array([chunk for column in columns[:64] for chunk in column[rows].chunks], pa.string())
+        text = tidy(text.filter(pc.or_(pc.match_substring(text, "."), pc.match_substring(text, ","))))
+        point, comma = (mask(pc.match_substring_regex(text, NUMBER[mark])) for mark in ".,")
+        if marks := "." * bool((point & ~comma).any()) + "," * bool((comma & ~point).any()):
+            break
+    return marks
+
+
+def numbers(text: pa.Array, marks: str, compass: bool = False) -> np.ndarray:
+    """Read a column with one decimal mark. The file's `marks` settle values such as 1,234.
+
+    With `compass`, a last letter is a hemisphere. Elsewhere 5 W may as well be watts.
+    """
+    if "," not in marks:
         try:
             return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
             pass
     text = tidy(text)
+    angles = mask(pc.match_substring_regex(text, "[°NSEW]" if compass else "°"))
+    plain = pc.replace_substring_regex(text, _LEDGER, r"-\1\2")
+    result = _with_best_mark(plain, marks)
+    return np.where(angles & np.isnan(result), _degrees(text), result) if angles.any() else result
+
+
+def _with_best_mark(text: pa.Array, marks: str) -> np.ndarray:
     point, comma = _with_mark(text, "."), _with_mark(text, ",")
     failures = np.isnan(point).sum(), np.isnan(comma).sum()
     if failures[0] != failures[1]:
         return point if failures[0] < failures[1] else comma
-    if decimal is None and (twofold := abs(point) > abs(comma)).any():
+    if len(marks) != 1 and (twofold := abs(point) > abs(comma)).any():
         raise Ambiguous(int(twofold.argmax()), "may have a decimal or a thousands comma; set problem.decimal")
-    return comma if decimal == "," else point
+    if len(marks) == 2 and (twofold := abs(point) < abs(comma)).any():
+        raise Ambiguous(int(twofold.argmax()), "may have a decimal or a thousands point; set problem.decimal")
+    return comma if marks == "," else point
 
 
 def _with_mark(text: pa.Array, mark: str) -> np.ndarray:
@@ -69,45 +105,7 @@ def _with_mark(text: pa.Array, mark: str) -> np.ndarray:
     return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
-def dates(text: pa.Array, date_format: str | None) -> np.ndarray:
-    """Read a column as datetime64 in UTC, or as timedelta64 if it holds durations such as 06:30:00."""
-    series = tidy(text).to_pandas().fillna("")
-    if date_format:
-        return _parse(series, date_format)
-    if re.match(_DURATION, series.iloc[0]):
-        series = series.where(series.str.match(_DURATION)).str.replace(r"(^| )(\d+:\d\d)$", r"\1\2:00", regex=True)
-        return pd.to_timedelta(series, errors="coerce").to_numpy()
-    if not series.str.match(_DAY_OR_MONTH_FIRST).any():
-        return _year_first(series)
-
-    series = series.str.replace(r"^(\d+\D\d+\D)(69|[7-9]\d)\b", r"\g<1>19\2", regex=True)  # POSIX's pivot year
-    series = series.str.replace(r"^(\d{1,2}\D\d+\D)(\d\d)\b", r"\g<1>20\2", regex=True)
-    day, month = (
-        _year_first(series.str.replace(_DAY_OR_MONTH_FIRST, order, regex=True), strict=True)
-        for order in (r"\3-\2-\1", r"\3-\1-\2")
-    )
-    failures = np.isnat(day).sum(), np.isnat(month).sum()
-    if failures[0] != failures[1]:
-        return day if failures[0] < failures[1] else month
-    dotted = series.str.match(r"\d+\.").all()  # nobody puts the month first between dots
-    if not failures[0] and not dotted and (day != month).any():
-        advice = "may have the day or the month first; set problem.date_format, such as '%d/%m/%Y' or '%m/%d/%Y'"
-        raise Ambiguous(int((day != month).argmax()), advice)
-    return day
-
-
-def _year_first(series: pd.Series, strict: bool = False) -> np.ndarray:
-    # Without a full date the lenient parser would fill in today's.
-    series = series.where(series.str.contains(r"\d{4}\D+\d|\d\D+\d{4}|\d{8}|\d\W[A-Za-z]{3,}\W\d\d"))
-    parsed = _parse(series, "ISO8601")
-    others = np.isnat(parsed) & series.notna().to_numpy()
-    if strict:  # the lenient parser would swap a month over 12 with the day
-        others &= ~np.isnat(_parse(series.str.replace(r"[ T,].*", "", regex=True), "%Y-%m-%d"))
-    parsed[others] = _parse(series[others], "mixed")
-    return parsed
-
-
-def _parse(series: pd.Series, form: str) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore"):
-        parsed = pd.to_datetime(series, format=form, utc=True, errors="coerce")
-    return parsed.dt.tz_localize(None).to_numpy().astype("datetime64[us]")
+def _degrees(text: pa.Array) -> np.ndarray:
+    part = fields(text, _ANGLE)
+    size = amount(part["degrees"]) + amount(part["minutes"]) / 60 + amount(part["seconds"]) / 3600
+    return np.where(mask(pc.match_substring_regex(text, "[SW-]")), -size, size)

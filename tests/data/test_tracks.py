@@ -10,7 +10,7 @@ from nsb import InputError, LinearDrift, Prior
 from nsb._data import STORMS, auto_killing, auto_sigma, read_tracks_problem
 
 TRACKS = pd.DataFrame(
-    {"id": ["NA", "NA", "NA", "b", "b", "c"], "t": [10, 12, 14, 0, 20, 5], "x": [0.0, 4.0, 2.0, 10.0, 30.0, 7.0]}
+    {"id": ["A", "A", "A", "b", "b", "c"], "t": [10, 12, 14, 0, 20, 5], "x": [0.0, 4.0, 2.0, 10.0, 30.0, 7.0]}
 )
 DATES = pd.Timestamp("2024-03-01") + pd.to_timedelta(TRACKS.t, unit="D")
 

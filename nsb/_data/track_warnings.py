@@ -1,0 +1,64 @@
+"""What a careful reader would remark on in a table of tracks, and leave as it is."""
+
+import numpy as np
+
+from nsb._data.fixes import Fixes
+from nsb._data.lives import InUnits
+from nsb._data.outliers import and_more, as_warnings, far_outside
+from nsb._data.tracks import Tracks
+from nsb._problem.mass import ROUNDING
+
+_LIVING = ("alive", "censored")
+
+
+def oddities(tracks: Tracks, rows: int) -> list[str]:
+    notes = []
+    if tied := rows - len(tracks.times):
+        notes.append(f"{tied:,} rows repeat a time within their track; the positions at one time are averaged.")
+    if single := int((tracks.sizes == 1).sum()):
+        notes.append(f"{single:,} tracks have one row, and so die at time 0 where they start.")
+    if alike := len(tracks) - len({label.casefold() for label in tracks.labels}):
+        notes.append(f"{alike:,} ids differ from another only in letter case, and are read as separate tracks.")
+    return notes
+
+
+def jumps(fixes: Fixes, in_units: InUnits) -> list[str]:
+    """The steps that go far further than the rest, allowing for those that take longer."""
+    durations = in_units(np.diff(fixes.times, prepend=fixes.times[0]))
+    rows = np.flatnonzero(fixes.stepped & (durations > 0))
+    allowance = np.maximum(durations[rows] / np.median(durations[rows]), 1)
+    found = []
+    for column, x in zip(fixes.place, fixes.x.T, strict=True):
+        sizes = abs(x[rows] - x[rows - 1]) / allowance
+        if (far := far_outside(sizes)).any():
+            i = int(rows[np.argmax(sizes > 0.9 * sizes.max())])  # the way out, and not the way back
+            seam = 300 < abs(x[i] - x[i - 1]) <= 360
+            advice = f"; if it is a longitude, set problem.longitude={fixes.sheet.names[column]}" * bool(seam)
+            found.append(
+                f"{fixes.where(i, column)}: the jump from {x[i - 1]:.6g} to {x[i]:.6g} is far outside the other "
+                f"steps, which reach {sizes[~far].max():.3g}{and_more(far, 'rows')}{advice}."
+            )
+    return as_warnings(found)
+
+
+def censoring(fixes: Fixes, tracks: Tracks, horizon: float) -> list[str]:
+    """A track that ends because the recording does is not a death, but would count as one."""
+    lives, sheet = tracks.lives, fixes.sheet
+    ends, longest = fixes.times[fixes.last], lives * ROUNDING >= lives.max()
+    signs = {
+        "end at the last time in the file": ends == ends.max(),
+        "share the longest life": longest & (longest.mean() >= 0.1),
+    }
+    for column in set(range(len(sheet.names))) - {fixes.clock, *fixes.place}:
+        if not sheet.is_numeric(column):
+            living = sheet.among(column, _LIVING) & ~sheet.among(column, [])
+            signs[f"end as alive or censored in the column {sheet.names[column]!r}"] = living[fixes.rows[fixes.last]]
+    for sign, flags in signs.items():
+        if flags.sum() > 1 and (dying := flags & (lives <= horizon * ROUNDING)).any():
+            shortest = lives[dying & (lives > 0)].min(initial=horizon)
+            return [
+                f"Warning: {dying.sum():,} of {len(tracks):,} tracks {sign} and may be censored, but count as deaths "
+                f"(the first ends at row {sheet.row_number(int(fixes.rows[fixes.last[dying]].min()))}); set "
+                f"problem.horizon below {shortest:g}, the shortest of their lives, to count them as survivors."
+            ]
+    return []
