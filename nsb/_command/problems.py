@@ -14,6 +14,7 @@ from nsb._exact.paper import paper_problem
 from nsb._problem.marginals import Deaths, Points
 from nsb._problem.problem import Problem
 from nsb._util.errors import InputError
+from nsb._util.memory import require_memory
 
 _FLAGS = ("header", "stranded")
 _NEWFOUNDLAND = [10.0, -53.0, 48.0]  # day, lon, lat
@@ -78,6 +79,9 @@ def _mixture(values: dict[str, Any], stated: dict[str, Any], seed: int) -> Case:
         )
     samples, deaths = values.pop("samples", Mixture.samples), values.pop("deaths", True)
     arguments = _with_defaults(Mixture, ({"mass": 0.0} if values.get("killing") == 0 else {}) | values)
+    if isinstance(dim := arguments["dim"], int) and isinstance(samples, int):
+        needed = 16 * dim * (samples + dim)  # two marginals and two matrices, in float64
+        require_memory(needed, f"a mixture of {dim:,} dimensions", "lower problem.dim or problem.samples")
     with prefixed("problem", [*arguments, "samples"]):
         exact = Mixture(**arguments)
         if arguments["warp"]:

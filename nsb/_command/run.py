@@ -19,6 +19,7 @@ from nsb._command.results import Results, summary
 from nsb._command.tracking import Tracker
 from nsb._command.watch import Watch
 from nsb._fitting.settings import Settings
+from nsb._fitting.size import size_notes
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
 from nsb._util.errors import InputError, TrainingError
@@ -44,8 +45,8 @@ def run(config: Config, sweep: bool) -> float:
     with ranks.sharing_threads():
         case = build_case(config)
         results = Results(config, case)
-        print(*case.notes, sep="\n", flush=True)
-        solver = Solver(case.problem, config["seed"], **settings(config))
+        print(*case.notes, *size_notes(case.problem), sep="\n", flush=True)
+        solver = Solver(case.problem, config["seed"], lambda stage: print(f"Setting up {stage}.", flush=True), **settings(config))
         checkpoints = Checkpoints(config, case, solver, ranks.count)
     if resume and not folder:
         folder = RunFolder.latest(config, lambda each: not checkpoints.changes(each.checkpoint))

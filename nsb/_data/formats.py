@@ -24,8 +24,8 @@ from nsb._util.errors import InputError
 File = str | os.PathLike[str]
 
 
-def open_sheet(file: File, key: str, hints: list[str], encoding: str | None, decimal: str | None) -> Sheet:
-    """Read the file that the setting `key` names. `hints` are column names that help to find the header."""
+def open_sheet(file: File, key: str, hints: set[str], encoding: str | None, decimal: str | None) -> Sheet:
+    """Read the file that the setting `key` names. `hints` are folded names that help to find the header."""
     if not isinstance(file, str | os.PathLike) or not str(file):
         raise InputError(f"problem.{key} must be the path of a file, but got {file!r}")
     path, tab = Path(os.path.expanduser(file)), None
@@ -45,7 +45,7 @@ def open_sheet(file: File, key: str, hints: list[str], encoding: str | None, dec
     return sheet
 
 
-def _read(path: Path, tab: str | None, hints: list[str], encoding: str | None, decimal: str | None) -> Sheet:
+def _read(path: Path, tab: str | None, hints: set[str], encoding: str | None, decimal: str | None) -> Sheet:
     size = path.stat().st_size
     limits.check(str(path), size, limits.BYTES, "bytes")
     with path.open("rb") as stream:
@@ -79,7 +79,7 @@ def _parquet(path: Path) -> Sheet:
     return without_index(Sheet(str(path), [name.strip() for name in table.column_names], table.columns))
 
 
-def _archive(path: Path, tab: str | None, hints: list[str]) -> Sheet:
+def _archive(path: Path, tab: str | None, hints: set[str]) -> Sheet:
     with zipfile.ZipFile(path) as archive:
         members = archive.namelist()
         expanded = sum(member.file_size for member in archive.infolist())
@@ -118,7 +118,7 @@ def _arrays(file: str, arrays: dict[str, np.ndarray]) -> Sheet:
     return sheet
 
 
-def _workbook(path: Path, tab: str | None, hints: list[str]) -> Sheet:
+def _workbook(path: Path, tab: str | None, hints: set[str]) -> Sheet:
     import openpyxl
 
     with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
@@ -136,7 +136,7 @@ def _workbook(path: Path, tab: str | None, hints: list[str]) -> Sheet:
     return replace(as_sheet(file, layout, cells), marks=".")
 
 
-def _promise(tab: Any, hints: list[str]) -> tuple[bool, bool, int]:
+def _promise(tab: Any, hints: set[str]) -> tuple[bool, bool, int]:
     top = list(islice(_cells(tab), TOP))
     has_values = any(is_value(cell) for row in top for cell in row)
     return tab.sheet_state == "visible", has_values, max((matches(row, hints) for row in top), default=0)

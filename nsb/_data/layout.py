@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
 from itertools import zip_longest
 from statistics import median_high
 from typing import NamedTuple
@@ -31,7 +30,7 @@ class Layout(NamedTuple):
     notes: list[str]
 
 
-def find_layout(file: str, top: list[Row], hints: list[str], row_names: bool = False) -> Layout:
+def find_layout(file: str, top: list[Row], hints: set[str], row_names: bool = False) -> Layout:
     """With `row_names`, the header may lack a name for the first column, as R writes it."""
     limits.check_shape(file, 0, max(map(width, top), default=0))
     header = find_header(top, hints)
@@ -59,9 +58,9 @@ def width(row: Row) -> int:
     return next((i for i in range(len(row), 0, -1) if row[i - 1].strip()), 0)
 
 
-def matches(row: Row, hints: Iterable[str]) -> int:
-    """How many of the expected column names this row holds."""
-    return len({fold(name) for name in _names(row)} & {fold(hint) for hint in hints})
+def matches(row: Row, hints: set[str]) -> int:
+    """How many of the expected column names, which are already folded, this row holds."""
+    return len({fold(name) for name in _names(row)} & hints)
 
 
 def counts_columns(row: Row) -> bool:
@@ -70,7 +69,7 @@ def counts_columns(row: Row) -> bool:
     return names == [str(i) for i in range(len(names))]
 
 
-def find_header(top: list[Row], hints: list[str]) -> int | None:
+def find_header(top: list[Row], hints: set[str]) -> int | None:
     """The row with the most expected names or else the last row of words before the numbers; None if numbers lead."""
     filled = [(i, row) for i, row in enumerate(top) if width(row)]
     words = {i for i, row in filled if not any(map(is_value, row)) or _is_units(row)}

@@ -103,12 +103,13 @@ def at_gaps(fixes: Fixes, max_gap: float | None, in_units: InUnits, notes: list[
     advice = f"set problem.max_gap={2 * usual:.3g} to begin a new track after such gaps"
     longest = np.bincount((gaps | ~fixes.stepped).cumsum(), steps * ~gaps).max()
     in_bursts = gaps.sum() >= 5 * len(fixes.labels)  # as from a tag that sleeps between its bursts of fixes
-    if steps[i] > 2 * longest and not in_bursts:
+    between_lives = (gaps & np.r_[False, fixes.stepped[:-1]] & np.r_[fixes.stepped[1:], False]).any()
+    if steps[i] > 2 * longest and between_lives and not in_bursts:
         raise InputError(
-            f"{said}, so one id may cover two lives, or a time is wrong; {advice}, or {_SEVERAL_IDS}, or set "
+            f"{said}, so one id may cover two lives; {advice}, or {_SEVERAL_IDS}, or set "
             f"problem.max_gap={2 * steps[i]:.3g} if it is one life"
         )
-    notes.append(f"Warning: {said}; if one id covers two lives, {advice}.")
+    notes.append(f"Warning: {said}; check the time, or {advice}.")
     return fixes
 
 

@@ -14,6 +14,7 @@ from nsb._data.formats import File, open_sheet
 from nsb._data.missing import Codes
 from nsb._data.sheet import Sheet
 from nsb._util.errors import InputError
+from nsb._util.names import fold
 
 _UNITS = {"seconds": 1, "minutes": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
 
@@ -40,7 +41,7 @@ class Spelling:
             raise InputError(f"problem.date_format must be like '%d/%m/%Y %H:%M', but got {self.date_format!r}")
 
     def open(self, file: File, key: str, hints: Iterable[str]) -> Sheet:
-        return open_sheet(file, key, [hint for hint in hints if not hint.isdigit()], self.encoding, self.decimal)
+        return open_sheet(file, key, {fold(hint) for hint in hints if not hint.isdigit()}, self.encoding, self.decimal)
 
     def in_units(self, elapsed: np.ndarray) -> np.ndarray:
         return elapsed / np.timedelta64(_UNITS[self.time_unit], "s") if elapsed.dtype.kind == "m" else elapsed

@@ -82,6 +82,7 @@ def read_tracks_problem(
     fixes = lives.in_order(fixes, ties, notes)
     fixes = lives.at_gaps(fixes, max_gap, spelling.in_units, notes)
     fixes = _continuous(fixes, find_longitude(names, longitude), notes)
+    last_time = fixes.times.max()
     fixes = lives.until_stranded(fixes, stranded, notes)
     tracks = Tracks.gather(fixes.labels, fixes.track, fixes.times, fixes.x)
     tracks = replace(tracks, times=spelling.in_units(tracks.times))
@@ -95,7 +96,7 @@ def read_tracks_problem(
     if horizon is None:
         horizon = float(tracks.lives.max())
         summary.append("No horizon is given, so it is the longest life.")
-    summary += censoring(fixes, tracks, horizon)
+    summary += censoring(fixes, tracks, horizon, last_time)
     held_out = np.random.default_rng(seed).permutation(len(tracks)) < min(round(holdout * len(tracks)), len(tracks) - 1)
     used = tracks.subset(~held_out) if held_out.any() else tracks
     if held_out.any():

@@ -38,7 +38,7 @@ def _as_cp1252(error: Any) -> tuple[str, int]:
 codecs.register_error("nsb.cp1252", _as_cp1252)
 
 
-def read_text(path: Path, hints: list[str], encoding: str | None, packed: bool) -> Sheet:
+def read_text(path: Path, hints: set[str], encoding: str | None, packed: bool) -> Sheet:
     file = str(path)
     with gzip.open(path) if packed else path.open("rb") as stream:
         encoding = encoding or _encoding(file, stream.read(4096))
@@ -100,7 +100,7 @@ def _scan(file: str, stream: io.BufferedIOBase, packed: int) -> tuple[int, bool]
     return lines, valid
 
 
-def _plausibility(lines: list[str], separator: str, hints: list[str]) -> tuple[bool, int, bool, float]:
+def _plausibility(lines: list[str], separator: str, hints: set[str]) -> tuple[bool, int, bool, float]:
     """Rank a separator by the expected names and the clean values that it yields. Ties go to the comma."""
     try:
         rows = [row[:64] for row in csv.reader(lines, delimiter=separator, skipinitialspace=True) if width(row)]

@@ -41,12 +41,12 @@ def jumps(fixes: Fixes, in_units: InUnits) -> list[str]:
     return as_warnings(found)
 
 
-def censoring(fixes: Fixes, tracks: Tracks, horizon: float) -> list[str]:
+def censoring(fixes: Fixes, tracks: Tracks, horizon: float, last_time: np.generic) -> list[str]:
     """A track that ends because the recording does is not a death, but would count as one."""
     lives, sheet = tracks.lives, fixes.sheet
     ends, longest = fixes.times[fixes.last], lives * ROUNDING >= lives.max()
     signs = {
-        "end at the last time in the file": ends == ends.max(),
+        "end at the last time in the file": ends == last_time,
         "share the longest life": longest & (longest.mean() >= 0.1),
     }
     for column in set(range(len(sheet.names))) - {fixes.clock, *fixes.place}:

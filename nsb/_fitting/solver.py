@@ -1,7 +1,7 @@
 """Iterative proportional fitting as a LightningModule: each training step is one round."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
@@ -15,6 +15,7 @@ from nsb._fitting.finish import finished, unfinished
 from nsb._fitting.half_steps import SourceFit, fate_masses, match_masses, phi_losses
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings, check_seed
+from nsb._fitting.size import check_size
 from nsb._networks.density_ratio import make_optimiser
 from nsb._problem.problem import Problem
 from nsb._process.ensemble import feynman_kac, simulate
@@ -33,12 +34,16 @@ _TOLERATED_LAG = 0.4  # the mean square by which log φ(0, ·) may miss its targ
 class Solver(LightningModule):
     """Holds the potentials and all else that a round changes. `snapshot` and `restore` carry that state whole."""
 
-    def __init__(self, problem: Problem, seed: int = 0, **settings: Any) -> None:
+    def __init__(
+        self, problem: Problem, seed: int = 0, begin: Callable[[str], None] = lambda stage: None, **settings: Any
+    ) -> None:
         super().__init__()
         self.automatic_optimization = False
         chosen, self.seed, self.columns = Settings.check(settings), check_seed(seed), problem.columns
+        check_size(problem, chosen)
         with stream(self.seed, "task"):
-            self.scaled = scaled = ScaledProblem.of(problem)
+            self.scaled = scaled = ScaledProblem.of(problem, begin)
+            begin("the networks")
             self.settings = Settings.of(scaled, **chosen)
             self.potentials = Potentials(scaled.dynamics, scaled.clock, scaled.fates, self.settings.shape(problem.dim))
         self.schedule = Schedule.of(self.settings, fixed=chosen.keys())

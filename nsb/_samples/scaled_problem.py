@@ -1,5 +1,6 @@
 """A problem made ready for training: its units, its prior in those units, and its sources of draws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -32,16 +33,22 @@ class ScaledProblem:
     smooth: bool  # whether the prior's derivatives in x can be trusted
 
     @classmethod
-    def of(cls, problem: Problem) -> Self:
+    def of(cls, problem: Problem, begin: Callable[[str], None] = lambda stage: None) -> Self:
+        """`begin` is told each stage as it begins, since in many dimensions one takes minutes."""
+        begin("the units")
         times, places = _known_points(problem)
         units = _units(problem, places)
         dynamics = Dynamics(problem.prior, units)
         probes = Draws((times / problem.horizon).float(), units.inward(places))
         noise = dynamics.noise(*probes).variances().expand_as(probes.x).mean(0).sqrt()
-        deaths, survivors = (
-            None if ends is None else end_source(ends, units, timed, noise)
-            for ends, timed in ((problem.deaths, True), (problem.survivors, False))
-        )
+        deaths = survivors = None
+        if problem.deaths is not None:
+            begin("the deaths")
+            deaths = end_source(problem.deaths, units, True, noise)
+        if problem.survivors is not None:
+            begin("the survivors")
+            survivors = end_source(problem.survivors, units, False, noise)
+        begin("the starts")
         hazard = max(float(dynamics.killing(*probes).mean()), 1e-12)
         return cls(
             dynamics,
