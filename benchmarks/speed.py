@@ -20,7 +20,7 @@ from nsb._verdict.midlife import energy_distance
 from tests.cases import CASES
 
 WANTED_ERROR = 0.03
-LIGHT = {"paths": 256, "steps": 25, "batch": 512}  # the baseline's sizes
+LIGHT: dict[str, Any] = {"paths": 256, "steps": 25, "batch": 512}  # the baseline's sizes
 LONGEST = 600  # seconds, for one training of a ladder
 
 

@@ -46,7 +46,7 @@ def run(config: Config, sweep: bool) -> float:
         case = build_case(config)
         results = Results(config, case)
         print(*case.notes, *size_notes(case.problem), sep="\n", flush=True)
-        solver = Solver(case.problem, config["seed"], lambda stage: print(f"Setting up {stage}.", flush=True), **settings(config))
+        solver = Solver(case.problem, config["seed"], _announce, **settings(config))
         checkpoints = Checkpoints(config, case, solver, ranks.count)
     if resume and not folder:
         folder = RunFolder.latest(config, lambda each: not checkpoints.changes(each.checkpoint))
@@ -85,6 +85,10 @@ def run(config: Config, sweep: bool) -> float:
         finally:
             tracker.close(failed=not folder.finished)
     return results.objective(report)
+
+
+def _announce(stage: str) -> None:
+    print(f"Setting up {stage}.", flush=True)
 
 
 def _resume(checkpoints: Checkpoints, folder: RunFolder) -> None:

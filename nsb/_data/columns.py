@@ -31,7 +31,8 @@ def refuse_unread(sheet: Sheet, used: Iterable[int | None]) -> None:
         if _IDENTIFIER.fullmatch(sheet.names[i]) or sheet.is_numeric(i) or not len(top := tidy(sheet.top(i))):
             continue
         pattern = r"\d" if compass(sheet.names[i]) or sheet.names[i] in ("x", "y", "z") else _NEARLY_A_NUMBER
-        if mask(pc.match_substring_regex(top, pattern)).mean() > 0.5:
+        remarks = mask(pc.match_substring_regex(top, r"(\S+ +){3}"))  # of four words or more
+        if (mask(pc.match_substring_regex(top, pattern)) & ~remarks).mean() > 0.5:
             advice = "write plain numbers, or choose the coordinates with problem.columns"
             row = int(sheet.among(i, MISSING).argmin())
             raise sheet.fault(row, i, f"looks like a number but cannot be read as one; {advice}")

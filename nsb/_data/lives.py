@@ -28,7 +28,8 @@ def past_midnight(fixes: Fixes, date_format: str | None, notes: list[str]) -> Fi
         if ordered and wraps.any():
             notes.append(f"{fixes.where(int(wraps.argmax()))}: the clock wraps{and_more(wraps, 'rows')}, and runs on.")
             turns = wraps.cumsum()
-            return replace(fixes, times=times + sign * period * (turns - turns[np.searchsorted(*[fixes.track] * 2)]))
+            turns -= turns[np.searchsorted(fixes.track, fixes.track)]
+            return replace(fixes, times=times + sign * period * turns)
     return fixes
 
 
@@ -133,7 +134,7 @@ def until_stranded(fixes: Fixes, stranded: bool | None, notes: list[str]) -> Fix
         if repeats.sum() < 2 + 3 * by_chance + 3 * by_chance**0.5:
             return fixes
         if _end_together(fixes)[ends].mean() < 0.9:
-            if repeats.max() > 2:
+            if (repeats > 2).mean() >= 0.05:  # the odd storm does stall as it fades
                 notes.append(f"Warning: {said}; set problem.stranded=true if a track dies at its last move.")
             return fixes
     notes.append(f"{said}, so it dies at its last move; problem.stranded=false keeps those rows.")

@@ -87,7 +87,8 @@ def read_table_problem(
         if horizon:
             died = up_to_horizon(times, rows["deaths"], weights["deaths"], widths, horizon)
     if not horizon:
-        raise InputError("problem.horizon must be given where there are survivors, or no death after time 0")
+        why = f"{sources['deaths'].sheet.file} has no death after time 0" if deaths else "there are no deaths"
+        raise InputError(f"problem.horizon must be given, since {'there are survivors' if survivors else why}")
     from_survivors = killed_mass is None and survivors is not None and not (deaths and heads["deaths"].total)
     if killed_mass is None:
         killed_mass = _counted_mass(sources, heads, from_survivors, notes)

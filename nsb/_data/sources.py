@@ -68,7 +68,7 @@ def shared_coordinates(sources: dict[str, Source], names: list[str] | None) -> t
 
 
 def _likely(lead: Source, sources: list[Source]) -> list[int]:
-    numeric = set()
+    numeric: set[int | None] = set()
     for each in sources:  # a column of the starts that is all gaps is a fault, not a remark
         if len(each.sheet) or each is lead:
             own = likely_coordinates(each.sheet, [each.clock, each.weight])

@@ -64,6 +64,7 @@ def test_the_header_key_settles_a_first_row_of_numbers(read):
     [
         ("site,x\n", "site,t,x\nAlder,1,2\n", {}, "^starts.csv has no starts"),
         ("x\n0\n", "t,x\n", {"killed_mass": 0.6, "horizon": 1}, "^deaths.csv has no deaths.*killed mass is 0.6"),
+        ("x\n0\n", "t,x\n", {}, "horizon must be given, since deaths.csv has no death"),
         ("x\n0\n", "t,x,n\n1,1,0\n", {"killed_mass": 0.6, "weight": "n"}, "^deaths.csv has no deaths"),
         ("0,1\n.5,6\n", "1,3,4\n", {}, "starts.csv, row 1: 0,1 may be data.*problem.header"),
         ("x\ty\n1.234\t1\n", "t;x;y\n1,5;2;3\n", {}, "starts.csv, row 2, column 'x'.*problem.decimal"),

@@ -65,6 +65,7 @@ SAME = {
     "a header split over two rows": CLEAN.replace("id,t,lon,lat", "id,t,,\n,,lon,lat"),
     **{name: with_column(name, 7, 3, 9, 4) for name in ("event-id", "particle", "spotID", "obs", "Frame")},
     "R's row names": with_column("X", 2, 5, 6, 9),
+    "remarks that begin with a number": with_column("note", *["16.5 °C, calm and clear"] * 4),
     "a counter": with_column("fix", 1, 2, 3, 4),
 }
 
