@@ -9,8 +9,8 @@ from nsb._data.sheet import Sheet, compass
 from nsb._data.values import MISSING
 
 _NEVER_REAL = (9.969209968386869e36, 3.4028235e38, -3.4028235e38)  # netCDF's fill, and the ends of float32
-_NINES = [10.0**digits - short for digits in range(2, 10) for short in (1, 0.1, 0.01, 0.001)]
-_FILLS = np.array([*_NINES, 8888, 32767, 32768, 65535, 2**31 - 1, 2**32 - 1, 2**63, 1e20])
+_NINES = [round(10.0**digits - short, 3) for digits in range(2, 10) for short in (1, 0.1, 0.01, 0.001)]
+_FILLS = np.array([*_NINES, 8888, 32767, 32768, 65535, 2**31 - 1, 2**32 - 1, 2.0**63, 1e20, 1e30])
 _NO_LABEL = MISSING | {"missing", "unknown", "undefined", "-1", "-99", "-999", "-9999"}
 
 
@@ -71,18 +71,19 @@ def check_fills(parts: Sequence[tuple[Sheet, int, np.ndarray]], codes: Codes, le
     if values.dtype.kind != "f" or not len(values) or abs(values).max() < max(least, 99):
         return
     suspect = abs(values) >= max(least, 99)
-    sizes = abs(values[suspect])
-    nearest = np.sort(_FILLS)[np.searchsorted(np.sort(_FILLS), sizes * (1 - 1e-7)).clip(max=len(_FILLS) - 1)]
-    suspect[suspect] = np.isclose(sizes, nearest, rtol=1e-7, atol=0) | (sizes >= 1e30)
+    sizes = abs(values[suspect]).clip(max=1e30)
+    # 999.9 may have passed through float32. Near 99999999, that much slack would take in real values.
+    rounded = np.isin(sizes.astype(np.float32), _FILLS[(_FILLS < 1e4) | (_FILLS > 1e18)].astype(np.float32))
+    suspect[suspect] = rounded | np.isin(sizes, _FILLS)
     rest = values[~suspect]
     for fill in np.unique(values[suspect]):
         if _lies_apart(fill, rest):
             sheet, column, own = next(part for part in parts if (part[2] == fill).any())
             if codes.stated:
                 where = sheet.where(int((own == fill).argmax()), column)
-                return sheet.notes.append(f"Warning: {where}: {fill:.10g} looks like a fill value, and is kept.")
+                return sheet.notes.append(f"Warning: {where}: {fill:.15g} looks like a fill value, and is kept.")
             advice = (
-                f"set problem.missing=[{fill:.10g}] to skip such rows, or problem.missing=[] if it is a measurement"
+                f"set problem.missing=[{fill:.15g}] to skip such rows, or problem.missing=[] if it is a measurement"
             )
             sheet.require(own != fill, column, "looks like a fill value", advice)
 
@@ -102,7 +103,7 @@ def _gaps(sheet: Sheet, column: int, codes: Codes, numeric: bool) -> np.ndarray:
     gaps = sheet.among(column, MISSING | codes.words) if np.isnan(values).any() else np.zeros(len(sheet), bool)
     for fill in (*_NEVER_REAL, *codes.numbers):
         # A fill may have passed through float32, and a huge one is often printed with three digits.
-        margin = abs(fill) * (1e-3 if abs(fill) > 1e19 else 1e-7)
+        margin = abs(fill) * (1e-3 if abs(fill) > 1e19 else 1e-7 if abs(fill) < 1e4 else 0)
         gaps |= (values >= fill - margin) & (values <= fill + margin)
     return gaps
 

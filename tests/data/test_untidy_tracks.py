@@ -65,7 +65,7 @@ SAME = {
     "a header split over two rows": CLEAN.replace("id,t,lon,lat", "id,t,,\n,,lon,lat"),
     **{name: with_column(name, 7, 3, 9, 4) for name in ("event-id", "particle", "spotID", "obs", "Frame")},
     "R's row names": with_column("X", 2, 5, 6, 9),
-    "remarks that begin with a number": with_column("note", *["16.5 °C, calm and clear"] * 4),
+    "remarks that begin with a number": with_column("note", *["16.5 °C calm and clear"] * 4),
     "a counter": with_column("fix", 1, 2, 3, 4),
 }
 
@@ -96,6 +96,7 @@ def test_a_counter_within_each_track_is_left_out_but_a_coordinate_is_not(read):
         ("A,2,-999,-999", "row 6, column 'lon': '-999' looks like a fill value", -999),
         ("A,2,-53,999.9", "row 6, column 'lat': '999.9' looks like a fill value", 999.9),
         ("A,2,1e20,17", "row 6, column 'lon': '1e20' looks like a fill value", 1e20),
+        ("A,2,-53,-999.900024", "row 6, column 'lat': '-999.900024' looks like a fill value", -999.9),
         ("A,9999,-53,17", "row 6, column 't': '9999' looks like a fill value", 9999),
         ("NA,2,-53,17", "row 6, column 'id': the value is missing", "NA"),
         ("None,2,-53,17", "row 6, column 'id': the value is missing", "None"),
