@@ -16,13 +16,13 @@ from nsb._problem.prior import Prior
 from nsb._process.clock import Clock
 from nsb._process.density import Density
 from nsb._process.dynamics import Dynamics, Units
-from nsb._process.potentials import Fates, Potentials
+from nsb._process.potentials import Fates, Potentials, from_format_1
 from nsb._util.archive import Archive
 from nsb._util.errors import InputError
 from nsb._util.random import private_randomness
 
 FILE = "bridge.safetensors"
-_ARCHIVE = Archive("bridge", version=1)
+_ARCHIVE = Archive("bridge", version=2)
 
 
 class Contents(NamedTuple):
@@ -74,7 +74,8 @@ def read(folder: str | PathLike[str], given: dict[str, Any]) -> Contents:
         tree = _ARCHIVE.read(path)
         dynamics = Dynamics(_prior(tree, given, path), Units(**tree["units"]))
         potentials = Potentials(dynamics, Clock(), Fates(**tree["fates"]), Shape(**tree["potentials"]["shape"]))
-        potentials.load_state_dict(tree["potentials"]["state"])
+        state = tree["potentials"]["state"]
+        potentials.load_state_dict(state if "levels" in state else from_format_1(state))
         density = None
         if (stored := tree["density"]) is not None:
             shape = Shape(**stored["shape"])

@@ -15,7 +15,7 @@ from nsb._fitting.solver import Solver
 from nsb._util.archive import Archive
 from nsb._util.errors import InputError
 
-_ARCHIVE = Archive("checkpoint", version=1)
+_ARCHIVE = Archive("checkpoint", version=2)
 _DATA = {
     "starts": ("starts", "start_weights"),
     "deaths": ("death_times", "death_places", "death_weights", "death_cell"),
@@ -49,10 +49,13 @@ class Checkpoints:
         """How this run differs from the one that wrote the checkpoint."""
         then, now = _ARCHIVE.read(path), self.identity
         with _ARCHIVE.blaming(path):
+            # A run that began in format 1 had other defaults, and keeps them.
+            free = {full_key(key) for key in asdict(self.solver.settings).keys() - self.solver.stated}
+            free = free if "shape" not in then["solver"] or then.get("inherited") else set()
             found = [
                 f"{key} was {value!r} and is now {now['settings'][key]!r}"
                 for key, value in then["settings"].items()
-                if now["settings"].get(key, value) != value
+                if key not in free and now["settings"].get(key, value) != value
             ]
             found += [f"the {part} have changed" for part in now["data"] if now["data"][part] != then["data"].get(part)]
             found = found or differences(self.prior, then["probes"])
@@ -66,7 +69,10 @@ class Checkpoints:
             raise InputError(f"cannot resume the run in {path.parent}: {'; '.join(found)}. Undo that, or change out=")
         then = _ARCHIVE.read(path)
         with _ARCHIVE.blaming(path):
-            self.solver.restore(then["solver"])
+            settings = {key: then["settings"][full_key(key)] for key in asdict(self.solver.settings)}
+            self.solver.restore({"settings": settings} | then["solver"])
+            self.identity["settings"] |= {full_key(key): value for key, value in settings.items()}
+            self.identity["inherited"] = "shape" not in then["solver"] or then.get("inherited", False)
             return int(then["threads"])
 
     def _has_units(self, then: dict[str, Any]) -> bool:

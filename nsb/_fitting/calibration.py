@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from nsb._fitting.half_steps import fate_masses, match_masses, phi_losses
+from nsb._fitting.offsets import fate_masses, level_errors, match_masses
+from nsb._fitting.phi_step import feynman_kac_losses
 from nsb._fitting.schedule import steepness
 from nsb._fitting.settings import Settings
 from nsb._networks.density_ratio import make_optimiser
@@ -41,6 +42,10 @@ def calibrate(
         _retrain(potentials, fresh, settings, most, reach)
 
 
+def set_levels(potentials: Potentials, fresh: Callable[[bool], Ensemble], batches: int) -> None:
+    potentials.levels += torch.stack([level_errors(potentials, fresh(False)) for _ in range(batches)]).mean(0)
+
+
 def _retrain(
     potentials: Potentials, fresh: Callable[[bool], Ensemble], settings: Settings, rounds: int, reach: float
 ) -> None:
@@ -51,9 +56,8 @@ def _retrain(
         pace = min((done + 1) / 3, 1 - done / rounds)
         optimiser.param_groups[0]["lr"] = _GENTLENESS * pace * settings.learning_rate
         with torch.enable_grad():
-            for loss in phi_losses(
-                potentials, paths, *feynman_kac(potentials, paths), settings.updates, settings.batch
-            ):
+            targets = feynman_kac(potentials, paths)
+            for loss in feynman_kac_losses(potentials, paths, targets, settings.updates, settings.batch):
                 loss.backward()
                 optimiser.step()
                 optimiser.zero_grad()

@@ -7,7 +7,7 @@ import torch
 
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.report import Report
-from nsb._fitting.calibration import calibrate
+from nsb._fitting.calibration import calibrate, set_levels
 from nsb._fitting.settings import Settings
 from nsb._problem.marginals import is_atomic
 from nsb._process.density import Census
@@ -18,6 +18,7 @@ from nsb._samples.scaled_problem import ScaledProblem
 from nsb._verdict.measurements import Measurements
 from nsb._verdict.verdict import judge
 
+_MATCHED = 0.3  # with more weight on matching than this, log φ has not learned its own level
 _REFINEMENT = 2  # a bridge samples with this many time steps for each one in training
 
 
@@ -48,6 +49,8 @@ def finished(draft: Bridge, scaled: ScaledProblem, settings: Settings) -> Bridge
 
     if scaled.fates.killed_mass:
         calibrate(potentials, fresh, settings, batches, batches + extra)
+    if draft.history and draft.history[-1].get("matching", 0) > _MATCHED:
+        set_levels(potentials, fresh, max(batches // 3, 2))
     measured, halved = Measurements(potentials), Measurements(potentials)
     extra *= draft.dim <= 2  # there, paths are cheap and limit the density
     census = Census(batches + extra, draft.dim, None if is_atomic(scaled.kept_starts) else scaled.starts.draw)
@@ -61,5 +64,5 @@ def finished(draft: Bridge, scaled: ScaledProblem, settings: Settings) -> Bridge
     report = judge(
         scaled, measured, halved, rounds=rounds, steps=steps // _REFINEMENT, learning_rate=settings.learning_rate
     )
-    density = census.density(replace(potentials.phi.shape, experts=2), 48 * batches + 32 * extra, 3 * size // 2)
+    density = census.density(replace(settings.plain_shape(draft.dim), experts=2, width=min(settings.width, 64)), 48 * batches + 32 * extra, 3 * size // 2)
     return replace(draft, _potentials=potentials, _density=density, report=report)

@@ -1,7 +1,7 @@
 """The trainer's settings, and the defaults that follow from a problem."""
 
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -57,10 +57,34 @@ class Settings:
             depth=3 if low else 2,
             experts=8 if low else 16,
         )
+        if curved := scaled.curved_ends:
+            # The perceptron does the work here, and needs many small and bold updates. More rows can feed more of it.
+            rows = max(math.inf if each.raw is None else each.raw.worth for each in curved)
+            defaults = replace(
+                defaults,
+                rounds=round(min(200 + rows / 100, 360) * min(128 / d, 1) ** 0.6),
+                paths=512,
+                batch=640,
+                updates=12,
+                source_updates=8,
+                learning_rate=1.2e-2 * min(32 / d, 1) ** 0.5,
+                width=128 if rows >= 15_000 and not low else 64,
+                depth=3,
+            )
         return cls(**(asdict(defaults) | chosen))
 
-    def shape(self, dim: int) -> Shape:
+    def plain_shape(self, dim: int) -> Shape:
         return Shape(dim, self.width, self.depth, self.experts, frames=max(dim, 8), gain=1.0)
+
+    def shape(self, scaled: ScaledProblem) -> Shape:
+        """log φ is as steep as the noise is small, so the gain and each coordinate's stretch follow the noise."""
+        fates, log_stretch = scaled.fates, scaled.noise.log().median() - scaled.noise.log()
+        return replace(
+            self.plain_shape(len(scaled.noise)),
+            gain=max(0.6 / fates.noise_variance, 1.0) if fates.survivors else 1.0,
+            frequency=2.0 if scaled.curved_ends else 0.0,
+            stretch=log_stretch.exp().clamp(1 / 3, 6).tolist() if log_stretch.abs().max() > 0.5 else None,
+        )
 
 
 def check_seed(seed: Any) -> int:

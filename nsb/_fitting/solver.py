@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -12,14 +13,21 @@ from torch import Tensor
 
 from nsb._bridge.bridge import Bridge
 from nsb._fitting.finish import finished, unfinished
-from nsb._fitting.half_steps import SourceFit, fate_masses, match_masses, phi_losses
+from nsb._fitting.blend import Blend
+from nsb._fitting.ends import aim_networks, backward_fractions, draw_ends
+from nsb._fitting.lambda_step import death_losses, reversal_losses, survivor_losses
+from nsb._fitting.offsets import fate_masses, level_errors, match_masses
+from nsb._fitting.phi_step import feynman_kac_losses, matching_losses
+from nsb._networks.network import Network, Shape
+from nsb._process.backward import BackwardPaths, BackwardProcess, moments
+from nsb._process.clock import Clock
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings, check_seed
 from nsb._fitting.size import check_size
 from nsb._networks.density_ratio import make_optimiser
 from nsb._problem.problem import Problem
-from nsb._process.ensemble import feynman_kac, simulate
-from nsb._process.potentials import Potentials
+from nsb._process.ensemble import Ensemble, Targets, feynman_kac, simulate
+from nsb._process.potentials import Fates, Potentials, from_format_1
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import TrainingError
 from nsb._util.random import stream
@@ -28,7 +36,7 @@ _LARGEST_GRADIENT = 10.0
 _DAMPING = 0.3  # of the update of c, which one batch of paths measures only roughly
 _LEAK = 0.2
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
-_TOLERATED_LAG = 0.4  # the mean square by which log φ(0, ·) may miss its targets before Λ has to wait for it
+_REVERSAL_UPDATES = 4
 
 
 class Solver(LightningModule):
@@ -45,7 +53,11 @@ class Solver(LightningModule):
             self.scaled = scaled = ScaledProblem.of(problem, begin)
             begin("the networks")
             self.settings = Settings.of(scaled, **chosen)
-            self.potentials = Potentials(scaled.dynamics, scaled.clock, scaled.fates, self.settings.shape(problem.dim))
+            self.potentials = Potentials(scaled.dynamics, scaled.clock, scaled.fates, self.settings.shape(scaled))
+            aim_networks(self.potentials, scaled)
+        self.backward_process = _backward_process(scaled, self.potentials.phi.shape, self.seed)
+        self.stated = set(chosen)
+        self._optimisers: list[torch.optim.Optimizer] = []
         self.schedule = Schedule.of(self.settings, fixed=chosen.keys())
         self.history: list[dict[str, float]] = []
         self._optimiser_states: list[dict[str, Any]] | None = None
@@ -56,12 +68,16 @@ class Solver(LightningModule):
         return len(self.history)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        sources = [each for each in (self.potentials.death, self.potentials.survival) if each is not None]
-        groups = [list(self.potentials.phi.parameters()), [p for each in sources for p in each.parameters()]]
-        optimisers = [make_optimiser(group, self.settings.learning_rate) for group in groups if group]
+        rate, curved = self.settings.learning_rate, bool(self.potentials.phi.shape.frequency)
+        optimisers = [make_optimiser(each.parameters(), rate, steady=curved) for each in self._networks()]
         for optimiser, state in zip(optimisers, self._optimiser_states or [], strict=False):
             optimiser.load_state_dict(state)
+        self._optimisers = optimisers
         return optimisers
+
+    def _networks(self) -> list[Network]:
+        networks = self.potentials.phi, self.potentials.death, self.backward_process.network
+        return [each for each in networks if each is not None]
 
     def train_dataloader(self) -> Iterator[int]:
         while self.rounds_done < self.schedule.rounds:
@@ -76,30 +92,79 @@ class Solver(LightningModule):
         self.schedule.review(self.history)
 
     def _round(self) -> dict[str, float]:
-        potentials, settings, pace = self.potentials, self.settings, self.schedule.pace(self.rounds_done)
-        count, batch = (math.ceil(n / self.trainer.world_size) for n in (settings.paths, settings.batch))
-        starts = self.scaled.starts.draw(count).x.to(self.device)
-        paths = simulate(potentials, starts, potentials.grid(self.schedule.steps), self.scaled.smooth)
-        values, grads = feynman_kac(potentials, paths)
-        lag = (values[0] - paths.log_phi[0]).square().mean()
-        masses = self._agreed(torch.cat([fate_masses(potentials, paths), lag[None], paths.kl().mean()[None]]))
-        self._require_finite(masses, "the simulated paths")
-        self._last_good = deepcopy(potentials.state_dict())
-        masses, (lag, kl) = masses[:-2], masses[-2:].tolist()
+        """One round of proportional fitting. docs/method.md follows it step by step."""
+        potentials, pace = self.potentials, self.schedule.pace(self.rounds_done)
+        blend = Blend.of(self.scaled, self.history)
 
-        sources = SourceFit(potentials, self.scaled, paths, settings.source_updates, batch)
-        metrics = {"killed_mass": 1 - float(masses[-1]), "kl": kl, "lag": lag}
-        losses = phi_losses(potentials, paths, values, grads, settings.updates, batch)
-        metrics["phi_loss"] = self._descend(0, losses, pace, "the loss of log φ")
-        if len(self.trainer.optimizers) > 1:
-            # Λ must not run ahead of φ, or the two chase each other: it slows while φ lags behind its targets.
-            gate = min(1.0, _TOLERATED_LAG / max(lag, 1e-12)) ** 2
-            metrics["lambda_hat_loss"] = self._descend(1, sources.losses(), pace * gate, "the loss of log Λ̂")
+        forward = self._forward_paths(blend)
+        targets = feynman_kac(potentials, forward)
+        masses, level_error, metrics = self._measure(forward, targets)
+        backward, observed = self._backward_paths(forward, blend)
+
+        phi = self._phi_losses(forward, targets, backward, observed, blend)
+        deaths = self._death_losses(forward, backward, blend)
+        reversal = reversal_losses(self.backward_process, forward, _REVERSAL_UPDATES, self._own(self.settings.batch / 3))
+
+        metrics["phi_loss"] = self._descend(potentials.phi, phi, pace, "the loss of log φ")
+        if potentials.death is not None:
+            gentle = pace * blend.death_pace(metrics["lag"])
+            metrics["lambda_hat_loss"] = self._descend(potentials.death, deaths, gentle, "the loss of log Λ̂")
+        self._descend(self.backward_process.network, reversal, pace, "the loss of log φ̂")
         match_masses(potentials, masses, _DAMPING * pace, _LEAK)
-        return metrics | {"learning_rate": pace * settings.learning_rate, "steps": self.schedule.steps}
+        potentials.levels += blend.matching / 2 * level_error
+        learning_rate = pace * self.settings.learning_rate
+        return metrics | {"matching": blend.matching, "learning_rate": learning_rate, "steps": self.schedule.steps}
 
-    def _descend(self, which: int, losses: Iterator[Tensor], pace: float, name: str) -> float:
-        optimiser, seen = self.trainer.optimizers[which], []
+    def _forward_paths(self, blend: Blend) -> Ensemble:
+        starts = self.scaled.starts.draw(self._own(self.settings.paths)).x.to(self.device)
+        with_grad = self.scaled.smooth and blend.feynman_kac > 0
+        return simulate(self.potentials, starts, self.potentials.grid(self.schedule.steps), with_grad)
+
+    def _measure(self, forward: Ensemble, targets: Targets) -> tuple[Tensor, Tensor, dict[str, float]]:
+        """The masses and the level's errors, on which all ranks agree. If they are finite, this state is good."""
+        lag = (targets.values[0] - forward.log_phi[0]).var(correction=0)
+        found = fate_masses(self.potentials, forward), level_errors(self.potentials, forward), lag, forward.kl().mean()
+        masses, level_error, lag, kl = (self._agreed(each) for each in found)
+        self._require_finite(masses.sum() + level_error.sum() + lag + kl, "the simulated paths")
+        self._last_good = deepcopy(self.potentials.state_dict())
+        return masses, level_error, {"killed_mass": 1 - float(masses[-1]), "kl": float(kl), "lag": float(lag)}
+
+    def _backward_paths(self, forward: Ensemble, blend: Blend) -> tuple[BackwardPaths, Tensor]:
+        """The paths, and which of them end at an observation."""
+        count = self._own(max(self.settings.paths * blend.matching**0.5, self.settings.paths / 4))
+        ends, observed = draw_ends(self.scaled, forward, count)
+        fractions = backward_fractions(self.potentials, self.schedule.steps)
+        paths = self.backward_process.simulate(ends, fractions)
+        reached = self._agreed(moments(paths.x[0]))
+        self._require_finite(reached, "the backward paths")
+        return self.backward_process.land(paths, reached), observed
+
+    def _phi_losses(
+        self, forward: Ensemble, targets: Targets, backward: BackwardPaths, observed: Tensor, blend: Blend
+    ) -> Iterator[Tensor]:
+        potentials, updates = self.potentials, self.settings.updates
+        matched, collected = (self._own(self.settings.batch * share) for share in blend.batch_shares)
+        terms = [(blend.matching, matching_losses(potentials, backward, observed, updates, matched))]
+        if blend.feynman_kac:
+            terms.append((blend.feynman_kac, feynman_kac_losses(potentials, forward, targets, updates, collected)))
+        if blend.feynman_kac and self.scaled.survivors is not None:
+            survivors = self.scaled.survivors.draw(updates * collected).to(forward.x)
+            terms.append((blend.feynman_kac, survivor_losses(potentials, survivors, forward, collected)))
+        return (torch.stack([weight * next(losses) for weight, losses in terms]).sum() for _ in range(updates))
+
+    def _death_losses(self, forward: Ensemble, backward: BackwardPaths, blend: Blend) -> Iterator[Tensor]:
+        if self.scaled.deaths is None:
+            return iter(())
+        batch = self._own(self.settings.batch)
+        deaths = self.scaled.deaths.draw(self.settings.source_updates * batch).to(forward.x)
+        return death_losses(self.potentials, deaths, forward, backward, blend.backward_living, batch)
+
+    def _own(self, count: float) -> int:
+        """This rank's part of a number of rows."""
+        return max(math.ceil(count / self.trainer.world_size), 2)
+
+    def _descend(self, network: Network, losses: Iterator[Tensor], pace: float, name: str) -> float:
+        optimiser, seen = self.trainer.optimizers[self._networks().index(network)], []
         (group,) = optimiser.param_groups
         group["lr"] = pace * self.settings.learning_rate
         for loss in losses:
@@ -150,18 +215,41 @@ class Solver(LightningModule):
 
     def snapshot(self) -> dict[str, Any]:
         """Tensors and plain containers. Random streams follow from the seed and the round, so they need no state."""
-        optimisers = (
-            [each.state_dict() for each in self.trainer.optimizers] if self._trainer else self._optimiser_states
-        )
         return {
+            "shape": asdict(self.potentials.phi.shape),
+            "fates": asdict(self.potentials.fates),
             "potentials": self.potentials.state_dict(),
-            "optimisers": optimisers,
+            "backward_process": self.backward_process.state_dict(),
+            "optimisers": [each.state_dict() for each in self._optimisers] or self._optimiser_states,
             "schedule": self.schedule.state(),
             "history": self.history,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Call before training starts."""
+        """Call before training starts. The networks become the stored ones, whatever today's defaults would be."""
+        self.settings = replace(self.settings, **state.get("settings", {}))
+        if "shape" not in state:
+            state = self._from_format_1(state)
+        with stream(self.seed, "restore"):
+            self.potentials = Potentials(self.scaled.dynamics, Clock(), Fates(**state["fates"]), Shape(**state["shape"]))
+            self.backward_process = _backward_process(self.scaled, self.potentials.phi.shape, self.seed)
         self.potentials.load_state_dict(state["potentials"])
+        self.backward_process.load_state_dict(state.get("backward_process", self.backward_process.state_dict()))
         self._last_good, self._optimiser_states = state["potentials"], state["optimisers"]
         self.schedule, self.history = Schedule(**state["schedule"]), list(state["history"])
+
+    def _from_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        """It has no backward process. Its second optimiser is kept unless it also served a network for survivors."""
+        return state | {
+            "shape": asdict(self.settings.plain_shape(len(self.columns))),
+            "fates": asdict(replace(self.scaled.fates, end_variance=1.0, noise_variance=0.0)),
+            "potentials": from_format_1(state["potentials"]),
+            "optimisers": (state["optimisers"] or [])[: 1 if self.scaled.fates.survivors else 2],
+        }
+
+
+def _backward_process(scaled: ScaledProblem, shape: Shape, seed: int) -> BackwardProcess:
+    """φ̂ is smooth wherever the ends are sharp, so a small network serves."""
+    small = replace(shape, width=min(shape.width, 64), depth=2, experts=4, frequency=0.0)
+    with stream(seed, "backward process"):
+        return BackwardProcess(scaled.dynamics, small, scaled.starts.draw(2**15).x)

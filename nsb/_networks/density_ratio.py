@@ -11,10 +11,12 @@ from nsb._networks.passes import value
 from nsb._util.draws import Draws
 
 
-def make_optimiser(parameters: Iterable[Tensor], learning_rate: float) -> torch.optim.Optimizer:
+def make_optimiser(parameters: Iterable[Tensor], learning_rate: float, steady: bool = False) -> torch.optim.Optimizer:
+    """A `steady` optimiser averages longer, for many small and noisy updates."""
     from pytorch_optimizer import SOAP  # slow to import, and a loaded bridge does not need it
 
-    return SOAP(list(parameters), lr=learning_rate, betas=(0.8, 0.99), weight_decay=0.0)
+    momentum, every = (0.9, 30) if steady else (0.8, 10)
+    return SOAP(list(parameters), learning_rate, (momentum, 0.99), weight_decay=0.0, precondition_frequency=every)
 
 
 def logistic_loss(logits: Tensor) -> Tensor:

@@ -1,15 +1,19 @@
 """The one network architecture: a soft maximum of experts, each a quadratic form in x plus a perceptron's output."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
+from nsb._util.random import resample
+
 DEGREES = 12  # Chebyshev polynomials of the time that the perceptron sees
 MODULATED = 4  # the first few of them also modulate the quadratic forms
 REACH = 7.0  # inputs are compressed beyond this many deviations
 CURVE = 1.0
+_AIMED = 0.75  # of the first layer's units
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,8 @@ class Shape:
     experts: int
     frames: int
     gain: float
+    frequency: float = 0.0  # if positive, the first layer's units are sines, whose weights start at this size
+    stretch: Sequence[float] | None = None  # of each coordinate of x, on its way in
 
 
 class Network(nn.Module):
@@ -30,6 +36,8 @@ class Network(nn.Module):
 
     `forward` is the definition. Training and sampling use the faster passes of `passes.py`, tested against it.
     """
+
+    stretch: Tensor
 
     def __init__(self, shape: Shape) -> None:
         super().__init__()
@@ -42,18 +50,28 @@ class Network(nn.Module):
         forms[:experts, :d] = torch.randn(experts, d) * (0.3 / math.sqrt(d) / shape.gain)  # equal experts stay equal
         self.forms = nn.Parameter(forms)
         spread = torch.cat([torch.full((d + 1,), (d + 1) ** -0.5), 1 / torch.arange(1, DEGREES + 1)])
+        spread[:d] *= shape.frequency or 1
         self.first = nn.Parameter(torch.randn(width, d + 1 + DEGREES) * spread)
         self.last = nn.Parameter(torch.zeros(experts, width + DEGREES))
         self.hidden = nn.ParameterList(
             torch.randn(width, width + 1) * math.sqrt(2 / width) for _ in range(shape.depth - 1)
         )
+        self.register_buffer("stretch", torch.tensor(shape.stretch or [1.0] * d), persistent=False)
         self.float()
+
+    @torch.no_grad()
+    def aim(self, planes: Tensor, shares: Tensor) -> None:
+        """Turn most units of the first layer to look along these planes, of shape (count, 2, d), in these shares."""
+        units = round(_AIMED * self.shape.width)
+        weights = (torch.randn(units, 1, 2) @ planes[resample(shares, units)])[:, 0]
+        self.first[:units, : self.shape.dim] = self.shape.frequency * weights / self.stretch
 
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
         """s in [0, 1] has shape (n,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""
-        time, x, d = chebyshev(s), compress(x)[0].T, self.shape.dim
+        time, x, d = chebyshev(s), (compress(x)[0] * self.stretch).T, self.shape.dim
         radius = (x.square().sum(0, keepdim=True) - d) / (2 * math.sqrt(d))
-        hidden = nn.functional.silu(self.first @ torch.cat([x, radius, time]))
+        activation = torch.sin if self.shape.frequency else nn.functional.silu
+        hidden = activation(self.first @ torch.cat([x, radius, time]))
         for layer in self.hidden:
             hidden = nn.functional.silu(layer[:, :-1] @ hidden + layer[:, -1:])
         squares = self.curve * ((self.frame @ x).square() - 1)
@@ -72,5 +90,5 @@ def compress(x: Tensor) -> tuple[Tensor, Tensor | None]:
     if not x.numel() or (x.is_cpu and max(map(abs, torch.aminmax(x.detach()))) <= REACH):  # a GPU would stall
         return x, None
     inside = x.clamp(-REACH, REACH)
-    stretch = 1 + (x - inside).abs()
-    return inside + stretch.log().copysign(x), 1 / stretch
+    beyond = 1 + (x - inside).abs()
+    return inside + beyond.log().copysign(x), 1 / beyond

@@ -37,8 +37,8 @@ class _Body:
 
     def __init__(self, network: Network) -> None:
         self.d = d = network.shape.dim
-        self.root = math.sqrt(d)
-        self.frame = network.frame.detach()
+        self.root, self.periodic = math.sqrt(d), bool(network.shape.frequency)
+        self.frame, self.stretch = network.frame.detach(), network.stretch if network.shape.stretch else None
         self.direct, radial, self.first_time = network.first.detach().split([d, 1, DEGREES], 1)
         self.radial = radial[:, 0] / self.root
         self.hidden = [(layer.detach()[:, :-1], layer.detach()[:, -1:]) for layer in network.hidden]
@@ -54,23 +54,47 @@ class _Body:
         return first, torch.addmm(self.last_time @ time, centre, time[:MODULATED], alpha=-1)
 
 
+class _SiLU:
+    def __init__(self, layer: Tensor) -> None:
+        self.gate = layer.sigmoid()
+        self.output = layer.mul_(self.gate)
+
+    def derivative(self) -> Tensor:
+        return torch.lerp(self.output, self.gate.new_ones(()), self.gate)
+
+    def second_derivative(self, derivative: Tensor) -> Tensor:
+        return torch.rsub(derivative, 1, alpha=2).mul_(self.gate).add_(derivative)
+
+
+class _Sine:
+    def __init__(self, layer: Tensor) -> None:
+        self.layer, self.output = layer, layer.sin()
+
+    def derivative(self) -> Tensor:
+        return self.layer.cos()
+
+    def second_derivative(self, derivative: Tensor) -> Tensor:
+        return -self.output
+
+
 class _Pass:
     """One evaluation, holding what the later passes need."""
 
     def __init__(self, body: _Body, heads: _Heads, x: Tensor) -> None:
         self.body, self.heads = body, heads
         self.x, self.squash = compress(x)
+        if body.stretch is not None:
+            self.x = self.x * body.stretch
+            self.squash = body.stretch if self.squash is None else self.squash * body.stretch
         self.radius = torch.linalg.vecdot(self.x, self.x)
         layer = torch.addmm(heads.first_bias, body.direct, self.x.T).addr_(body.radial, self.radius, alpha=0.5)
-        self.gates, self.outputs = [layer.sigmoid()], [layer]
-        layer *= self.gates[0]
+        self.units: list[_Sine | _SiLU] = [_Sine(layer) if body.periodic else _SiLU(layer)]
         for weight, bias in body.hidden:
-            layer = torch.addmm(bias, weight, layer)
-            self.gates.append(layer.sigmoid())
-            self.outputs.append(layer.mul_(self.gates[-1]))
+            self.units.append(_SiLU(torch.addmm(bias, weight, self.units[-1].output)))
+        self.outputs = [each.output for each in self.units]
         self.projected = body.frame @ self.x.T
         self.squares = self.projected.square()
-        logits = self._experts(layer, self.x, self.squares, 1).add_(heads.last_bias)
+        logits = self._experts(self.outputs[-1], self.x, self.squares, 1).add_(heads.last_bias)
         top = logits.amax(0)
         self.shares = logits.sub_(top).clamp_min_(_LEAST_LOG_SHARE).exp_()
         self.total = self.shares.sum(0)
@@ -93,8 +117,7 @@ class _Pass:
 
     def prepare_adjoints(self) -> None:
         self.shares /= self.total
-        layers = zip(self.outputs, self.gates, strict=True)
-        self.derivatives = [torch.lerp(output, self.body.one, gate) for output, gate in layers]  # of SiLU
+        self.derivatives = [each.derivative() for each in self.units]
 
     def grad(self) -> Tensor:
         body, heads = self.body, self.heads
@@ -150,10 +173,9 @@ class _Pass:
         hidden: list[Tensor] = []
         of_layer = heads.last.T @ of_experts
         for index in reversed(range(len(self.outputs))):
-            derivative, gate = self.derivatives[index], self.gates[index]
-            of_layer *= derivative
+            of_layer *= self.derivatives[index]
             if v is not None:
-                second = torch.rsub(derivative, 1, alpha=2).mul_(gate).add_(derivative)  # of SiLU
+                second = self.units[index].second_derivative(self.derivatives[index])
                 of_layer.addcmul_(second.mul_(moved[index]), self.of_outputs[index])
             if index:
                 weight = of_layer @ self.outputs[index - 1].T

@@ -38,13 +38,13 @@ class Clock(nn.Module):
     density: Tensor
     readings: Tensor
 
-    def __init__(self, shares: Tensor | None = None, survivors: bool = False) -> None:
+    def __init__(self, shares: Tensor | None = None, sharpness: float | None = None) -> None:
         super().__init__()
         shares = torch.ones(BINS) if shares is None else shares.float()
         # The floor keeps logarithms finite, and costs a millionth of the killed mass.
         density = shares * (BINS / shares.sum()) + 1e-6
         self.register_buffer("density", density)
-        ending = 0.75 / torch.linspace(1.005, 0.005, BINS).sqrt() if survivors else 0
+        ending = 0 if sharpness is None else _ending(sharpness)
         self.register_buffer("readings", accumulate(density.double() + 1 + ending).float())
 
     def forward(self, t: Tensor) -> Tensor:
@@ -67,6 +67,12 @@ class Clock(nn.Module):
         """Draws from q between `begin` and `end`, in double precision on the CPU."""
         table = accumulate(self.density.cpu().double())
         return invert(table, torch.lerp(interpolate(table, begin), interpolate(table, end), uniform)).clamp(begin, end)
+
+
+def _ending(sharpness: float) -> Tensor:
+    """The clock's extra speed, where the prior's variance is `sharpness` times that of the survivors' finest detail."""
+    left = 1 - (torch.arange(BINS) + 0.5) / BINS
+    return 0.75 / (left + 0.005).sqrt() + min(sharpness / 50, 0.4) / (left + 1 / sharpness)
 
 
 def cell_widths(times: Tensor) -> Tensor:

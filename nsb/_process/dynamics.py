@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from nsb._problem.prior import LinearDrift, Prior
+from nsb._util.random import normal
+
+_DIFFERENCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,9 @@ class Noise:
         if self.diagonal:
             return v / self.sigma
         return v @ self.sigma.inverse().T if self.sigma.ndim == 2 else torch.linalg.solve(self.sigma, v)
+
+    def transposed_solve(self, v: Tensor) -> Tensor:
+        return self.solve(v) if self.diagonal else Noise(self.sigma.mT, False).solve(v)
 
     def log_det(self) -> Tensor:
         return self.sigma.abs().log().sum(-1) if self.diagonal else torch.linalg.slogdet(self.sigma).logabsdet
@@ -95,9 +101,18 @@ class Dynamics:
         """The gradient of V, or None if V does not depend on x."""
         return gradient(lambda x: self.killing(t, x), x) if callable(self.prior.killing) else None
 
-    def pull_back(self, t: Tensor, x: Tensor, dt: float, increment: Tensor, v: Tensor) -> Tensor:
+    def divergence(self, t: Tensor, x: Tensor) -> Tensor | float:
+        """An unbiased estimate of ∇·σσᵀ, by a central difference along random signs."""
+        if self._noise is not None:
+            return 0.0
+        signs = normal(*x.shape, like=x).sign()
+        ahead, behind = (self.noise(t, x + side * _DIFFERENCE * signs) for side in (1, -1))
+        change = ahead.times(ahead.transposed_times(signs)) - behind.times(behind.transposed_times(signs))
+        return change / (2 * _DIFFERENCE)
+
+    def pull_back(self, t: Tensor, x: Tensor, dt: float | Tensor, increment: Tensor, v: Tensor) -> Tensor:
         """Carry a gradient v back through the Euler step x + b dt + σ increment."""
-        pulled = v if self._matrix is None else torch.addmm(v, v, self._matrix.to(v), alpha=dt)
+        pulled = v if self._matrix is None else v + dt * (v @ self._matrix.to(v))
         if self._offset is not None and self._noise is not None:
             return pulled
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,9 @@ from torch import Tensor
 from nsb._process.clock import cell_widths
 from nsb._process.euler import Stepper, girsanov_log_weight, integrate
 from nsb._process.potentials import OnGrid, Potentials
+from nsb._util.draws import Draws
+
+CLIP = 3.0  # the largest log importance weight, beyond the path's own survival
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Ensemble:
     log_phi: Tensor
     log_death: Tensor  # G = log VΛ
     death_grad: Tensor | None
+    noises: list[Tensor]  # the part of each displacement that is noise
     antithetic: list[Tensor]  # the part of ∇log φ after each step that is odd in the step's noise
     log_final: Tensor  # log φ(T, ·), of shape (paths,)
     final_grad: Tensor
@@ -61,9 +66,19 @@ class Ensemble:
         jumps = torch.xlogy(self.rate, self.rate) - self.rate * (1 + self.killing.clamp_min(1e-30).log()) + self.killing
         return (lived * (self.effort + jumps)).sum(0)
 
-    def log_living(self, log_phi_start: Tensor) -> Tensor:
-        """Weights that make the nodes a sample of φφ̂ however poor the control is, for φ̂(0) = ρ₀ / this φ(0)."""
-        return self.log_phi - log_phi_start + self.log_prior
+    @cached_property
+    def log_living(self) -> Tensor:
+        """Weights that make the nodes a sample of φφ̂ however poor the control is, for φ̂(0, ·) = ρ₀ / φ(0, ·)."""
+        return torch.minimum(self.log_phi - self.log_phi[0] + self.log_prior, self.log_survival + CLIP)
+
+    def at(self, nodes: Tensor) -> Draws:
+        """Nodes are counted path by path within each time."""
+        return Draws(self.times[nodes // self.x.shape[1]], self.x.flatten(0, 1).index_select(0, nodes))
+
+
+class Targets(NamedTuple):
+    values: Tensor  # (nodes, paths)
+    grads: Tensor | None  # (nodes, paths, d)
 
 
 @torch.no_grad()
@@ -73,13 +88,14 @@ def simulate(potentials: Potentials, starts: Tensor, times: Tensor, with_grad: b
     grid, steps = OnGrid(potentials, times), times.diff().tolist()
     log_phi, squared_controls, increments, ratios = [], [], [], [starts.new_zeros(len(starts))]
 
+    noises: list[Tensor] = []
     antithetic: list[Tensor] = []
 
     def visit(node: int, x: Tensor) -> Tensor:
         value, grad = grid.phi.field(node, x)
         log_phi.append(value)
         if with_grad and node:
-            mirrored = torch.sub(x, stepper.noise.times(stepper.noise_increment), alpha=2)
+            mirrored = torch.sub(x, noises[-1], alpha=2)
             antithetic.append(grid.phi.field(node, mirrored).grad.sub_(grad).mul_(-0.5))
         return grad
 
@@ -87,6 +103,7 @@ def simulate(potentials: Potentials, starts: Tensor, times: Tensor, with_grad: b
         move = stepper(times[node], steps[node], x, visit(node, x), draw)
         squared_controls.append(torch.linalg.vecdot(stepper.control, stepper.control))
         increments.append(move.increment)
+        noises.append(stepper.noise.times(stepper.noise_increment))
         ratios.append(girsanov_log_weight(move, draw, steps[node]))
         return move.displacement
 
@@ -105,6 +122,7 @@ def simulate(potentials: Potentials, starts: Tensor, times: Tensor, with_grad: b
         torch.stack(log_phi),
         log_death,
         death_grad,
+        noises,
         antithetic,
         *potentials.final_field(x[-1]),
         killing,
@@ -114,7 +132,7 @@ def simulate(potentials: Potentials, starts: Tensor, times: Tensor, with_grad: b
 
 
 @torch.no_grad()
-def feynman_kac(potentials: Potentials, paths: Ensemble) -> tuple[Tensor, Tensor | None]:
+def feynman_kac(potentials: Potentials, paths: Ensemble) -> Targets:
     """Targets y and g at every node, such that E exp(y) = φ and E g exp(y) = ∇φ.
 
     exp(y) sums what the rest of the path collects by dying (trapezoid rule) and by surviving. g is its derivative in
@@ -128,7 +146,7 @@ def feynman_kac(potentials: Potentials, paths: Ensemble) -> tuple[Tensor, Tensor
     collected = torch.logaddexp(at_once, onward[1:-1])
     values = torch.cat([collected - paths.log_prior[:-1], paths.log_final[None]])
     if paths.death_grad is None:
-        return values, None
+        return Targets(values, None)
 
     dynamics, shape = potentials.dynamics, paths.x.shape
     killing = dynamics.killing_grad(paths.times.repeat_interleave(shape[1]), paths.x.flatten(0, 1))
@@ -147,13 +165,13 @@ def feynman_kac(potentials: Potentials, paths: Ensemble) -> tuple[Tensor, Tensor
         if killing is not None:
             carried[node] -= killing[node] * (dt / 2)
     carried[:-1].lerp_(paths.death_grad[:-1], (at_once - collected).exp()[..., None])
-    return values, carried
+    return Targets(values, carried)
 
 
-def death_masses(hazard: Tensor) -> Tensor:
-    """The share of the particles that die at each node."""
-    dead = -(-hazard.cumsum(0)).expm1().mean(1)
-    return dead.diff(prepend=dead.new_zeros(1))
+def death_chances(hazard: Tensor) -> Tensor:
+    """Each path's chance of dying at each node."""
+    dead = -(-hazard.cumsum(0)).expm1()
+    return dead.diff(dim=0, prepend=torch.zeros_like(dead[:1]))
 
 
 def _running_integral(values: Tensor, times: Tensor) -> Tensor:

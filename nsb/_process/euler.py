@@ -32,7 +32,8 @@ class Stepper:
         self.control, self.noise_increment = torch.zeros_like(x), torch.zeros_like(x)
         self.response, self.energy = x.new_zeros(len(x), 1), x.new_zeros(len(x), 1)
 
-    def __call__(self, t: Tensor, dt: float, x: Tensor, grad: Tensor, draw: Tensor) -> Move:
+    def __call__(self, t: Tensor, dt: float | Tensor, x: Tensor, grad: Tensor, draw: Tensor) -> Move:
+        """dt is a number, or has shape (n, 1)."""
         self.noise = noise = self.dynamics.noise(t, x)
         control = noise.transposed_times(grad)
         memory = 1 / (1 + x.shape[1] / 4)  # few dimensions need more steps for a steady estimate
@@ -42,8 +43,8 @@ class Stepper:
         self.energy = self.noise_increment.square().sum(1, keepdim=True).add_(self.energy, alpha=memory)
         variance_ratio = (1 + dt * self.response / (self.energy + dt / 2)).clamp_(0.5, 1.5)
         self.control, self.noise_increment = control, draw * (variance_ratio * dt).sqrt()
-        increment = torch.add(self.noise_increment, control, alpha=dt)
-        displacement = torch.add(noise.times(increment), self.dynamics.drift(t, x), alpha=self.direction * dt)
+        increment = (control * dt).add_(self.noise_increment)
+        displacement = noise.times(increment).add_(self.dynamics.drift(t, x) * (self.direction * dt))
         return Move(displacement, increment, variance_ratio[:, 0])
 
     def keep(self, rows: Tensor) -> None:

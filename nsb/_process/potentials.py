@@ -11,7 +11,8 @@ from nsb._networks.passes import Field, Frozen, field, value
 from nsb._process.clock import BINS, Clock, accumulate, interpolate
 from nsb._process.dynamics import Dynamics, gradient
 
-KNOTS = 13
+KNOTS = 13  # of c
+LEVELS = 129  # knots of ℓ
 NEVER = -1e4  # the logarithm of zero, kept finite so that differences of logarithms stay defined
 # With a killed mass of exactly 1, φ(T) = 1 would need Λ = ∞, so this share is left to survive.
 LEAST_SURVIVAL = 1e-6
@@ -26,6 +27,8 @@ class Fates:
     deaths: bool
     survivors: bool
     prior_hazard: float  # a typical V, times the horizon
+    end_variance: float = 1.0  # of the survivors within one mode
+    noise_variance: float = 0.0  # that the prior adds over the horizon
 
     @property
     def survival(self) -> float:
@@ -35,14 +38,16 @@ class Fates:
 class Potentials(nn.Module):
     """log φ, and its two sources: G = log VΛ at deaths and log φ(T, ·) at survival.
 
-    The network `death` is log(Λ̂/Q) up to known terms, with its sign changed: G = death + log q(t) + c(t), where q is
-    the density of the death times and c is piecewise linear. If only the killed mass is known, G = log V + c.
-    φ is a sum of experts for surviving and experts for dying. The latter are weighted by ∫ₜ q exp(c), so that they
-    vanish at T and follow a change of c at once.
+    Since ΛΛ̂ = Q, the network `death` gives log Λ̂ too: log V + log Q − log Λ̂ = G = death + log q(t) + c(t) + ℓ(t).
+    Here q is the density of the death times, and c is piecewise linear. If only the killed mass is known,
+    G = log V + c + ℓ. φ is a sum of experts for surviving and experts for dying. The latter are weighted by
+    ∫ₜ q exp(c), so that they vanish at T and follow a change of c at once. The level ℓ(t) is added to log φ as well, so
+    it changes neither the control nor the killing rate. It supplies what a regression of gradients cannot.
     """
 
     offsets: Tensor
     remaining: Tensor
+    levels: Tensor
 
     def __init__(self, dynamics: Dynamics, clock: Clock, fates: Fates, shape: Shape) -> None:
         super().__init__()
@@ -50,11 +55,11 @@ class Potentials(nn.Module):
         self.phi = Network(shape)
         source = replace(shape, experts=max(shape.experts // 2, 1))
         self.death = Network(source) if fates.deaths else None
-        self.survival = Network(source) if fates.survivors else None
         self.surviving = 1 if not fates.survivors else shape.experts // 2 if fates.killed_mass else shape.experts
         odds = math.log(max(fates.killed_mass, 1e-30) / fates.survival)
         self.register_buffer("offsets", torch.tensor([odds - fates.prior_hazard] * KNOTS))
         self.register_buffer("remaining", torch.zeros(BINS + 1))
+        self.register_buffer("levels", torch.zeros(LEVELS))
         self.float().move_offsets(torch.zeros_like(self.offsets))
 
     def grid(self, steps: int) -> Tensor:
@@ -95,23 +100,27 @@ class Potentials(nn.Module):
 
     def log_final(self, x: Tensor) -> Tensor:
         """log φ(T, ·) as the constraints set it, which is 0 unless survivors are given."""
-        return x.new_zeros(len(x)) if self.survival is None else value(self.survival, x.new_ones(len(x)), x)
+        return self.log_phi(x.new_ones(len(x)), x) if self.fates.survivors else x.new_zeros(len(x))
 
     def final_field(self, x: Tensor) -> Field:
-        if self.survival is None:
+        if not self.fates.survivors:
             return Field(x.new_zeros(len(x)), torch.zeros_like(x))
-        return field(self.survival, x.new_ones(len(x)), x)
+        return self.phi_field(x.new_ones(len(x)), x)
 
     def hats(self, t: Tensor) -> Tensor:
         """The basis of c at these times, of shape (n, KNOTS)."""
         return (1 - (self.clock(t)[:, None] * (KNOTS - 1) - torch.arange(KNOTS).to(t)).abs()).clamp_min(0)
 
     def death_timing(self, t: Tensor) -> Tensor:
-        """The part of G that depends on t alone: log q + c."""
+        """The part of G that depends on t alone: log q + c + ℓ."""
         if not self.fates.killed_mass:
             return torch.full_like(t, NEVER)
         experts = 1 if self.death is None else self.death.shape.experts
-        return interpolate(self.offsets, self.clock(t)) + self.clock.log_density(t) - math.log(experts)
+        offset = interpolate(self.offsets, self.clock(t)) - math.log(experts)
+        return self.clock.log_density(t) + offset + self.level(t)
+
+    def level(self, t: Tensor) -> Tensor:
+        return interpolate(self.levels, self.clock(t))
 
     def death_prior_term(self, t: Tensor, x: Tensor) -> Tensor:
         """The part of G that comes from V: nobody dies where it is 0, and with no `death` network G follows log V."""
@@ -126,8 +135,16 @@ class Potentials(nn.Module):
         living = self.fates.prior_hazard * (t - 1) - math.log(self.surviving)
         dying = interpolate(self.remaining, t).log().clamp_min(NEVER) + self.offsets.max()
         dying = dying - math.log(max(experts - self.surviving, 1)) + (0 if self.fates.killed_mass else NEVER)
-        scale = 1.0 if self.fates.survivors else torch.where(survives, 1 - t, 1.0)
-        return scale, torch.where(survives, living, dying)
+        curvature = 1 / (self.fates.end_variance + self.fates.noise_variance * (1 - t))
+        scale = torch.where(survives, curvature if self.fates.survivors else 1 - t, 1.0)
+        return scale, torch.where(survives, living, dying) + self.level(t)
+
+
+def from_format_1(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """It has no level, and has a third network, for survivors, on which no field depends."""
+    return {name: each for name, each in state.items() if not name.startswith("survival.")} | {
+        "levels": torch.zeros(LEVELS)
+    }
 
 
 class OnGrid:

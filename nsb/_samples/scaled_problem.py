@@ -1,7 +1,7 @@
 """A problem made ready for training: its units, its prior in those units, and its sources of draws."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -17,6 +17,7 @@ from nsb._samples.sources import Source, end_source, kept_starts, start_source
 from nsb._util.draws import Draws
 
 _PROBES = 2048
+_CURVED_SHARPNESS = 60.0  # the prior's variance over that of the finest detail, at least, for curved survivors
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,14 @@ class ScaledProblem:
             survivors = end_source(problem.survivors, units, False, noise)
         begin("the starts")
         hazard = max(float(dynamics.killing(*probes).mean()), 1e-12)
+        fates, sharpness = Fates(problem.killed_mass, deaths is not None, survivors is not None, hazard), None
+        if survivors is not None and (found := survivors.structure) is not None:
+            fates = replace(fates, end_variance=found.variance, noise_variance=float((2 * noise.log().mean()).exp()))
+            sharpness = max(fates.noise_variance / found.variance, _CURVED_SHARPNESS if found.curved else 1.0)
         return cls(
             dynamics,
-            Fates(problem.killed_mass, deaths is not None, survivors is not None, hazard),
-            Clock(None if deaths is None else deaths.shares, survivors is not None),
+            fates,
+            Clock(None if deaths is None else deaths.shares, sharpness),
             start_source(problem.starts, units),
             deaths,
             survivors,
@@ -62,6 +67,11 @@ class ScaledProblem:
             stiffness(dynamics, probes),
             is_smooth(dynamics, probes),
         )
+
+    @property
+    def curved_ends(self) -> list[Source]:
+        """Those of the deaths and the survivors that no Gaussian mixture fits."""
+        return [each for each in (self.deaths, self.survivors) if each and each.structure and each.structure.curved]
 
 
 def _known_points(problem: Problem) -> tuple[Tensor, Tensor]:

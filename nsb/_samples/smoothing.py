@@ -2,46 +2,97 @@
 
 A Gaussian mixture is fitted to the sample. A draw takes a data point, jitters its time, and moves its whitened
 position w within its component to ρw + √(1 - ρ²)ξ. So ρ = 1 is the raw sample, ρ = 0 is the mixture, and every ρ
-keeps the mixture's moments. The data choose the mixture, the time jitter and ρ.
+keeps the mixture's moments. ρ has one value along the planes in which the data have a shape of their own, and another
+across them, so that noise can be forgotten while thin structure is kept. The data choose all of these.
 """
 
 import math
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
-from nsb._networks.density_ratio import learn_ratio, log_ratio
 from nsb._networks.gaussians import Gaussians, affordable
-from nsb._networks.network import Network, Shape
+from nsb._networks.pursuit import find_planes
+from nsb._networks.two_sample import Critic, compare
 from nsb._process.clock import BINS
 from nsb._util.draws import Draws, Sample
 
 FEWEST = 50  # with fewer rows than this, nothing can be held out
-_FIDELITIES = (0.0, 0.3, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 1.0)
+_FIDELITIES = (0.0, 0.3, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 1.0)
+_EFFORT = 0.3  # of the critic
+_SURVEYED = 24_000  # rows
+_SCORED = 10_000
+_CURVED = 0.05  # nats
+_STRONG = 50.0  # five times what chance gives a plane
 
 
+@dataclass(frozen=True)
+class Structure:
+    """The Gaussian mixture that fits a law best, and what it misses."""
+
+    mixture: Gaussians
+    misfit: float = 0.0  # a lower bound on KL(law ‖ mixture), or 0 if a critic finds none
+    planes: Tensor | None = None  # (count, 2, d): the weights on x that give unit coordinates in each
+    strengths: Tensor | None = None
+
+    @property
+    def curved(self) -> bool:
+        return self.misfit > _CURVED
+
+    @property
+    def variance(self) -> float:
+        """Within a component, as a geometric mean over components and directions."""
+        log_deviations = self.mixture.roots.diagonal(dim1=1, dim2=2).log().mean(1)
+        return float((2 * log_deviations @ self.mixture.log_shares.exp()).exp())
+
+
+@dataclass(frozen=True)
 class Smoothed:
-    def __init__(self, sample: Sample, mixture: Gaussians, jitter: float, fidelity: float) -> None:
-        self.sample, self.mixture, self.jitter, self.fidelity = sample, mixture, jitter, fidelity
-        self.components = torch.multinomial(mixture.posterior(sample.rows).T, 1)[:, 0]
+    sample: Sample
+    components: Tensor  # of each row
+    structure: Structure
+    jitter: float
+    along: float = 1.0  # ρ in the structure's planes
+    across: float = 1.0  # ρ in all other directions
+
+    @classmethod
+    def of(cls, sample: Sample, structure: Structure, jitter: float) -> "Smoothed":
+        return cls(sample, torch.multinomial(structure.mixture.posterior(sample.rows).T, 1)[:, 0], structure, jitter)
 
     def draw(self, n: int) -> Draws:
-        rows = self.sample.pick(n)
+        rows, mixture = self.sample.pick(n), self.structure.mixture
         data, components = self.sample.rows.at(rows), self.components[rows]
         t = _reflect(data.t + self.jitter * torch.randn_like(data.t)) if self.jitter else data.t
-        white = torch.randn_like(data.x).mul_(math.sqrt(1 - self.fidelity**2)) if self.fidelity < 1 else 0
-        if self.fidelity:
-            white = self.mixture.whiten(data, components).mul_(self.fidelity).add_(white)
-        return self.mixture.place(t, components, torch.as_tensor(white))
+        fresh = torch.randn_like(data.x)
+        if not self.along and not self.across:
+            return mixture.place(t, components, fresh)
+        own = mixture.whiten(data, components)
+        white = _blur(own, fresh, self.across)
+        if self._bases is not None and self.along != self.across:
+            change = _blur(own, fresh, self.along) - white
+            for component, basis in enumerate(self._bases):
+                members = (components == component).nonzero()[:, 0]
+                white.index_add_(0, members, change[members] @ basis @ basis.T)
+        return mixture.place(t, components, white)
+
+    @cached_property
+    def _bases(self) -> Tensor | None:
+        """For each component, orthonormal columns that span the planes in its whitened coordinates."""
+        planes = self.structure.planes
+        return None if planes is None else torch.linalg.qr(self.structure.mixture.roots.mT @ planes.flatten(0, 1).T).Q
 
     def sampling_error(self) -> float:
         """The KL that finiteness alone costs, from refitting to as many rows drawn from the mixture itself."""
-        count, most = self.sample.worth, affordable(self.sample.rows.x.shape[1])
-        rows = self.mixture.draw(self.sample.draw(min(count, most)).t)
-        fresh = self.mixture.draw(self.sample.draw(4096).t)
-        refit = self.mixture.copy().improve(rows, 3)
-        error = float((self.mixture.log_prob(fresh) - refit.log_prob(fresh)).mean())
+        count, most, mixture = self.sample.worth, affordable(self.sample.rows.x.shape[1]), self.structure.mixture
+        rows = mixture.draw(self.sample.draw(min(count, most)).t)
+        fresh = mixture.draw(self.sample.draw(4096).t)
+        refit = mixture.copy().improve(rows, 3)
+        error = float((mixture.log_prob(fresh) - refit.log_prob(fresh)).mean())
         return max(error, 0.0) * len(rows.t) / count
 
 
@@ -52,41 +103,55 @@ def is_plentiful(sample: Sample) -> bool:
 
 
 def smooth(sample: Sample, jitter: float) -> Smoothed:
-    dim = sample.rows.x.shape[1]
-    if len(sample) < FEWEST:
-        return Smoothed(sample, Gaussians.fit(sample.some(FEWEST), 1), jitter, 0.7)
-    kept, held = sample.split(min(len(sample) // 4, 50_000))
-    mixture = Gaussians.choose(kept.some(affordable(dim)), held.some(affordable(dim) // 2))
-    if len(kept) > affordable(dim):
-        mixture.improve(kept.some(25 * affordable(dim)), 1)
-    fidelity = _fidelity(Smoothed(kept, mixture, jitter, 1.0), held)
-    if len(sample) <= 2 * affordable(dim):
-        mixture.improve(sample.some(len(sample)), 5)
-    return Smoothed(sample, mixture, jitter, fidelity)
-
-
-def _fidelity(smoothed: Smoothed, held: Sample) -> float:
-    """The least ρ at which the smoothed data are as real as held-out data, to a critic that knows the raw data.
+    """Each ρ is the least at which the smoothed data are as real as held-out data, to a critic that knows the raw data.
 
     The critic learns to tell the raw data from the mixture. What it learns of the true law scores on held-out data
     too. What it memorises does not, and fades as ρ falls.
     """
-    dim = held.rows.x.shape[1]
-    critic = Network(Shape(dim, width=64, depth=2, experts=1, frames=dim, gain=1.0))
+    if len(sample) < FEWEST:
+        structure = Structure(Gaussians.fit(sample.some(FEWEST), 1))
+        return replace(Smoothed.of(sample, structure, jitter), along=0.7, across=0.7)
+    kept, held = sample.split(min(len(sample) // 4, 50_000))
+    structure, critic = survey(kept, held, jitter)
+    along = across = 0.0
+    if structure.misfit:
+        raw, real = Smoothed.of(kept, structure, jitter), critic(held.some(_SCORED)).sigmoid()
+        wanted = real.mean() - real.std() * math.sqrt(1 / len(real) + 1 / _SCORED)
 
-    def at(fidelity: float, n: int) -> Draws:
-        smoothed.fidelity = fidelity
-        return smoothed.draw(n)
+        def is_real(**fidelities: float) -> bool:
+            return bool(critic(replace(raw, **fidelities).draw(_SCORED)).sigmoid().mean() >= wanted)
 
-    learn_ratio(critic, lambda n: (at(1.0, n), at(0.0, n)), updates=192, batch=512)
-    real = log_ratio(critic, held.some(len(held))).sigmoid()
-    scores = [log_ratio(critic, at(fidelity, 20_000)).sigmoid().mean() for fidelity in _FIDELITIES]
-    error = real.std() * math.sqrt(1 / len(real) + 1 / 20_000)
-    if real.mean() - scores[0] < 3 * error:
-        return 0.0
-    if real.mean() - scores[0] > 4 * error and scores[-1] < real.mean() + 2 * error:
-        return 1.0
-    return next((f for f, score in zip(_FIDELITIES, scores, strict=True) if score >= real.mean() - error), 1.0)
+        along = across = _least(lambda rho: is_real(across=rho), 0.0)
+        if structure.planes is not None:
+            along = _least(lambda rho: is_real(along=rho, across=across), across)
+    if len(sample) <= 2 * affordable(sample.rows.x.shape[1]):
+        structure.mixture.improve(sample.some(len(sample)), 5)
+    return replace(Smoothed.of(sample, structure, jitter), along=along, across=across)
+
+
+def survey(kept: Sample, held: Sample, jitter: float) -> tuple[Structure, Critic]:
+    """Fit the mixture, and a critic that tells the rows from it."""
+    dim = kept.rows.x.shape[1]
+    mixture = Gaussians.choose(kept.some(affordable(dim)), held.some(affordable(dim) // 2))
+    if len(kept) > affordable(dim):
+        mixture.improve(kept.some(25 * affordable(dim)), 1)
+    drawn = replace(Smoothed.of(kept, Structure(mixture), jitter), along=0.0, across=0.0).draw(_SURVEYED)
+    fitted, checked = kept.some(_SURVEYED), held.some(_SCORED)
+    found = compare(drawn, fitted, checked, _EFFORT)
+    structure, critic = Structure(mixture, found.kl if found.kl > 2.5 * found.kl_error else 0.0), found.critic
+    if structure.misfit and dim > 2:
+        axes, strengths = find_planes([critic.whiten(fitted)], [critic.whiten(checked)], critic.whitener, 1.0)
+        if (strong := strengths > _STRONG).any():
+            structure = replace(structure, planes=axes[strong].mT @ critic.whitener[1:, 1:], strengths=strengths[strong])
+    return structure, critic
+
+
+def _blur(own: Tensor, fresh: Tensor, rho: float) -> Tensor:
+    return torch.add(rho * own, fresh, alpha=math.sqrt(1 - rho**2))
+
+
+def _least(suffices: Callable[[float], bool], floor: float) -> float:
+    return _FIDELITIES[bisect_left(_FIDELITIES, True, _FIDELITIES.index(floor), len(_FIDELITIES) - 1, key=suffices)]
 
 
 def time_shares(t: Tensor, weights: Tensor | None, jitter: float) -> Tensor:

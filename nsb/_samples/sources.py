@@ -1,17 +1,20 @@
 """The starts, deaths and survivors as sources of draws in internal units, with some data held out for the verdict."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from nsb._problem.marginals import Law, Points, draw_rows, is_atomic
+from nsb._process.clock import BINS
 from nsb._process.dynamics import Units
-from nsb._samples.smoothing import FEWEST, is_plentiful, smooth, time_jitter, time_shares
+from nsb._samples.smoothing import FEWEST, Structure, is_plentiful, smooth, survey, time_jitter, time_shares
 from nsb._util.draws import Draws, Sample
+from nsb._util.knobs import K
 
 _MOST_HELD = 10_000
+_SURVEYED = 32_000  # draws of a law
 _MOST_KEPT = 2**23  # numbers, among the starts that a bridge keeps
 _TIME_BLUR = 0.05  # the widest spread given to tied times, as a share of the horizon
 _PLACE_BLUR = 0.3  # and to tied places, as a share of the noise over the horizon
@@ -23,7 +26,7 @@ class Source:
     shares: Tensor  # of the bins of time
     held_out: Draws | None = None
     sampling_error: float = 0.0  # the KL from the true law that is to be expected of `draw`
-    fidelity: float = 1.0
+    structure: Structure | None = None  # always known for deaths and survivors
     raw: Sample | None = None  # the rows that are trained on, unsmoothed; None for a law, whose draws are all fresh
 
 
@@ -41,7 +44,10 @@ def kept_starts(starts: Points | Law, dim: int) -> Points:
 def start_source(starts: Points | Law, units: Units) -> Source:
     if isinstance(starts, Law) or is_atomic(starts):
         return _unlimited(starts, units, timed=False)
-    return _smoothed(Sample(_inward(starts.rows, units, False), starts.weights), None, False)
+    sample = Sample(_inward(starts.rows, units, False), starts.weights)
+    if is_plentiful(sample):
+        return Source(sample.draw, torch.ones(BINS), None, _gaussian_error(sample), raw=sample)
+    return _smoothed(sample, None, False)
 
 
 def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor) -> Source:
@@ -49,7 +55,8 @@ def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor) -> 
     if isinstance(ends, Points) and ends.cell is not None and _are_few_counts(ends):
         ends = Points.of(draw_rows(ends, round(ends.count)))
     if isinstance(ends, Law) or ends.cell is not None:
-        return _unlimited(ends, units, timed)
+        source = _unlimited(ends, units, timed)
+        return replace(source, structure=survey(*Sample(source.draw(_SURVEYED)).split(_SURVEYED // 4), 0.0)[0])
     t, x = _inward(ends.rows, units, timed)
     if timed:
         t = _untie(t, _TIME_BLUR).abs()
@@ -64,12 +71,21 @@ def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor) -> 
 
 
 def _smoothed(sample: Sample, held: Draws | None, timed: bool) -> Source:
-    jitter, dim = time_jitter(sample) if timed else 0.0, sample.rows.x.shape[1]
+    jitter = time_jitter(sample) if timed else 0.0
     shares = time_shares(sample.rows.t, sample.weights, max(jitter, 1e-6))
     if is_plentiful(sample):
-        return Source(sample.draw, shares, held, dim * (dim + 3) / 4 / sample.worth, raw=sample)  # as for a Gaussian
-    law = smooth(sample, jitter)
-    return Source(law.draw, shares, held, law.sampling_error(), law.fidelity, sample)
+        draw, error, structure = sample.draw, _gaussian_error(sample), survey(*sample.split(_MOST_HELD), jitter)[0]
+    else:
+        law = smooth(sample, jitter)
+        draw, error, structure = law.draw, law.sampling_error(), law.structure
+        if K.get("say"): print("rho", law.along, law.across, "misfit", structure.misfit, "size", structure.mixture.size, "planes", structure.strengths, "var", structure.variance)
+    # What no mixture holds is learned at about the rate of a kernel estimate.
+    return Source(draw, shares, held, error + 3 * structure.misfit / sample.worth**0.5, structure, sample)
+
+
+def _gaussian_error(sample: Sample) -> float:
+    dim = sample.rows.x.shape[1]
+    return dim * (dim + 3) / 4 / sample.worth
 
 
 def _unlimited(marginal: Points | Law, units: Units, timed: bool) -> Source:

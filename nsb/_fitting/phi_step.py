@@ -1,0 +1,68 @@
+"""The half-step for φ, which solves ∂ₜφ + Lφ − Vφ + VΛ = 0. Each function yields one loss for each update."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from nsb._process.backward import BackwardPaths, bismut
+from nsb._process.ensemble import CLIP, Ensemble, Targets
+from nsb._process.potentials import Potentials
+from nsb._util.knobs import K
+from nsb._util.random import resample
+
+_START_SHARE = 0.05  # of the nodes that train φ: an error in φ(0, ·) is the only one that biases Λ
+_DYING = 1.5  # where particles die, an error in log φ is an error in the log killing rate, so φ trains more there
+_FINEST = 0.01  # as a share of the prior's variance
+
+
+def feynman_kac_losses(
+    potentials: Potentials, paths: Ensemble, targets: Targets, updates: int, batch: int
+) -> Iterator[Tensor]:
+    """Fit log φ to what the forward paths collect from the present Λ.
+
+    With the targets y and g, and e = y − log φ, the loss over the living is
+
+        exp(e) − e − 1 + ½ exp(e) |σᵀ(∇log φ − g)|².
+
+    Its noise vanishes as φ becomes exact, but grows exponentially while φ is poor.
+    """
+    weights = (paths.log_survival + paths.log_widths).exp() * (1 + _DYING * paths.rate.clamp(max=100))
+    weights[0] += _START_SHARE * weights.sum(0).mean()
+    for nodes in resample(weights, updates * batch).split(batch):
+        t, x = paths.at(nodes)
+        if targets.grads is None:
+            yield _value_loss(targets.values.flatten()[nodes] - potentials.log_phi(t, x)).mean()
+            continue
+        value, grad = potentials.phi_field(t, x)
+        excess = targets.values.flatten()[nodes] - value
+        miss = potentials.dynamics.noise(t, x).transposed_times(grad - targets.grads.flatten(0, 1)[nodes])
+        yield (_value_loss(excess) + excess.detach().clamp(-2, 2).exp() * miss.square().sum(1) / 2).mean()
+
+
+def matching_losses(
+    potentials: Potentials, paths: BackwardPaths, observed: Tensor, updates: int, batch: int
+) -> Iterator[Tensor]:
+    """Fit ∇log φ on paths that end at the data. With the Bismut targets g, the loss over the living is
+
+        ½ |σᵀ(∇log φ − g)|².
+
+    Its noise never vanishes, but neither does it grow, and each datum gives d numbers at every scale of blur.
+    """
+    targets, fates = bismut(potentials.dynamics, paths, observed), potentials.fates
+    density, precision = paths.widths.flatten(), torch.ones_like(paths.nodes.t)
+    if fates.survivors:
+        # Near T the targets hold the finest detail and the most noise, so they get more nodes of less weight.
+        left = 1 - paths.nodes.t + min(fates.end_variance / max(fates.noise_variance, 1e-9), _FINEST)
+        density, precision = density * left ** (-1 / 3), left ** K.get("p", 1.0)
+    precision = precision * density.sum() / len(paths.lives)
+    for nodes in resample(density, updates * batch).split(batch):
+        t, x = paths.nodes.at(nodes)
+        miss = potentials.dynamics.noise(t, x).transposed_times(potentials.phi_field(t, x).grad - targets[nodes])
+        yield (precision[nodes] * miss.square().sum(1)).mean() / 2
+
+
+def _value_loss(excess: Tensor) -> Tensor:
+    """exp(e) - e - 1, which is least where φ is the mean of exp(y); continued linearly beyond the clip."""
+    capped = excess.clamp(max=CLIP)
+    return capped.exp() * (1 + excess - capped) - excess - 1
