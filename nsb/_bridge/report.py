@@ -20,17 +20,28 @@ class Report:
     rounds: int
     target_killed_mass: float
     estimated_error: float | None = None
-    """An estimate of the path error, as a share of the KL."""
+    """An estimate of the path error, as a share of `least_kl` or, where that is large, of less."""
+    allowed_error: float | None = None
     killed_mass: float | None = None
     killed_mass_error: float | None = None
     kl: float | None = None
     kl_error: float | None = None
+    least_kl: float | None = None
+    """The KL from the nearest prior whose killing rate is a constant multiple of V."""
     kl_lower_bound: float | None = None
     kl_lower_bound_error: float | None = None
     optimality_gap: float | None = None
+    optimality_gap_error: float | None = None
     effective_sample_share: float | None = None
+    deaths_mismatch: float | None = None
+    deaths_auc: float | None = None
+    deaths_directions: list[list[float]] | None = None
+    """Up to two rows of weights on (t, x), along which the model's deaths differ most from the data."""
     deaths_distance: float | None = None
     deaths_noise_floor: float | None = None
+    survivors_mismatch: float | None = None
+    survivors_auc: float | None = None
+    survivors_directions: list[list[float]] | None = None
     survivors_distance: float | None = None
     survivors_noise_floor: float | None = None
     mismatch: float | None = None
@@ -55,4 +66,7 @@ class Report:
             distance, floor = getattr(self, f"{name}_distance"), getattr(self, f"{name}_noise_floor")
             if distance is not None:
                 lines.append(f"{name:<16}{distance:.4f} from held-out data (noise floor {floor:.4f})")
+            auc, mismatch = getattr(self, f"{name}_auc"), getattr(self, f"{name}_mismatch")
+            if auc is not None:
+                lines.append(f"{'':<16}{mismatch:.4f} nats apart by a learned test (AUC {auc:.3f}; 0.5 is chance)")
         return "\n".join(lines)

@@ -104,7 +104,7 @@ def summary(bridge: Bridge, report: dict[str, Any]) -> str:
 
 def _figures(case: Case) -> list[str]:
     """The numbers that the report of this case can have."""
-    names = [each.name for each in fields(Report) if each.name != "reasons"]
+    names = [each.name for each in fields(Report) if not each.name.endswith(("reasons", "directions"))]
     if case.exact is not None:
         names += ["path_error", "drift_error"]
     if case.dataset is not None and case.dataset.tracks is not None:

@@ -15,6 +15,7 @@ from nsb._process.ensemble import Ensemble, simulate
 from nsb._process.potentials import Potentials
 from nsb._process.sampling import with_times
 from nsb._samples.scaled_problem import ScaledProblem
+from nsb._verdict.advice import Training
 from nsb._verdict.measurements import Measurements
 from nsb._verdict.verdict import judge
 
@@ -41,25 +42,22 @@ def finished(draft: Bridge, scaled: ScaledProblem, settings: Settings) -> Bridge
     batches, size = min(max(rounds // 12, 4), 24), min(max(2 * settings.paths, 256), 1024)
     extra = 2 * (batches - 4)
 
-    def fresh(with_grad: bool = False, steps: int = steps) -> Ensemble:
+    def fresh(with_grad: bool = False) -> Ensemble:
         times = potentials.grid(steps)
         times, _ = with_times(times, times[1] / times.new_tensor([4, 16, 64]))  # for the density's first moments
         return simulate(potentials, scaled.starts.draw(size).x.to(times), times, with_grad and scaled.smooth)
 
     if scaled.fates.killed_mass:
         calibrate(potentials, fresh, settings, batches, batches + extra)
-    measured, halved = Measurements(potentials), Measurements(potentials)
+    measured = Measurements(potentials)
     extra *= draft.dim <= 2  # there, paths are cheap and limit the density
     census = Census(batches + extra, draft.dim, None if is_atomic(scaled.kept_starts) else scaled.starts.draw)
     for _ in range(batches):
         measured.add(paths := fresh())
         census.add(paths)
-    for _ in range(batches // 2):
-        halved.add(fresh(steps=2 * steps))
     for _ in range(extra):
         census.add(fresh())
-    report = judge(
-        scaled, measured, halved, rounds=rounds, steps=steps // _REFINEMENT, learning_rate=settings.learning_rate
-    )
+    training = Training(draft.history, steps // _REFINEMENT, settings.learning_rate, settings.width)
+    report = judge(scaled, measured, steps, training)
     density = census.density(replace(potentials.phi.shape, experts=2), 48 * batches + 32 * extra, 3 * size // 2)
     return replace(draft, _potentials=potentials, _density=density, report=report)

@@ -58,9 +58,10 @@ class Critic(nn.Module):
     def whiten(self, rows: Draws) -> Tensor:
         return (torch.column_stack(list(rows)) - self.centre) @ self.whitener.T
 
-    def forward(self, rows: Draws) -> Tensor:
+    def forward(self, rows: Draws, without: str = "") -> Tensor:
         z = self.whiten(rows)
-        total = sum((_evaluate(term, z) for term in self.terms.values()), torch.zeros_like(z[:, 0]))
+        terms = (term for name, term in self.terms.items() if name != without)
+        total = sum((_evaluate(term, z) for term in terms), torch.zeros_like(z[:, 0]))
         return total.clamp(-self.limit, self.limit)
 
     def directions(self, rows: Draws) -> Tensor:
@@ -90,6 +91,7 @@ class Comparison:
     kl_error: float
     auc: float  # the chance that a raw row scores higher than a draw of the model
     auc_error: float
+    copied: float  # the part of `kl` that is owed to draws lying too near the training rows
     directions: Tensor  # (2, 1 + d): plot column_stack([t, x]) @ directions.T
     critic: Critic  # critic(rows) scores further rows; higher is more like the data
 
@@ -126,7 +128,20 @@ def compare(model: Draws, train: Draws, held_out: Draws, effort: float = 1.0) ->
     _learn(critic, critic.whiten(train), critic.whiten(seen), effort)
     real, drawn = critic(held_out), critic(unseen)
     directions = critic.directions(Draws.join([side.at(slice(_CHUNK)) for side in (train, unseen)]))
-    return Comparison(*donsker_varadhan(real, drawn), *area_under_curve(real, drawn), directions, critic)
+    kl, error = donsker_varadhan(real, drawn)
+    copied = 0.0
+    if _is_copying(critic, held_out, unseen):
+        copied = kl - donsker_varadhan(critic(held_out, "copies"), critic(unseen, "copies"))[0]
+    return Comparison(kl, error, *area_under_curve(real, drawn), copied, directions, critic)
+
+
+def _is_copying(critic: Critic, real: Draws, drawn: Draws) -> bool:
+    """The term `copies` also sees draws that lie too far from the training rows, which is another fault."""
+    copies = dict(critic.terms).get("copies")
+    if not isinstance(copies, _Copies):
+        return False
+    fresh, model = (copies.gaps(critic.whiten(side.at(slice(_CHUNK)))).mean() for side in (real, drawn))
+    return bool(model < fresh)
 
 
 def donsker_varadhan(real: Tensor, drawn: Tensor) -> tuple[float, float]:

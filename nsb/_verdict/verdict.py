@@ -1,110 +1,128 @@
-"""From measurements to a verdict in plain words. docs/verdict.md gives the calibration of the thresholds."""
+"""From measurements to a verdict in plain words."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from nsb._bridge.report import Report
 from nsb._samples.scaled_problem import ScaledProblem
-from nsb._samples.smoothing import FEWEST
-from nsb._util.draws import Draws
-from nsb._verdict.measurements import Estimate, Measurements, energy_test, mismatch
+from nsb._verdict.advice import MORE_DATA, Training
+from nsb._verdict.estimate import Estimate
+from nsb._verdict.evidence import Cause, Evidence, Fate
+from nsb._verdict.measurements import Measurements
+from nsb._verdict.tolerances import SHARE, allowed_error, allowed_mass, allowed_mismatch
+from nsb._verdict.trial import Trial
 
-TOLERANCE = 0.08  # of the KL from the prior, for the sum of the errors that can be measured
-_NEGLIGIBLE = 0.01  # nats, so that a bridge equal to its prior can pass
-_MASS_TOLERANCE = 0.01
-_LEAST_SAMPLE_SHARE = 0.02
+_FULL_EFFORT = 250  # rounds
+_LEAST_EFFORT, _EFFORT_TO_PASS = 0.05, 0.3
+_UNSEEN = 4.0  # n held-out rows measure a KL of δ with the error √(2δ / n), so they can miss about this much over n
 
 
-def judge(
-    scaled: ScaledProblem,
-    measured: Measurements,
-    halved: Measurements,
-    *,
-    rounds: int,
-    steps: int,
-    learning_rate: float,
-) -> Report:
-    """`halved` has half the time step of `measured`. The settings of the training go into the advice."""
-    fates = scaled.fates
-    killed, kl = Estimate.of(measured["killed"]), Estimate.of(measured["kl"])
-    bound, gap = measured.lower_bound(scaled.deaths, scaled.survivors), float(measured["gap"].mean())
-    sample_share = float(measured["raw_w"].mean().square() / measured["raw_w"].square().mean())
-    mass_change, kl_change = Estimate.of(halved["killed"]).plus(killed, -1), Estimate.of(halved["kl"]).plus(kl, -1)
-    allowed = max(TOLERANCE * min(kl.mean, max(bound.mean + 3 * bound.error, 0)), _NEGLIGIBLE)
-    longer = f"Train longer (rounds={2 * rounds}) or more gently (learning_rate={learning_rate / 2:.2g})."
+def judge(scaled: ScaledProblem, measured: Measurements, steps: int, training: Training) -> Report:
+    """`measured` holds independent paths with the sampler's number of `steps`.
 
-    reasons: list[str] = []
-    figures: dict[str, Any] = {}
-    unmatched, scarcity = Estimate(0.0, 0.0), scaled.starts.sampling_error
-    for name, source, ends, mass in (
-        ("deaths", scaled.deaths, measured.deaths, fates.killed_mass),
-        ("survivors", scaled.survivors, measured.survivors, fates.survival),
-    ):
-        if source is None:
-            continue
-        scarcity += mass * source.sampling_error
-        unmatched = unmatched.plus(mismatch(Draws.join(ends), source), mass)
-        if source.held_out is None:
-            reasons.append(f"With under {FEWEST} {name}, none could be held out to check the fit. Give more data.")
-            continue
-        distance, floor = energy_test(Draws.join(ends), source.held_out.to(ends[0].x))
-        figures |= {f"{name}_distance": distance, f"{name}_noise_floor": floor}
-        if not distance <= 3 * floor + 0.01:
-            reasons.append(
-                f"The model's {name} are at energy distance {distance:.3g} from held-out {name}, where chance "
-                f"explains {floor:.3g}. {longer} If the prior can hardly reach them, raise sigma or mend its drift."
+    The test's effort follows the rounds, so that a short trial stays short. But no run passes on a slight test.
+    """
+    trial = Trial(scaled, measured, steps)
+    blank = Report(converged=False, reasons=[], rounds=training.rounds, target_killed_mass=scaled.fates.killed_mass)
+    if not all(map(math.isfinite, trial.figures().values())):
+        return replace(blank, reasons=[f"The process gives non-finite values. {training.advice('training')}"])
+    effort = min(max(training.rounds / _FULL_EFFORT, _LEAST_EFFORT), 1.0)
+    checks = _Checks(trial, trial.evidence(effort), training)
+    if effort < _EFFORT_TO_PASS and not checks.reasons():
+        checks = _Checks(trial, trial.evidence(_EFFORT_TO_PASS), training)
+    reasons = checks.reasons()
+    return replace(blank, converged=not reasons, reasons=reasons, **trial.figures(), **checks.figures())
+
+
+class _Checks:
+    """The path error is estimated as a sum in nats: the optimality gap, the ends' mismatch, and chance in the data."""
+
+    def __init__(self, trial: Trial, evidence: dict[Fate, Evidence], training: Training) -> None:
+        self.trial, self.evidence, self.training = trial, evidence, training
+        self.allowed = allowed_error(trial.least_kl.mean, trial.scaled.fates)
+        self.gap = trial.gap.at_least(1)
+        self.mismatch, self.chance = Estimate(0.0, 0.0), trial.scaled.starts.sampling_error
+        for fate in trial.fates:
+            found = evidence.get(fate)
+            self.chance += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
+            self.mismatch = self.mismatch.plus(found.mismatch, fate.mass) if found else self.mismatch
+        self.total = self.gap + self.mismatch.at_least(1) + self.chance
+
+    def figures(self) -> dict[str, Any]:
+        figures: dict[str, Any] = {
+            "estimated_error": SHARE * self.total / self.allowed,
+            "allowed_error": self.allowed,
+            "mismatch": self.mismatch.mean,
+            "mismatch_error": self.mismatch.error,
+            "sampling_error": self.chance,
+        }
+        for fate, found in self.evidence.items():
+            figures[f"{fate.name}_mismatch"] = found.mismatch.mean
+            for name in ("auc", "directions", "distance", "noise_floor"):
+                figures[f"{fate.name}_{name}"] = getattr(found, name)
+        return figures
+
+    def reasons(self) -> list[str]:
+        trial, wanted = self.trial, self.trial.scaled.fates.killed_mass
+        found = [self._too_few(), *map(self._missed, trial.fates)]
+        if not Estimate(trial.killed.mean - wanted, trial.killed.error).within(allowed_mass(trial.scaled.fates), 2):
+            found.append(f"The model kills {trial.killed.mean:.4g} of the mass, not {wanted:.4g}. {self._advice()}")
+        if self._to_blame(self.gap):
+            found.append(
+                f"The control and the killing rate do not belong to one bridge: the optimality gap is "
+                f"{self._nats(trial.gap.mean)}. {self._advice()}"
             )
+        if self._coarse():
+            found.append(
+                f"Halving the time step moves the killed mass by {trial.mass_change.mean:+.2g} and the KL by "
+                f"{trial.kl_change.mean:+.3g}. {self._advice()}"
+            )
+        return [reason for reason in found if reason]
 
-    if not abs(killed.mean - fates.killed_mass) <= _MASS_TOLERANCE + 2 * killed.error:
-        reasons.append(f"The model kills {killed.mean:.3f} of the mass, not {fates.killed_mass:.3f}. {longer}")
-    errors = [
-        (gap, f"The control and the killing rate do not yet belong to one bridge (optimality gap {{}}). {longer}"),
-        (max(unmatched.mean - unmatched.error, 0), f"The ends of the paths miss the data by {{}}. {longer}"),
-        (scarcity, "The data are too few: chance in them costs about {}. Give more rows, or fewer columns."),
-    ]
-    total = sum(error for error, _ in errors)
-    if not total <= allowed:
-        reasons += [
-            text.format(f"{error:.3g} nats, against a KL of {kl.mean:.3g}")
-            for error, text in errors
-            if not error < total / 4
-        ]
-    spread = kl.plus(bound, -1)
-    if not abs(spread.mean) <= 2 * allowed + 3 * spread.error:
-        cause = "fits its training data better than held-out data" if spread.mean > 0 else "falls short of the data"
-        reasons.append(
-            f"The KL is {kl.mean:.3g} but its bound from held-out data is {bound.mean:.3g}, so the model {cause}. "
-            + ("Give more rows, or use a smaller network." if spread.mean > 0 and total <= allowed else longer)
-        )
-    if not sample_share >= _LEAST_SAMPLE_SHARE and not gap <= allowed / 2:
-        reasons.append(f"A few paths carry all the weight (effective sample {sample_share:.1%}). {longer}")
-    if not (
-        abs(mass_change.mean) <= _MASS_TOLERANCE + 3 * mass_change.error
-        and abs(kl_change.mean) <= allowed + 3 * kl_change.error
-    ):
-        reasons.append(
-            f"Halving the time step moves the killed mass by {mass_change.mean:+.3f} and the KL by "
-            f"{kl_change.mean:+.3g}. Use finer steps (steps={2 * steps})."
-        )
+    def _too_few(self) -> str | None:
+        unseen = 0.0
+        for fate in self.trial.fates:
+            if fate.source.held_out is None:
+                return f"The data are too few to tell: no {fate.name} could be held out to check the fit. {MORE_DATA}"
+            unseen += fate.mass * _UNSEEN / len(fate.source.held_out.t)
+        if self._to_blame(self.chance):
+            return f"The data are too few: chance in them costs about {self._nats(self.chance)}. {MORE_DATA}"
+        if unseen > self.allowed:
+            return f"The data are too few to tell: the held-out rows could miss {self._nats(unseen)}. Give more rows."
+        return None
 
-    figures |= {
-        "estimated_error": TOLERANCE * total / allowed,
-        "killed_mass": killed.mean,
-        "killed_mass_error": killed.error,
-        "kl": kl.mean,
-        "kl_error": kl.error,
-        "kl_lower_bound": bound.mean,
-        "kl_lower_bound_error": bound.error,
-        "optimality_gap": gap,
-        "effective_sample_share": sample_share,
-        "mismatch": unmatched.mean,
-        "mismatch_error": unmatched.error,
-        "sampling_error": scarcity,
-        "half_step_killed_mass_change": mass_change.mean,
-        "half_step_kl_change": kl_change.mean,
-    }
-    if not all(map(math.isfinite, figures.values())):
-        reasons, figures = [f"The trained process gives non-finite values. {longer}"], {}
-    return Report(
-        converged=not reasons, reasons=reasons, rounds=rounds, target_killed_mass=fates.killed_mass, **figures
-    )
+    def _missed(self, fate: Fate) -> str | None:
+        if fate.source.held_out is None:
+            return None
+        if (found := self.evidence.get(fate)) is None:
+            return (
+                f"Too few of the model's paths end as {fate.name} to compare them with the data. If their mass is "
+                f"right, they are too rare to check. Otherwise: {self._advice()}"
+            )
+        advice, own = self._advice(found.cause), allowed_mismatch(self.allowed, self.trial.scaled.fates)
+        told = f"A learned test tells the model's {fate.name} from held-out ones (AUC {found.auc:.2f})"
+        if self._to_blame(fate.mass * found.mismatch.mean if self.mismatch.at_least(1) else 0.0):
+            return f"{told}, which costs at least {self._nats(fate.mass * found.mismatch.mean)}. {advice}"
+        if not found.mismatch.at_least(2) <= own:
+            return f"{told}: their laws are {found.mismatch.mean:.3g} nats apart, where {own:.3g} may be. {advice}"
+        if not found.distance <= 3 * found.noise_floor + 0.01:
+            return (
+                f"The model's {fate.name} are at energy distance {found.distance:.3g} from held-out ones, where "
+                f"chance explains {found.noise_floor:.3g}. {advice}"
+            )
+        return None
+
+    def _to_blame(self, error: float) -> bool:
+        """Whether the sum is too large, and this is a fair part of it. Of its four parts at most, one always is."""
+        return not self.total <= self.allowed and not error < self.total / 4
+
+    def _coarse(self) -> bool:
+        mass = allowed_mass(self.trial.scaled.fates)
+        return not (self.trial.mass_change.within(mass, 3) and self.trial.kl_change.within(self.allowed, 3))
+
+    def _advice(self, cause: Cause = "training") -> str:
+        return self.training.advice("steps" if cause == "training" and self._coarse() else cause, self.allowed)
+
+    def _nats(self, error: float) -> str:
+        return f"{error:.3g} nats, where all errors together may be {self.allowed:.3g}"

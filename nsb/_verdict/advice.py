@@ -1,0 +1,48 @@
+"""What to change, for each cause of a failed check."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from statistics import fmean, stdev
+
+from nsb._verdict.evidence import Cause
+
+MORE_DATA = "Give more rows, or fewer columns."
+_FEWEST_TO_LEVEL = 100  # rounds; a shorter run levels off only because its learning rate falls
+
+
+@dataclass(frozen=True)
+class Training:
+    """How the process was trained."""
+
+    history: Sequence[Mapping[str, float]]
+    steps: int
+    learning_rate: float
+    width: int
+
+    @property
+    def rounds(self) -> int:
+        return len(self.history)
+
+    def levelled_off(self, allowed: float) -> bool:
+        """Whether the KL moved by less than half of `allowed` from the second quarter of the rounds to the last."""
+        if self.rounds < _FEWEST_TO_LEVEL:
+            return False
+        kl, quarter = [each["kl"] for each in self.history], self.rounds // 4
+        early, late = kl[quarter : 2 * quarter], kl[-quarter:]
+        return abs(fmean(late) - fmean(early)) <= allowed / 2 + 2 * stdev(late) * math.sqrt(2 / quarter)
+
+    def advice(self, cause: Cause, allowed: float = 0.0) -> str:
+        if cause == "memorising":
+            return f"The model fits its training rows better than fresh ones. {MORE_DATA}"
+        if cause == "smoothing":
+            return f"Smoothing the rows erased this structure before training began. {MORE_DATA}"
+        if cause == "steps":
+            return f"Use finer steps (steps={2 * self.steps})."
+        gentler = f"learning_rate={self.learning_rate / 2:.2g}"
+        if self.levelled_off(allowed):
+            return (
+                f"Training had levelled off, so try a larger network (width={2 * self.width}) or {gentler}. "
+                "If the prior can hardly reach the data, raise sigma or mend its drift."
+            )
+        return f"Train longer (rounds={2 * self.rounds}) or more gently ({gentler})."

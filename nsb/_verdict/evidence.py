@@ -1,0 +1,118 @@
+"""What raw held-out rows say of the model's deaths, or of its survivors, and what is to blame for a difference."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from nsb._networks.two_sample import Comparison, compare, donsker_varadhan
+from nsb._process.dynamics import Units
+from nsb._process.potentials import Potentials
+from nsb._samples.sources import Source
+from nsb._util.draws import Draws
+from nsb._verdict.estimate import Estimate
+
+Cause = Literal["memorising", "smoothing", "steps", "training"]
+
+FEWEST_ENDS = 100  # of the model, for a comparison
+_TRAINING_ROWS = 100_000
+_SCORED = 10_000
+_COMPARED = 1500  # rows a side in the energy distance
+_PERMUTATIONS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Fate:
+    """Deaths or survivors, where the problem gives their law."""
+
+    name: str
+    mass: float
+    source: Source
+
+    def training_rows(self, most: int) -> Draws:
+        return self.source.draw(most) if self.source.raw is None else self.source.raw.some(most)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """KL values are between laws of total mass 1."""
+
+    mismatch: Estimate  # a lower bound on KL(data ‖ model)
+    cause: Cause
+    overfit: float  # the KL that fitting chance in the training rows has surely cost
+    auc: float
+    directions: list[list[float]] | None
+    distance: float
+    noise_floor: float
+
+
+def examine(potentials: Potentials, fate: Fate, held_out: Draws, model: Draws, finer: Draws, effort: float) -> Evidence:
+    """`model` are ends at the sampler's time step, and `finer` at half of it."""
+    held_out, train = held_out.to(model.x), fate.training_rows(round(_TRAINING_ROWS * effort)).to(model.x)
+    test = compare(model, train, held_out, effort)
+    # A fit gains as much on its training rows as it loses on fresh ones, so the loss is half of the difference.
+    seen, fresh = (log_lambda(potentials, fate.name, rows.at(slice(_SCORED))) for rows in (train, held_out))
+    overfit = 0.0 if fate.source.raw is None else seen.plus(fresh, -1).at_least(2) / 2
+    return Evidence(
+        Estimate(max(test.kl, 0.0), test.kl_error),
+        _cause(test, fate.source, held_out, finer, overfit),
+        overfit,
+        test.auc,
+        _outward(test.directions, train, potentials.dynamics.units) if test.found else None,
+        *energy_test(model, held_out),
+    )
+
+
+def log_lambda(potentials: Potentials, name: str, rows: Draws) -> Estimate:
+    """The mean of log Λ over deaths, or of log φ(T, ·) over survivors."""
+    rows = rows.to(potentials.offsets)
+    if name == "survivors":
+        return Estimate.of(potentials.log_final(rows.x))
+    killing = potentials.dynamics.killing(*rows)
+    values = (potentials.log_death(*rows) - killing.log())[killing > 0]
+    return Estimate.of(values) if len(values) else Estimate(0.0, 0.0)
+
+
+def _cause(test: Comparison, source: Source, held_out: Draws, finer: Draws, overfit: float) -> Cause:
+    """The first suspect that accounts for much of the mismatch. The critic, once trained, can score any rows."""
+
+    def bound(rows: Draws) -> Estimate:
+        return Estimate(*donsker_varadhan(test.critic(held_out), test.critic(rows.to(held_out.x))))
+
+    half = max(test.kl, 0.0) / 2
+    if source.raw is not None:
+        if max(overfit, test.copied) > half:
+            return "memorising"
+        if half and bound(source.draw(_SCORED)).mean > half:
+            return "smoothing"
+    if half and len(finer.t) >= FEWEST_ENDS:
+        mended = Estimate(test.kl, test.kl_error).plus(bound(finer), -1)
+        if 2 * mended.at_least(2) > half:  # a zero step would mend twice as much as a halved one
+            return "steps"
+    return "training"
+
+
+def _outward(directions: Tensor, rows: Draws, units: Units) -> list[list[float]]:
+    """Weights on the user's (t, x), scaled so that the data have standard deviation 1 along each."""
+    spreads = (torch.column_stack(list(rows)) @ directions.T).std(0)
+    weights = (directions / spreads[:, None])[spreads > 1e-5].cpu().double()
+    return (weights / torch.cat([units.scale.new_tensor([units.horizon]), units.scale])).tolist()
+
+
+def energy_test(model: Draws, data: Draws) -> tuple[float, float]:
+    """The energy distance in time and place, and its noise floor: the 99th percentile when both have one law."""
+    sides = [each.at(torch.randperm(len(each.t))[:_COMPARED]) for each in (model, data)]
+    points = torch.column_stack(list(Draws.join(sides)))
+    points = (points - points.mean(0)) / points.std(0).clamp_min(1e-6)
+    distances = torch.cdist(points, points).fill_diagonal_(0)
+    n, m = (len(each.t) for each in sides)
+    orders = [torch.arange(n + m), *(torch.randperm(n + m) for _ in range(_PERMUTATIONS))]
+    first = (torch.stack(orders) < n).to(distances)
+    second, to_first = 1 - first, first @ distances
+    values = (
+        2 * (to_first * second).sum(1) / (n * m)
+        - (to_first * first).sum(1) / (n * (n - 1))
+        - ((distances.sum(0) - to_first) * second).sum(1) / (m * (m - 1))
+    )
+    return float(values[0]), float(values[1:].quantile(0.99))

@@ -1,0 +1,34 @@
+"""How much error a converged bridge may have. docs/verdict.md gives the calibration."""
+
+import math
+
+from nsb._process.potentials import Fates
+
+SHARE = 0.08  # of the least KL, for the sum of the errors that can be measured
+_LARGE_KL = 10.0
+_NEGLIGIBLE = 0.01  # nats, so that a bridge equal to its prior can pass
+_FEW = 0.25  # a killed mass below which that floor shrinks with it
+_OWN_MISMATCH = 0.2, 1.0  # nats
+_MASS, _RELATIVE_MASS, _STRAGGLERS = 0.01, 0.2, 0.002
+
+
+def allowed_error(least_kl: float, fates: Fates) -> float:
+    """In nats. Beyond a large KL it grows as a square root, or small noise would buy a wide margin."""
+    scale = max(least_kl, 0.0)
+    return max(SHARE * min(scale, math.sqrt(_LARGE_KL * scale)), _NEGLIGIBLE * min(_steered(fates) / _FEW, 1))
+
+
+def allowed_mismatch(allowed: float, fates: Fates) -> float:
+    """For the law of the deaths, or of the survivors, however little of the mass they have."""
+    return min(max(2 * allowed / _steered(fates), _OWN_MISMATCH[0]), _OWN_MISMATCH[1])
+
+
+def allowed_mass(fates: Fates) -> float:
+    """Relative when few die or few survive. A few stragglers may outlive deaths that were to take all."""
+    surviving = max(_RELATIVE_MASS * fates.survival, 0.0 if fates.survivors else _STRAGGLERS)
+    return min(_MASS, _RELATIVE_MASS * fates.killed_mass, surviving) if fates.killed_mass else _MASS
+
+
+def _steered(fates: Fates) -> float:
+    """The share of the particles whose ends the problem constrains."""
+    return fates.killed_mass if fates.killed_mass and not fates.survivors else 1.0
