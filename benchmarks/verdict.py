@@ -1,97 +1,151 @@
-"""The verdict beside the true path error, on spoiled runs: python -m benchmarks.verdict."""
+"""The verdict beside the true path error, on good runs and spoiled ones: python -m benchmarks.verdict."""
 
 import argparse
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
+from unittest.mock import patch
 
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 
 import nsb
-from benchmarks.common import header, isolated, row
+from benchmarks.common import cpu_seconds, header, isolated, row
+from benchmarks.tasks import Exact, shown
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
+from nsb._networks.gaussians import Gaussians
+from nsb._process.density import Census
+from nsb._samples.sources import Source
 from nsb._util.draws import Draws, Sample
 from nsb._util.random import stream
-from tests.cases import CASES, mixture
+from tests.cases import CASES
 
-# The case, its number of samples, the way in which the run is spoiled, and its settings.
-RUNS: list[tuple[str, int | None, str, dict[str, Any]]] = [
-    *(("paper", None, "few rounds", {"rounds": rounds}) for rounds in (2, 4, 8)),
-    *(("nonlinear", None, "few rounds", {"rounds": rounds}) for rounds in (8, 14, 24)),
-    *(("mixture16", None, "few rounds", {"rounds": rounds}) for rounds in (8, 13, 20, 32)),
-    *(("mixture64", None, "few rounds", {"rounds": rounds}) for rounds in (20, 45)),
-    ("twisted12", None, "few rounds", {"rounds": 20}),
-    ("classical", None, "few rounds", {"rounds": 8}),
-    ("small_noise", None, "few rounds", {"rounds": 20}),
-    *(("mixture16", None, "huge learning rate", {"rounds": 40, "learning_rate": rate}) for rate in (0.1, 0.5)),
-    ("paper", None, "huge learning rate", {"rounds": 30, "learning_rate": 1.0}),
-    ("mixture16", None, "coarse steps", {"rounds": 40, "steps": 3}),
-    ("nonlinear", None, "coarse steps", {"rounds": 40, "steps": 4}),
-    ("mixture16", None, "dropped branch", {"rounds": 40}),
-    ("nonlinear", None, "dropped branch", {"rounds": 40}),
-    *(("mixture16", samples, "memorised data", {"rounds": 60}) for samples in (2000, 20_000)),
-    *(("mixture16", samples, "few data", {"rounds": 40}) for samples in (300, 1000)),
-    ("warped12", 1000, "few data", {"rounds": 40}),
-    ("nonlinear", 100, "few data", {"rounds": 40}),
-    ("unreachable", None, "unreachable deaths", {"rounds": 60}),
+BAD, GOOD = 0.10, 0.03  # path errors
+
+
+def as_mixture(source: Source) -> Callable[[int], Draws]:
+    """A Gaussian mixture of the rows, which cannot hold a thin curve among noisy coordinates."""
+    assert source.raw is not None
+    rows = source.raw
+    mixture = Gaussians.choose(rows.some(10_000), rows.some(5000), largest=4)
+    return lambda n: mixture.draw(rows.draw(n).t)
+
+
+def without_a_branch(source: Source) -> Callable[[int], Draws]:
+    """The three quarters of the rows that lie away from the long tail of their leading axis."""
+    rows = source.draw(100_000)
+    centred = rows.x - rows.x.mean(0)
+    along = centred @ torch.linalg.svd(centred, full_matrices=False).Vh[0]
+    along *= along.pow(3).mean().sign()
+    return Sample(rows.at(along < along.quantile(0.75))).draw
+
+
+def unsmoothed(source: Source) -> Callable[[int], Draws]:
+    assert source.raw is not None
+    return source.raw.draw
+
+
+@dataclass(frozen=True)
+class Run:
+    """One training, judged after each of `rounds`. If `spoil` is given, it makes the deaths that are trained on."""
+
+    case: str
+    rounds: tuple[int, ...]
+    samples: int | None = None
+    spoil: Callable[[Source], Callable[[int], Draws]] | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        notes = [f"{key}={value}" for key, value in ({"samples": self.samples} | self.settings).items() if value]
+        return ", ".join([*notes, *([self.spoil.__name__.replace("_", " ")] if self.spoil else [])])
+
+
+RUNS = [
+    # Easy cases, which are good by their last rounds.
+    Run("paper", (1, 8, 16, 30)),
+    Run("paper_99", (4, 40), 50_000),
+    Run("nonlinear", (8, 14, 45, 60), 50_000),
+    Run("survivors_deaths", (8, 45, 60), 50_000),
+    Run("unbalanced", (6, 50), 50_000),
+    Run("classical", (6, 35, 50), 50_000),
+    Run("small_noise", (15, 70), 50_000),
+    Run("gaussian5", (3, 25, 40), 50_000),
+    Run("mixture8", (6, 45, 60), 100_000),
+    Run("mixture16", (8, 13, 20, 55, 70), 100_000),
+    # Curved and sharp cases, stopped early and late.
+    Run("board", (10, 30, 100)),
+    Run("ring", (10, 30, 100)),
+    Run("eight8", (10, 40, 120)),
+    Run("moons16", (15, 60), 50_000),
+    Run("spiral32", (15, 50, 120)),
+    Run("entropic16_10", (10, 50), 50_000),
+    Run("entropic64_0.1", (8, 30), 30_000),
+    Run("rare_deaths6", (6, 25, 80)),
+    # Spoiled on purpose.
+    Run("spiral32", (60,), spoil=as_mixture),
+    Run("mixture16", (40,), 50_000, without_a_branch),
+    Run("mixture16", (60,), 2000, unsmoothed),
+    Run("mixture16", (40,), 300),
+    Run("mixture16", (40,), 1000),
+    Run("mixture16", (20,), 20_000, settings={"learning_rate": 0.1}),
+    Run("mixture16", (40,), 20_000, settings={"steps": 3}),
 ]
 
 
-def spoil(solver: Solver, problem: nsb.Problem, how: str) -> None:
-    """Change what the solver trains on, but not the held-out deaths."""
-    deaths = solver.scaled.deaths
-    if deaths is None or how not in ("dropped branch", "memorised data"):
-        return
-    if how == "memorised data":
-        rows = problem.deaths.rows  # type: ignore[union-attr]
-        seen = Draws(rows[:, 0].float(), solver.scaled.dynamics.units.inward(rows[:, 1:]))
-        assert deaths.held_out is not None
-        seen = seen.at(torch.cdist(seen.x, deaths.held_out.x).amin(1) > 0.01)
-    else:
-        seen = deaths.draw(200_000)
-        along = seen.x @ torch.linalg.svd(seen.x - seen.x.mean(0), full_matrices=False).Vh[0]
-        along = (along - along.mean()) * (along - along.mean()).pow(3).mean().sign()
-        seen = seen.at(along < along.quantile(0.75))
-    solver.scaled = replace(solver.scaled, deaths=replace(deaths, draw=Sample(seen).draw))
+def measure(run: Run, seed: int) -> list[tuple[float, bool]]:
+    """Print a row for each verdict, and return its path error and whether it was "converged"."""
+    task, results = Exact(CASES[run.case](), seed, run.samples), []
+    solver = Solver(task.problem, seed, rounds=run.rounds[-1], **run.settings)
+    if run.spoil and (deaths := solver.scaled.deaths):
+        with stream(seed, "spoil"):
+            solver.scaled = replace(solver.scaled, deaths=replace(deaths, draw=run.spoil(deaths)))
 
+    def record(bridge: nsb.Bridge) -> None:
+        error, report = task.reference.score(bridge).path_error, bridge.report
+        results.append((error, report.converged))
+        shares = (error, report.estimated_error)
+        nats = (report.least_kl, report.optimality_gap, report.mismatch, report.sampling_error)
+        row(
+            f"`{run.case}`",
+            run,
+            f"{report.rounds} of {run.rounds[-1]}",
+            *("" if value is None else shown("path error", value) for value in shares),
+            *("" if value is None else f"{value:.3g}" for value in nats),
+            "yes" if report.converged else "no",
+            "; ".join(" ".join(reason.split()[:5]) + "…" for reason in report.reasons),
+        )
 
-def measure(name: str, samples: int | None, how: str, settings: dict[str, Any], seed: int) -> tuple[float, nsb.Report]:
-    case = mixture(16, sigma=0.12) if name == "unreachable" else CASES[name]()
-    problem = case.problem(samples, seed)
-    if name == "unreachable":
-        case = CASES["mixture16"]()
-        rows = case.problem(200_000, seed)
-        deaths = nsb.Deaths(rows.deaths.rows[:, 0], rows.deaths.rows[:, 1:], rows.killed_mass)
-        problem, case = nsb.Problem(problem.prior, rows.starts.rows, deaths), None
-    solver = Solver(problem, seed, **settings)
-    with stream(seed, "spoil"):
-        spoil(solver, problem, how)
+    def after_round(*_: Any) -> None:
+        if solver.rounds_done in run.rounds[len(results) :]:
+            with patch.object(Census, "density", return_value=None):  # the verdict does not use it
+                record(solver.finish())
+
     try:
-        train(solver, accelerator="cpu")
-        bridge = solver.finish()
+        train(solver, [LambdaCallback(on_train_batch_end=after_round)], accelerator="cpu")
     except nsb.TrainingError as error:
-        bridge = error.bridge
-    return case.reference().score(bridge).path_error if case else torch.nan, bridge.report
+        assert error.bridge is not None
+        record(error.bridge)
+    return results
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help="run only these")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
-    header("case", "spoiled by", "settings", "path error, %", "estimated error, %", "converged")
-    results = isolated(measure, [(*run, options.seed) for run in RUNS], options.jobs)
-    for (name, samples, how, settings), (error, report) in zip(RUNS, results, strict=True):
-        shown = ", ".join(f"{key}={value}" for key, value in (settings | {"samples": samples}).items() if value)
-        estimate = "" if report.estimated_error is None else f"{100 * report.estimated_error:.1f}"
-        row(
-            f"`{name}`",
-            how,
-            shown,
-            f"{100 * error:.1f}".replace("nan", ""),
-            estimate,
-            "yes" if report.converged else "no",
-        )
+    if unknown := set(options.cases) - {run.case for run in RUNS}:
+        parser.error(f"there are no runs of {', '.join(sorted(unknown))}")
+    runs = [(run, options.seed) for run in RUNS if run.case in options.cases or not options.cases]
+    figures = "path error", "estimated error", "least KL", "gap", "mismatch", "sampling error"
+    header("case", "changes", "rounds", *figures, "converged", "reasons")
+    results = [result for each in isolated(measure, runs, options.jobs) for result in each]
+    bad = [converged for error, converged in results if not error <= BAD]
+    good = [converged for error, converged in results if error < GOOD]
+    print(f"\n{len(results)} verdicts in {cpu_seconds() / 60:.1f} CPU minutes.")
+    print(f"Converged above {BAD:.0%} path error: {sum(bad)} of {len(bad)}.")
+    print(f"Converged under {GOOD:.0%} path error: {sum(good)} of {len(good)}.")
 
 
 if __name__ == "__main__":

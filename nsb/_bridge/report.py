@@ -20,8 +20,9 @@ class Report:
     rounds: int
     target_killed_mass: float
     estimated_error: float | None = None
-    """An estimate of the path error, as a share of `least_kl` or, where that is large, of less."""
+    """An estimate of the path error, as a share of `least_kl` unless that is very large or very small."""
     allowed_error: float | None = None
+    """The path error, in nats, that a converged bridge may be estimated to have."""
     killed_mass: float | None = None
     killed_mass_error: float | None = None
     kl: float | None = None

@@ -6,7 +6,7 @@ from typing import Any
 
 from nsb._bridge.bridge import Bridge
 from nsb._data.dataset import Dataset
-from nsb._plots import animation, convergence, curves, origins, planes, surfaces
+from nsb._plots import animation, convergence, curves, difference, origins, planes, surfaces
 from nsb._plots.scene import Scene
 from nsb._plots.style import house_style, save
 from nsb._problem.problem import Problem
@@ -29,6 +29,8 @@ def draw_run(
     with house_style():
         for name, draw in drawers.items():
             files[name] = save(draw(scene), Path(folder), name)
+        if sides := difference.sides(scene, bridge.report):
+            files["difference"] = save(difference.draw(sides, scene.time, bridge.columns), Path(folder), "difference")
         if bridge.history:
             files["convergence"] = save(convergence.draw(bridge.history, bridge.report), Path(folder), "convergence")
         if bridge.dim <= 2:

@@ -51,7 +51,7 @@ class Axis:
         if dataset is None:
             return cls("t", (0, end))
         unit = " since ".join(filter(None, [dataset.time_unit, dataset.time_origin]))
-        return cls(_short(dataset.time_column) + (f" ({unit})" if unit else ""), (0, end))
+        return cls(short(dataset.time_column) + (f" ({unit})" if unit else ""), (0, end))
 
     @classmethod
     def along(cls, label: str, direction: np.ndarray, origin: np.ndarray, groups: Sequence[np.ndarray]) -> Self:
@@ -65,7 +65,7 @@ class Axis:
     def column(cls, index: int, names: Sequence[str], groups: Sequence[np.ndarray]) -> Self:
         values = np.concatenate([x[:, index] for x in groups])
         centre, spread = float(np.median(values)), float(values.std())
-        label, direction, origin = _short(names[index]), np.zeros(len(names)), np.zeros(len(names))
+        label, direction, origin = short(names[index]), np.zeros(len(names)), np.zeros(len(names))
         direction[index] = 1
         if 0 < _FAR * spread < abs(centre):
             origin[index] = round(centre, -math.ceil(math.log10(10 * spread)))
@@ -115,6 +115,6 @@ def _bandwidths(cloud: Cloud, axes: Sequence[Axis]) -> np.ndarray:
     return spread * effective ** (-1 / (4 + len(axes)))
 
 
-def _short(name: str) -> str:
+def short(name: str) -> str:
     name = " ".join(name.split())
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"

@@ -27,6 +27,8 @@ class Trial:
         whole, self.halved = self._twins(paths // 4, steps), self._twins(paths // 2, 2 * steps)
         self.gap = at_zero_step(whole["gap"], self.halved["gap"])
         self.killed, self.kl = Estimate.of(measured["killed"]), Estimate.of(measured["kl"])
+        self.excess_mass = Estimate(self.killed.mean - scaled.fates.killed_mass, self.killed.error)
+        self.mass_kl = _coin_kl(scaled.fates.killed_mass, self.killed.mean)
         self.least_kl, self.bound = measured.least_kl(), self._lower_bound()
         self.mass_change = Estimate.of(self.halved["killed"]).plus(self.killed, -1)
         self.kl_change = self.halved.least_kl().plus(self.least_kl, -1)
@@ -83,3 +85,8 @@ class Trial:
             rows = fate.source.draw(4096) if fate.source.held_out is None else fate.source.held_out
             bound = bound.plus(log_lambda(self.potentials, fate.name, rows), fate.mass)
         return bound
+
+
+def _coin_kl(wanted: float, found: float) -> float:
+    """The KL between the data's and the model's chances of dying."""
+    return max(sum(p * math.log(p / max(q, 1e-12)) for p, q in ((wanted, found), (1 - wanted, 1 - found)) if p), 0.0)

@@ -13,8 +13,8 @@ from nsb._verdict.measurements import Measurements
 from nsb._verdict.tolerances import SHARE, allowed_error, allowed_mass, allowed_mismatch
 from nsb._verdict.trial import Trial
 
-_FULL_EFFORT = 250  # rounds
-_LEAST_EFFORT, _EFFORT_TO_PASS = 0.05, 0.3
+_LONG = 100  # rounds, from which the test has its full effort
+_LEAST_EFFORT = 0.05
 _UNSEEN = 4.0  # n held-out rows measure a KL of δ with the error √(2δ / n), so they can miss about this much over n
 
 
@@ -27,27 +27,35 @@ def judge(scaled: ScaledProblem, measured: Measurements, steps: int, training: T
     blank = Report(converged=False, reasons=[], rounds=training.rounds, target_killed_mass=scaled.fates.killed_mass)
     if not all(map(math.isfinite, trial.figures().values())):
         return replace(blank, reasons=[f"The process gives non-finite values. {training.advice('training')}"])
-    effort = min(max(training.rounds / _FULL_EFFORT, _LEAST_EFFORT), 1.0)
+    effort = 1.0 if training.rounds >= _LONG else max(training.rounds / (2 * _LONG), _LEAST_EFFORT)
     checks = _Checks(trial, trial.evidence(effort), training)
-    if effort < _EFFORT_TO_PASS and not checks.reasons():
-        checks = _Checks(trial, trial.evidence(_EFFORT_TO_PASS), training)
+    if effort < 1 and not checks.reasons():
+        checks = _Checks(trial, trial.evidence(1.0), training)
     reasons = checks.reasons()
     return replace(blank, converged=not reasons, reasons=reasons, **trial.figures(), **checks.figures())
 
 
 class _Checks:
-    """The path error is estimated as a sum in nats: the optimality gap, the ends' mismatch, and chance in the data."""
+    """The path error in nats is estimated as (√gap + √mismatch)² + chance.
+
+    A KL is about a squared distance. The gap is that from the model to the bridge of its own Λ, and the mismatch stands
+    for that from there to the exact bridge. In an unfinished training both point the same way, so the distances add.
+    Chance in the data is independent of them.
+    """
 
     def __init__(self, trial: Trial, evidence: dict[Fate, Evidence], training: Training) -> None:
         self.trial, self.evidence, self.training = trial, evidence, training
         self.allowed = allowed_error(trial.least_kl.mean, trial.scaled.fates)
-        self.gap = trial.gap.at_least(1)
-        self.mismatch, self.chance = Estimate(0.0, 0.0), trial.scaled.starts.sampling_error
+        self.mismatch, chance = Estimate(trial.mass_kl, 0.0), trial.scaled.starts.sampling_error
+        self.parts = {"gap": trial.gap.at_least(1), "mass": trial.mass_kl}
         for fate in trial.fates:
-            found = evidence.get(fate)
-            self.chance += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
-            self.mismatch = self.mismatch.plus(found.mismatch, fate.mass) if found else self.mismatch
-        self.total = self.gap + self.mismatch.at_least(1) + self.chance
+            if found := evidence.get(fate):
+                self.mismatch = self.mismatch.plus(found.mismatch, fate.mass)
+                self.parts[fate.name] = fate.mass * found.mismatch.at_least(1)
+            chance += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
+        ends = sum(error for name, error in self.parts.items() if name != "gap")
+        self.parts["chance"] = chance
+        self.total = (math.sqrt(self.parts["gap"]) + math.sqrt(ends)) ** 2 + chance
 
     def figures(self) -> dict[str, Any]:
         figures: dict[str, Any] = {
@@ -55,7 +63,7 @@ class _Checks:
             "allowed_error": self.allowed,
             "mismatch": self.mismatch.mean,
             "mismatch_error": self.mismatch.error,
-            "sampling_error": self.chance,
+            "sampling_error": self.parts["chance"],
         }
         for fate, found in self.evidence.items():
             figures[f"{fate.name}_mismatch"] = found.mismatch.mean
@@ -66,9 +74,9 @@ class _Checks:
     def reasons(self) -> list[str]:
         trial, wanted = self.trial, self.trial.scaled.fates.killed_mass
         found = [self._too_few(), *map(self._missed, trial.fates)]
-        if not Estimate(trial.killed.mean - wanted, trial.killed.error).within(allowed_mass(trial.scaled.fates), 2):
+        if self._to_blame("mass") or not trial.excess_mass.within(allowed_mass(trial.scaled.fates), 2):
             found.append(f"The model kills {trial.killed.mean:.4g} of the mass, not {wanted:.4g}. {self._advice()}")
-        if self._to_blame(self.gap):
+        if self._to_blame("gap"):
             found.append(
                 f"The control and the killing rate do not belong to one bridge: the optimality gap is "
                 f"{self._nats(trial.gap.mean)}. {self._advice()}"
@@ -86,8 +94,8 @@ class _Checks:
             if fate.source.held_out is None:
                 return f"The data are too few to tell: no {fate.name} could be held out to check the fit. {MORE_DATA}"
             unseen += fate.mass * _UNSEEN / len(fate.source.held_out.t)
-        if self._to_blame(self.chance):
-            return f"The data are too few: chance in them costs about {self._nats(self.chance)}. {MORE_DATA}"
+        if self._to_blame("chance"):
+            return f"The data are too few: chance in them costs about {self._nats(self.parts['chance'])}. {MORE_DATA}"
         if unseen > self.allowed:
             return f"The data are too few to tell: the held-out rows could miss {self._nats(unseen)}. Give more rows."
         return None
@@ -102,8 +110,8 @@ class _Checks:
             )
         advice, own = self._advice(found.cause), allowed_mismatch(self.allowed, self.trial.scaled.fates)
         told = f"A learned test tells the model's {fate.name} from held-out ones (AUC {found.auc:.2f})"
-        if self._to_blame(fate.mass * found.mismatch.mean if self.mismatch.at_least(1) else 0.0):
-            return f"{told}, which costs at least {self._nats(fate.mass * found.mismatch.mean)}. {advice}"
+        if self._to_blame(fate.name):
+            return f"{told}, which costs about {self._nats(fate.mass * found.mismatch.mean)}. {advice}"
         if not found.mismatch.at_least(2) <= own:
             return f"{told}: their laws are {found.mismatch.mean:.3g} nats apart, where {own:.3g} may be. {advice}"
         if not found.distance <= 3 * found.noise_floor + 0.01:
@@ -113,9 +121,9 @@ class _Checks:
             )
         return None
 
-    def _to_blame(self, error: float) -> bool:
-        """Whether the sum is too large, and this is a fair part of it. Of its four parts at most, one always is."""
-        return not self.total <= self.allowed and not error < self.total / 4
+    def _to_blame(self, part: str) -> bool:
+        """Whether the estimated error is too large, and this is among its largest parts."""
+        return not self.total <= self.allowed and not self.parts[part] < max(self.parts.values()) / 3
 
     def _coarse(self) -> bool:
         mass = allowed_mass(self.trial.scaled.fates)
@@ -125,4 +133,4 @@ class _Checks:
         return self.training.advice("steps" if cause == "training" and self._coarse() else cause, self.allowed)
 
     def _nats(self, error: float) -> str:
-        return f"{error:.3g} nats, where all errors together may be {self.allowed:.3g}"
+        return f"{error:.3g} nats, against {self.allowed:.3g} allowed in all"

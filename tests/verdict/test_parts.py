@@ -1,0 +1,64 @@
+"""The verdict's estimators and rules, each against a known answer."""
+
+import pytest
+import torch
+
+from nsb._networks.two_sample import compare
+from nsb._process.potentials import Fates
+from nsb._util.draws import Draws
+from nsb._util.random import stream
+from nsb._verdict.advice import Training
+from nsb._verdict.ends import Ends
+from nsb._verdict.gap import at_zero_step, twin_gaps
+from nsb._verdict.tolerances import allowed_error, allowed_mass, allowed_mismatch
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    with stream(0, "test"):
+        yield
+
+
+def test_the_gap_ignores_the_start_the_time_step_and_a_stray_path():
+    def gaps(step_variance, n=40_000):
+        log_w = 5 * torch.randn(n // 2).repeat(2) + (0.6 + step_variance) ** 0.5 * torch.randn(n)
+        log_w[0] += 60
+        return twin_gaps(torch.full((2, n), 0.5), log_w + torch.tensor([[0.4], [-0.4]]))
+
+    gap = at_zero_step(gaps(2.0), gaps(1.0))
+    assert gap.mean == pytest.approx((0.6 + 0.4**2) / 2, abs=3 * gap.error) and gap.error < 0.04
+
+
+def test_rare_ends_have_their_law_and_no_repeats():
+    x, ends = torch.rand(20_000, 1), Ends()
+    ends.offers, ends.chances = [Draws(torch.ones(len(x)), x)], [1e-4 * x[:, 0].double()]
+    ends.chances[0][0] *= 30
+    drawn = ends.draw().x
+    assert len(drawn) > 9000 and len(drawn.unique()) > len(drawn) - 20  # single precision has a few ties
+    assert float(drawn.mean()) == pytest.approx(2 / 3, abs=0.01)
+
+
+def test_copies_of_the_training_rows_are_told_from_a_shift():
+    def rows(x):
+        return Draws(torch.ones(len(x)), x)
+
+    train, held_out, noise = torch.randn(400, 8), torch.randn(400, 8), torch.randn(4000, 8)
+    models = train.repeat(10, 1) + 0.1 * noise, noise + 0.5
+    copying, shifted = (compare(rows(x), rows(train), rows(held_out), 0.1) for x in models)
+    assert copying.copied > copying.kl / 2 > 0.5 and shifted.copied < 0.1 < shifted.kl
+
+
+def test_a_large_kl_or_a_small_mass_buys_no_margin():
+    half, rare, most = (Fates(mass, True, True, 1.0) for mass in (0.5, 0.01, 0.99))
+    assert [allowed_error(kl, half) for kl in (0, 1, 10, 90)] == pytest.approx([0.01, 0.08, 0.8, 2.4])
+    assert allowed_mismatch(2.4, half) == 1
+    assert [allowed_mass(each) for each in (half, rare, most)] == pytest.approx([0.01, 0.002, 0.002])
+
+
+def test_longer_training_is_advised_only_while_the_kl_moves():
+    def advice(kl):
+        return Training([{"kl": each} for each in kl.tolist()], 24, 0.01, 64).advice("training", allowed=0.1)
+
+    noise = 0.05 * torch.randn(200)
+    assert "rounds=400" in advice(torch.linspace(1, 2, 200) + noise)
+    assert "rounds=" not in advice(2 + noise) and "width=128" in advice(2 + noise)

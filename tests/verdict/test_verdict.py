@@ -1,0 +1,106 @@
+"""Each kind of failure is caught and blamed on its cause. An untrained process stands for one stopped early."""
+
+import json
+import math
+from dataclasses import asdict, replace
+
+import numpy as np
+import pytest
+import torch
+
+import nsb
+from nsb._fitting.solver import Solver
+from nsb._fitting.training import train
+from nsb._plots import difference
+from nsb._plots.scene import Scene
+from nsb._process.ensemble import simulate
+from nsb._util.draws import Draws
+from nsb._util.random import stream
+from nsb._verdict.advice import Training
+from nsb._verdict.measurements import Measurements
+from nsb._verdict.verdict import judge
+
+STEPS = 24
+
+
+def untrained(problem):
+    return Solver(problem, rounds=25, steps=STEPS // 2, paths=256, batch=512, width=16, depth=2, experts=2)
+
+
+@torch.no_grad()
+def judged(solver, rounds=4):
+    potentials, measured = solver.potentials, Measurements(solver.potentials)
+    with stream(0, "test"):
+        measured.add(simulate(potentials, solver.scaled.starts.draw(4096).x, potentials.grid(STEPS)))
+        return judge(solver.scaled, measured, STEPS, Training([{"kl": 1.0}] * rounds, STEPS // 2, 0.01, 16))
+
+
+def dying(n, mass=0.4, shift=0.0, killing=0.3):
+    """With no shift, the deaths of a Brownian motion whose killing does not depend on its place."""
+    rng = np.random.default_rng(0)
+    t = rng.beta(3, 3, n)
+    deaths = nsb.Deaths(t, shift + rng.normal(size=n) * np.sqrt(1 + t), mass)
+    return nsb.Problem(nsb.Prior(1.0, killing), rng.normal(size=4000), deaths, horizon=1)
+
+
+def says(report, *words):
+    return any(all(word in reason for word in words) for reason in report.reasons)
+
+
+@pytest.mark.parametrize("killing", [0.3, 1e-6])
+def test_a_constant_killing_rate_does_not_change_the_verdict(killing):
+    solver = untrained(dying(6000, shift=0.8, killing=killing))
+    early = judged(solver)
+    assert says(early, "deaths", "rounds=8") and early.allowed_error < 0.03, early
+    train(solver, accelerator="cpu")
+    late = judged(solver)
+    assert late.converged, late
+    assert late.least_kl == pytest.approx(0.27, abs=0.04) and (late.kl > 4) == (killing < 0.01)
+
+
+def test_rare_deaths_are_judged_on_their_own_scale():
+    misplaced = judged(untrained(dying(4000, mass=0.01, shift=2.0)))
+    assert misplaced.mismatch < 0.02 and says(misplaced, "learned test", "deaths")
+
+    solver = untrained(dying(4000, mass=0.01))
+    solver.potentials.move_offsets(torch.full_like(solver.potentials.offsets, math.log(1.6)))
+    report = judged(solver)
+    assert report.killed_mass < 0.02 and says(report, "of the mass, not 0.01")
+
+
+@pytest.mark.parametrize("rows", [20, 200])
+def test_too_few_rows_are_called_so(rows):
+    report = judged(untrained(dying(rows)))
+    assert says(report, "too few", "more rows") and not says(report, "too few", "Train longer")
+
+
+def test_a_curve_that_smoothing_erased_is_found_and_drawn():
+    """The survivors lie on a ring in two of six columns, and have the covariance that the prior gives them."""
+    rng, n, units = np.random.default_rng(0), 6000, np.array([1, 1000, 1, 1, 0.01, 1])
+    ends, angles = rng.normal(size=(n, 6)), rng.uniform(0, 2 * np.pi, n)
+    ends[:, [1, 4]] = 1.4 * np.column_stack([np.cos(angles), np.sin(angles)]) + 0.14 * ends[:, [1, 4]]
+    starts = 0.6 * rng.normal(size=(n, 6))
+    problem = nsb.Problem(nsb.Prior(0.8 * units), starts * units, survivors=ends * units, killed_mass=0.0)
+    solver = untrained(problem)
+
+    def gaussian(n):
+        return Draws(torch.ones(n), solver.scaled.dynamics.units.inward(torch.randn(n, 6) * torch.tensor(units)))
+
+    solver.scaled = replace(solver.scaled, survivors=replace(solver.scaled.survivors, draw=gaussian))
+    report = judged(solver, rounds=40)
+    assert says(report, "survivors", "Smoothing") and not says(report, "learned test", "Train longer")
+    assert report.survivors_auc > 0.7 and report.survivors_distance < 3 * report.survivors_noise_floor + 0.01
+    directions = np.array(json.loads(json.dumps(asdict(report)))["survivors_directions"])
+    assert np.square(directions[:, 1:] * units)[:, [1, 4]].sum(1) == pytest.approx(1, abs=0.1)
+
+    scene = Scene.of(solver.draft(), problem)
+    figure = difference.draw(difference.sides(scene, report), scene.time, problem.columns)
+    data, model = (np.linalg.norm(axes.collections[0].get_offsets(), axis=1) for axes in figure.axes[:2])
+    assert data.std() < 0.25 and model.std() > 0.5
+
+
+def test_a_process_that_is_not_finite_has_no_figures():
+    solver = untrained(dying(100))
+    solver.potentials.offsets.fill_(math.nan)
+    report = judged(solver)
+    assert says(report, "non-finite") and report.kl is None
