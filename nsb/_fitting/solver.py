@@ -12,20 +12,20 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from nsb._bridge.bridge import Bridge
-from nsb._fitting.finish import finished, unfinished
 from nsb._fitting.blend import Blend
 from nsb._fitting.ends import aim_networks, backward_fractions, draw_ends
+from nsb._fitting.finish import finished, unfinished
 from nsb._fitting.lambda_step import death_losses, reversal_losses, survivor_losses
 from nsb._fitting.offsets import fate_masses, level_errors, match_masses
 from nsb._fitting.phi_step import feynman_kac_losses, matching_losses
-from nsb._networks.network import Network, Shape
-from nsb._process.backward import BackwardPaths, BackwardProcess, moments
-from nsb._process.clock import Clock
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings, check_seed
 from nsb._fitting.size import check_size
 from nsb._networks.density_ratio import make_optimiser
+from nsb._networks.network import Network, Shape
 from nsb._problem.problem import Problem
+from nsb._process.backward import BackwardPaths, BackwardProcess, moments
+from nsb._process.clock import Clock
 from nsb._process.ensemble import Ensemble, Targets, feynman_kac, simulate
 from nsb._process.potentials import Fates, Potentials, from_format_1
 from nsb._samples.scaled_problem import ScaledProblem

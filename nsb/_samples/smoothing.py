@@ -28,6 +28,7 @@ _EFFORT = 0.3  # of the critic
 _SURVEYED = 24_000  # rows
 _SCORED = 10_000
 _CURVED = 0.05  # nats
+_FEW = 8  # components, as many as a network has experts for them
 _STRONG = 50.0  # five times what chance gives a plane
 
 
@@ -42,7 +43,7 @@ class Structure:
 
     @property
     def curved(self) -> bool:
-        return self.misfit > _CURVED
+        return self.misfit > _CURVED or self.mixture.size > _FEW
 
     @property
     def variance(self) -> float:
