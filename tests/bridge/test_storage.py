@@ -1,6 +1,7 @@
 import json
 import random
 import shutil
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -8,14 +9,15 @@ import safetensors.torch
 import torch
 
 import nsb
+from nsb._command.checkpoint import Checkpoints
 from nsb._fitting.solver import Solver
 from nsb._util.archive import Archive
 from tests.commands import SETTINGS, train
-from tests.fixtures.make import HERE, PLACES, TIMES, evaluate
+from tests.fixtures import make
+from tests.fixtures.make import HALFWAY, HERE, PLACES, TIMES, WITHOUT_DENSITY, evaluate
 
 FIXTURES = sorted(HERE.glob("bridge*"))
 FILE = "bridge.safetensors"
-WITHOUT_DENSITY = ("control", "drift", "killing_rate", "log_phi")
 
 
 def untrained(prior):
@@ -23,30 +25,36 @@ def untrained(prior):
     return Solver(nsb.Problem(prior, PLACES, horizon=2.0, killed_mass=0.3), **SETTINGS).draft()
 
 
-def assert_recorded(bridge, folder):
+def assert_recorded(values, recorded):
     # Single precision, on what may be another processor.
-    recorded = json.loads((folder / "recorded.json").read_text())
-    for name, found in evaluate(bridge).items():
-        np.testing.assert_allclose(found, recorded["values"][name], rtol=1e-3, atol=1e-3, err_msg=name)
-    return recorded
+    for name, expected in recorded["values"].items():
+        np.testing.assert_allclose(values[name], expected, rtol=1e-3, atol=1e-3, err_msg=name)
+
+
+def read(file):
+    return json.loads(file.read_text())
+
+
+def resume(folder, settings, out):
+    options = [f"{key}={value}" for key, value in settings.items()]
+    return train(folder / "problem.yaml", *options, "figures=false", f"out={out}", "resume=true")
 
 
 @pytest.mark.parametrize("folder", FIXTURES, ids=lambda folder: folder.name)
 def test_bridges_of_every_version_open(folder):
-    bridge = nsb.load(folder)
-    recorded = assert_recorded(bridge, folder)
+    bridge, recorded = nsb.load(folder), read(folder / "recorded.json")
+    assert_recorded(evaluate(bridge), recorded)
     assert (bridge.columns, bridge.horizon, bridge.report.kl) == (("x", "y"), 2.0, recorded["kl"])
     assert [row["round"] for row in bridge.history] == list(range(1, recorded["rounds"] + 1))
     killed = bridge.sample(4000).death_time.isfinite().double().mean()
     assert killed == pytest.approx(recorded["killed_mass"], abs=0.04)  # 5 standard errors
 
 
-@pytest.mark.parametrize("folder", FIXTURES, ids=lambda folder: folder.name)
-def test_checkpoints_of_every_version_resume(folder, tmp_path):
-    recorded = json.loads((folder / "recorded.json").read_text())
+@pytest.mark.parametrize("folder", sorted(HERE.glob("bridge*[0-9]")), ids=lambda folder: folder.name)
+def test_last_checkpoints_of_every_version_give_their_bridge(folder, tmp_path):
+    recorded = read(folder / "recorded.json")
     shutil.copy(folder / "checkpoint.safetensors", tmp_path)
-    settings = [f"{key}={value}" for key, value in recorded["settings"].items()]
-    result = train(folder / "problem.yaml", *settings, "figures=false", f"out={tmp_path}", "resume=true")
+    result = resume(folder, recorded["settings"], tmp_path)
     assert f"Resuming after round {recorded['rounds']}." in result.out, result.err
     # The networks are the checkpoint's own. The fields also depend on the random draws of the last calibration.
     resumed, stored = nsb.load(tmp_path), nsb.load(folder)
@@ -54,6 +62,45 @@ def test_checkpoints_of_every_version_resume(folder, tmp_path):
         *(dict(each._potentials.named_parameters()) for each in (resumed, stored)), rtol=0, atol=0
     )
     assert resumed.history == stored.history
+
+
+@pytest.mark.parametrize("folder", FIXTURES, ids=lambda folder: folder.name)
+def test_halfway_checkpoints_of_every_version_resume_twice(folder, tmp_path, monkeypatch):
+    recorded, halfway = read(folder / "recorded.json"), read(folder / "halfway.json")
+    # A run of format 1 keeps the defaults with which it began, so its own command serves.
+    settings = halfway["given"] if "checkpoint1" in folder.name else recorded["settings"]
+    write, states = Checkpoints.write, []
+
+    def note(solver):
+        optimiser_steps = solver.trainer.optimizers[0].param_groups[0]["step"]
+        states.append((evaluate(solver.draft(), WITHOUT_DENSITY), asdict(solver.settings), optimiser_steps))
+
+    def write_and_stop(self, path):
+        write(self, path)
+        note(self.solver)
+        raise SystemExit(7)
+
+    monkeypatch.setattr(Solver, "on_train_start", note)
+    monkeypatch.setattr(Checkpoints, "write", write_and_stop)
+    shutil.copy(folder / "halfway.safetensors", tmp_path / "checkpoint.safetensors")
+    for done in (HALFWAY, HALFWAY + 1):
+        result = resume(folder, settings, tmp_path)
+        assert result.status == 7 and f"Resuming after round {done}." in result.out, result.err
+
+    began, stopped, began_again, _ = states
+    assert_recorded(began[0], halfway)
+    assert began[1].items() <= recorded["settings"].items()
+    assert began[2] == HALFWAY * recorded["settings"]["updates"]
+    assert began_again == stopped != began
+
+
+def test_released_fixtures_are_never_recorded_again(monkeypatch, tmp_path):
+    monkeypatch.setattr(make, "HERE", tmp_path)
+    monkeypatch.setattr(make.storage, "_ARCHIVE", Archive("bridge", 1))
+    monkeypatch.setattr(make.checkpoint, "_ARCHIVE", Archive("checkpoint", 1))
+    with pytest.raises(SystemExit, match="bridge1-checkpoint1 is released"):
+        make.main()
+    assert not list(tmp_path.iterdir())
 
 
 def test_saving_loses_nothing_and_leaves_the_callers_generators_alone(tmp_path):

@@ -6,15 +6,25 @@ import torch
 from nsb._networks import passes
 from nsb._networks.network import Network, Shape
 
+SETTINGS = {  # the spread of x, and the shape
+    "shallow": (1.0, {"dim": 1, "depth": 1}),
+    "deep": (1.0, {"dim": 3, "depth": 3}),
+    "far from the data": (8.0, {"dim": 5, "depth": 2}),
+    "sines alone": (1.0, {"dim": 2, "depth": 1, "frequency": 2.0}),
+    "sines first": (1.0, {"dim": 3, "depth": 3, "frequency": 2.0}),
+    "stretched": (1.0, {"dim": 3, "depth": 2, "stretch": [0.4, 1.0, 3.0]}),
+    "stretched sines, far from the data": (8.0, {"dim": 3, "depth": 2, "frequency": 2.0, "stretch": [0.4, 1.0, 3.0]}),
+}
 
-@pytest.fixture(params=[(1, 1, 1.0), (3, 3, 1.0), (5, 2, 8.0)], ids=["shallow", "deep", "far from the data"])
+
+@pytest.fixture(params=SETTINGS)
 def setting(request):
-    dim, depth, spread = request.param
+    spread, shape = SETTINGS[request.param]
     torch.manual_seed(0)
-    network = Network(Shape(dim, width=7, depth=depth, experts=3, frames=6, gain=1.5)).double()
+    network = Network(Shape(width=7, experts=3, frames=6, gain=1.5, **shape)).double()
     for parameter in network.parameters():
         parameter.data.normal_(0, 0.3 / spread)
-    s, x = torch.rand(9).double(), spread * torch.randn(9, dim).double()
+    s, x = torch.rand(9).double(), spread * torch.randn(9, shape["dim"]).double()
     return network, s, x, torch.rand(3, 9).double(), torch.randn(3, 9).double()
 
 
