@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import huber_loss
 
 from nsb._process.backward import BackwardPaths, bismut
 from nsb._process.ensemble import CLIP, Ensemble, Targets
@@ -60,6 +61,23 @@ def matching_losses(
         t, x = paths.nodes.at(nodes)
         miss = potentials.dynamics.noise(t, x).transposed_times(potentials.phi_field(t, x).grad - targets[nodes])
         yield (precision[nodes] * miss.square().sum(1)).mean() / 2
+
+
+def pathwise_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int) -> Iterator[Tensor]:
+    """Fit the values of log φ to its own control, by the identity that holds along every path of a bridge,
+
+        log φ(t, Xₜ) = log φ(0, X₀) + log d(model)/d(prior).
+
+    Gradients alone leave the height of each mode free, once no path crosses from one to another.
+    """
+    shares = paths.log_survival.softmax(1)
+    misses = paths.log_phi[0] + paths.log_survival - paths.log_prior - paths.log_phi
+    misses = misses - (shares * misses).sum(1, keepdim=True)
+    targets, spread = (paths.log_phi + misses).flatten(), (shares * misses.abs()).sum(1).clamp_min(1.0)
+    weights = paths.log_survival.exp() * torch.linspace(0, 1, len(paths.times)).to(shares)[:, None] ** 2
+    for nodes in resample(weights, updates * batch).split(batch):
+        miss = (potentials.log_phi(*paths.at(nodes)) - targets[nodes]) / spread[nodes // paths.x.shape[1]]
+        yield huber_loss(miss, torch.zeros_like(miss))
 
 
 def _value_loss(excess: Tensor) -> Tensor:

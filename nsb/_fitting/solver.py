@@ -17,7 +17,7 @@ from nsb._fitting.ends import aim_networks, backward_fractions, draw_ends
 from nsb._fitting.finish import finished, unfinished
 from nsb._fitting.lambda_step import death_losses, reversal_losses, survivor_losses
 from nsb._fitting.offsets import fate_masses, level_errors, match_masses
-from nsb._fitting.phi_step import feynman_kac_losses, matching_losses
+from nsb._fitting.phi_step import feynman_kac_losses, matching_losses, pathwise_losses
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings, check_seed
 from nsb._fitting.size import check_size
@@ -30,6 +30,7 @@ from nsb._process.ensemble import Ensemble, Targets, feynman_kac, simulate
 from nsb._process.potentials import Fates, Potentials, from_format_1
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import TrainingError
+from nsb._util.knobs import K
 from nsb._util.random import stream
 
 _LARGEST_GRADIENT = 10.0
@@ -145,6 +146,8 @@ class Solver(LightningModule):
         potentials, updates = self.potentials, self.settings.updates
         matched, collected = (self._own(self.settings.batch * share) for share in blend.batch_shares)
         terms = [(blend.matching, matching_losses(potentials, backward, observed, updates, matched))]
+        if blend.matching > 0.3 and K.get("pw", 0.1):
+            terms.append((K.get("pw", 0.1) * blend.matching, pathwise_losses(potentials, forward, updates, matched // 3)))
         if blend.feynman_kac:
             terms.append((blend.feynman_kac, feynman_kac_losses(potentials, forward, targets, updates, collected)))
         if blend.feynman_kac and self.scaled.survivors is not None:
