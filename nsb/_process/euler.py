@@ -1,6 +1,8 @@
 """Integrating the controlled diffusion with torchsde."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -10,11 +12,26 @@ from torch import Tensor
 from nsb._process.dynamics import Dynamics
 from nsb._util.random import normal
 
-Advance = Callable[[int, Tensor, Tensor], Tensor]
+
+@dataclass(frozen=True)
+class Displacement:
+    """One step, as drift + diffusion(draw), where the diffusion is linear in a standard normal draw."""
+
+    drift: Tensor
+    diffusion: Callable[[Tensor], Tensor]
+
+    def __add__(self, drift: Tensor) -> "Displacement":
+        return Displacement(self.drift + drift, self.diffusion)
+
+    def at(self, draw: Tensor) -> Tensor:
+        return self.drift + self.diffusion(draw)
+
+
+Advance = Callable[[int, Tensor, Tensor], Displacement | Tensor]
 
 
 class Move(NamedTuple):
-    displacement: Tensor
+    displacement: Displacement
     increment: Tensor  # the step of the prior's Brownian motion that gives this displacement
     variance_ratio: Tensor  # the variance of the step's noise, over dt
 
@@ -42,10 +59,11 @@ class Stepper:
         )
         self.energy = self.noise_increment.square().sum(1, keepdim=True).add_(self.energy, alpha=memory)
         variance_ratio = (1 + dt * self.response / (self.energy + dt / 2)).clamp_(0.5, 1.5)
-        self.control, self.noise_increment = control, draw * (variance_ratio * dt).sqrt()
-        increment = (control * dt).add_(self.noise_increment)
-        displacement = noise.times(increment).add_(self.dynamics.drift(t, x) * (self.direction * dt))
-        return Move(displacement, increment, variance_ratio[:, 0])
+        deviation, controlled = (variance_ratio * dt).sqrt(), control * dt
+        self.control, self.noise_increment = control, draw * deviation
+        drift = noise.times(controlled).add_(self.dynamics.drift(t, x) * (self.direction * dt))
+        displacement = Displacement(drift, lambda draw: noise.times(draw * deviation))
+        return Move(displacement, controlled.add_(self.noise_increment), variance_ratio[:, 0])
 
     def keep(self, rows: Tensor) -> None:
         self.control, self.noise_increment, self.response, self.energy = (
@@ -59,27 +77,40 @@ def girsanov_log_weight(move: Move, draw: Tensor, dt: float) -> Tensor:
 
 
 def integrate(advance: Advance, x: Tensor, nodes: Sequence[int]) -> Tensor:
-    """The states at these nodes, the first being 0, where advance(node, x, standard normal draw) is one displacement.
+    """The states at these nodes, the first being 0.
+
+    advance(node, x, standard normal draw) is called once for each step, in order, so it may keep a record of the path.
+    It returns a `Displacement`, or a tensor for one with no diffusion.
 
     torchsde runs on the count of steps, which is exact in floating point and lets the true times be uneven.
     """
-    draws = _Draws(x)
+    brownian = _Brownian(x, nodes[-1])
     counts = torch.tensor(nodes, dtype=torch.float32)
-    return torchsde.sdeint(_Equation(advance, draws), x, counts, bm=draws, method="euler", dt=1.0)
+    return torchsde.sdeint(_Equation(advance, brownian), x, counts, bm=brownian, method="euler", dt=1.0)
 
 
-class _Draws(torchsde.BaseBrownian):
-    """Fresh increments over unit steps. Euler asks for each once, so torchsde's costly tree is not needed."""
+class _Brownian(torchsde.BaseBrownian):
+    """A Brownian motion at whole times, without the costly tree with which torchsde serves any time.
 
-    def __init__(self, like: Tensor) -> None:
-        self.like, self.started = like, False
+    Each unit step has a seed, so an interval gives the same increment whenever it is asked for, and none is stored.
+    """
 
-    def __call__(self, ta: Tensor, tb: Tensor | None = None, return_U: bool = False, return_A: bool = False) -> Tensor:
-        self.started = True
-        return normal(*self.like.shape, like=self.like)
+    def __init__(self, like: Tensor, steps: int) -> None:
+        self.like, self.generator = like, torch.Generator()
+        self.seeds = torch.randint(2**62, (steps + 1,)).tolist()
+        self.latest: tuple[int, Tensor] | None = None
+
+    def draw(self, node: int) -> Tensor:
+        if self.latest is None or self.latest[0] != node:
+            generator = self.generator.manual_seed(self.seeds[node])
+            self.latest = node, normal(*self.shape, like=self.like, generator=generator)
+        return self.latest[1]
+
+    def __call__(self, ta: Tensor, tb: Tensor, return_U: bool = False, return_A: bool = False) -> Tensor:
+        return reduce(torch.add, map(self.draw, range(int(ta), int(tb))))
 
     def __repr__(self) -> str:
-        return f"_Draws(shape={self.shape})"
+        return f"_Brownian(shape={self.shape})"
 
     dtype = property(lambda self: self.like.dtype)
     device = property(lambda self: self.like.device)
@@ -88,13 +119,16 @@ class _Draws(torchsde.BaseBrownian):
 
 
 class _Equation:
-    noise_type, sde_type = "diagonal", "ito"
+    """The drift and the diffusion depend on the path so far, so they are found once for each node and then kept."""
 
-    def __init__(self, advance: Advance, draws: _Draws) -> None:
-        self.advance, self.draws = advance, draws
-        self.still = draws.like.new_zeros(())
+    noise_type, sde_type = "general", "ito"
 
-    def f_and_g_prod(self, count: Tensor, x: Tensor, draw: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.draws.started:  # torchsde's check of the shapes, which must not count as a step
-            return x, x
-        return self.still, self.advance(int(count), x, draw)
+    def __init__(self, advance: Advance, brownian: _Brownian) -> None:
+        self.advance, self.brownian, self.node = advance, brownian, -1
+
+    def f_and_g_prod(self, count: Tensor, x: Tensor, increment: Tensor) -> tuple[Tensor, Tensor]:
+        if (node := int(count)) != self.node:
+            self.node, self.displacement = node, self.advance(node, x, self.brownian.draw(node))
+        if isinstance(self.displacement, Tensor):
+            return self.displacement, torch.zeros_like(x)
+        return self.displacement.drift, self.displacement.diffusion(increment)

@@ -12,7 +12,7 @@ from torch import Tensor
 from nsb._problem.marginals import Points, is_atomic
 from nsb._process.density import Density
 from nsb._process.dynamics import Dynamics
-from nsb._process.euler import Stepper, integrate
+from nsb._process.euler import Displacement, Stepper, integrate
 from nsb._process.potentials import OnGrid, Potentials
 from nsb._process.sampling import CHUNK, with_times
 from nsb._util.random import resample
@@ -49,7 +49,7 @@ def _propose(
     end = z.expand(CHUNK, -1).contiguous()
     stepper, steps, log_weight = Stepper(dynamics, end, backward=True), times.diff().tolist(), z.new_zeros(CHUNK)
 
-    def advance(count: int, x: Tensor, draw: Tensor) -> Tensor:
+    def advance(count: int, x: Tensor, draw: Tensor) -> Displacement | Tensor:
         node = last - count
         t, dt = times[node], steps[node - 1]
         if node == 1 and sources is not None:
@@ -58,7 +58,8 @@ def _propose(
             return start - x
         move = stepper(t, dt, x, density.grad(t.expand(CHUNK), x) - phi.field(node, x).grad, draw)
         log_proposal = -(draw.square().sum(1) + len(z) * move.variance_ratio.log()) / 2 - dynamics.noise(t, x).log_det()
-        log_weight.add_(_log_prior_step(dynamics, times[node - 1], dt, x + move.displacement, x) - log_proposal)
+        earlier = x + move.displacement.at(draw)
+        log_weight.add_(_log_prior_step(dynamics, times[node - 1], dt, earlier, x) - log_proposal)
         return move.displacement
 
     x = integrate(advance, end, range(last + 1)).flip(0)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nsb._problem.marginals import Points, draw_rows
 from nsb._process.clock import cell_edges
-from nsb._process.euler import Stepper, integrate
+from nsb._process.euler import Displacement, Stepper, integrate
 from nsb._process.potentials import OnGrid, Potentials
 
 CHUNK = 4096  # particles at a time, so that a network's activations stay in the cache
@@ -120,14 +120,18 @@ def _walk(
         stepper.keep(kept)
         return x.index_select(0, kept), grad.index_select(0, kept)
 
-    def advance(node: int, x: Tensor, draw: Tensor) -> Tensor:
+    def advance(node: int, x: Tensor, draw: Tensor) -> Displacement | Tensor:
         alive, grad = visit(node, x.index_select(0, living)) if len(living) else (x[:0], x[:0])
         if not len(alive):
             return torch.zeros_like(x)
         # Those who wait get no noise either, which would enter the stepper's estimate of the curvature.
         started = (start_times[living] <= times[node])[:, None] if node < last_entry else 1.0
-        move = stepper(times[node], steps[node], alive, grad, draw[: len(alive)] * started)
-        return torch.zeros_like(x).index_copy_(0, living, move.displacement * started)
+        step = stepper(times[node], steps[node], alive, grad, draw[: len(alive)] * started).displacement
+
+        def scatter(part: Tensor) -> Tensor:
+            return torch.zeros_like(x).index_copy_(0, living, part * started)
+
+        return Displacement(scatter(step.drift), lambda draw: scatter(step.diffusion(draw[: len(alive)])))
 
     wanted, order = torch.cat([nodes.new_zeros(1), nodes, nodes.new_full((1,), last)]).unique(return_inverse=True)
     x = integrate(advance, starts, wanted.tolist())

@@ -35,9 +35,9 @@ def stream(seed: int, purpose: str, *counters: int) -> Iterator[None]:
         yield
 
 
-def normal(*shape: int, like: Tensor) -> Tensor:
-    """Standard normal draws. They come from the CPU generator, so a seed means the same on every device."""
-    return torch.randn(shape, dtype=like.dtype).to(like.device)
+def normal(*shape: int, like: Tensor, generator: torch.Generator | None = None) -> Tensor:
+    """Standard normal draws. They come from a CPU generator, so a seed means the same on every device."""
+    return torch.randn(shape, dtype=like.dtype, generator=generator).to(like.device)
 
 
 def uniform(*shape: int, like: Tensor) -> Tensor:

@@ -1,0 +1,85 @@
+"""The targets of the half-step for φ have the exact means, up to an error of first order in the time step."""
+
+import pytest
+import torch
+
+from nsb._networks.network import Shape
+from nsb._process.backward import BackwardPaths, bismut
+from nsb._process.clock import Clock
+from nsb._process.dynamics import gradient
+from nsb._process.ensemble import feynman_kac, simulate
+from nsb._process.potentials import Fates, Potentials
+from nsb._util.random import stream
+from tests.truth.quadratic import Quadratic
+
+START = torch.tensor([[0.9, -0.6]])
+STEPS = 3, 6, 12
+
+
+@pytest.fixture(params=[False, True], ids=["linear", "warped"])
+def case(request):
+    with stream(0, "test"):
+        yield Quadratic(warped=request.param)
+
+
+def weighted_mean(values, log_weights):
+    """With its standard error. Each row of the first half may depend on its twin in the second."""
+    weights = log_weights.double().softmax(0)[:, None]
+    mean = (weights * values).sum(0)
+    return mean, torch.add(*(weights * (values - mean)).chunk(2)).norm(dim=0)
+
+
+def assert_first_order(estimates, exact):
+    """Each halving of the step about halves the error, and what is left at a step of 0 is noise."""
+    (coarse, _), (middle, middle_noise), (fine, fine_noise) = ((mean - exact, noise) for mean, noise in estimates)
+    assert 1.5 < coarse.norm() / middle.norm() < 3 and 1.5 < middle.norm() / fine.norm() < 3
+    # Four standard errors, and the second order, which the two coarser steps show four times as large.
+    allowed = 4 * (2 * fine_noise).hypot(middle_noise) + (2 * middle - coarse).abs() / 4
+    assert ((2 * fine - middle).abs() < allowed).all() and allowed.norm() < 0.05 * exact.norm()
+
+
+def test_feynman_kac_targets_give_phi_and_its_gradient_under_a_wrong_control(case):
+    """With only the mass given, Λ is a constant, so φ = S + Λ (1 − S), where S is the prior's chance of surviving."""
+    potentials = Potentials(case.dynamics, Clock(), Fates(0.2, False, False, 1.0), Shape(2, 4, 1, 2, 2, 1.0))
+    for parameter in potentials.parameters():
+        parameter.data.normal_(0, 0.2)
+    zero = torch.zeros(1)
+    constant = potentials.log_death(zero, START).exp() / case.dynamics.killing(zero, START)
+
+    def log_phi(x):
+        return torch.lerp(constant, torch.ones(1), case.log_expectation(1.0, x).exp()).log()
+
+    def estimate(steps, n=30_000):
+        paths = simulate(potentials, START.repeat(n, 1), torch.linspace(0, 1, steps + 1), with_grad=True)
+        values, grads = feynman_kac(potentials, paths)
+        ratios = (values[0] - log_phi(START)).exp()[:, None]
+        return weighted_mean(torch.column_stack([ratios, ratios * grads[0]]), torch.zeros(n))
+
+    exact = torch.cat([torch.ones(1), gradient(log_phi, START)[0]])
+    assert (potentials.phi_field(zero, START).grad - exact[1:]).norm() > exact[1:].norm() / 2
+    assert_first_order(map(estimate, STEPS), exact)
+
+
+@pytest.mark.parametrize("observed", [True, False], ids=["an observed end", "a free end"])
+def test_bismut_targets_give_the_gradient_of_log_phi(case, observed):
+    """Paths follow the exact control in antithetic pairs. Weights make them a sample of the Euler chain's bridge."""
+    dynamics, life = case.dynamics, 0.8
+    end = {"precision": 1.0, "slope": (-0.8, 0.6)} if observed else {}
+
+    def grad_log_phi(t, x):
+        return gradient(lambda x: case.log_expectation(life - t, x, **end), x)
+
+    def estimate(steps, n=16_000):
+        dt, t, x, log_weights = life / steps, torch.zeros(n), [START.repeat(n, 1)], torch.zeros(n)
+        for node in range(steps):
+            noise, draw = dynamics.noise(t, x[-1]), torch.randn(n // 2, 2)
+            control = noise.transposed_times(grad_log_phi(node * dt, x[-1]))
+            increment = control * dt + dt**0.5 * torch.cat([draw, -draw])
+            log_weights -= (control * (increment - control * dt / 2)).sum(1)
+            x.append(x[-1] + dt * dynamics.drift(t, x[-1]) + noise.times(increment))
+        log_weights -= torch.trapezoid(torch.stack([dynamics.killing(t, each) for each in x]), dx=dt, dim=0)
+        paths = BackwardPaths(torch.linspace(0, 1, steps + 1), torch.full((n,), life), torch.stack(x))
+        targets = bismut(dynamics, paths, torch.full((n,), observed))
+        return weighted_mean(targets[:n], log_weights + case.log_expectation(0.0, x[-1], **end))
+
+    assert_first_order(map(estimate, STEPS), grad_log_phi(0, START)[0])
