@@ -4,6 +4,7 @@ import io
 import json
 import multiprocessing
 import os
+import signal
 import struct
 from contextlib import redirect_stderr, redirect_stdout
 from typing import NamedTuple
@@ -64,6 +65,7 @@ def _child(arguments, prepare, details, environment, threads):
 
     from nsb._command.main import main
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job inherits it as ignored
     os.environ.clear()
     os.environ.update(environment)
     torch.set_num_threads(threads)
