@@ -5,6 +5,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 FAKE = torch.device("meta")
+_INDEXING = torch.ops.aten.index.Tensor, torch.ops.aten.index_put_.default
 
 
 class _Remote(torch.Tensor):
@@ -13,13 +14,16 @@ class _Remote(torch.Tensor):
         tensor.inner = inner
         return tensor
 
+    def tolist(self):
+        return self.cpu().tolist()
+
     @classmethod
     def __torch_dispatch__(cls, *_):
         raise AssertionError("the tensor has outlived its FakeDevice")
 
 
 class FakeDevice(TorchDispatchMode):
-    """Like a GPU, it refuses to mix its tensors with the CPU's. Like MPS, it may have no float64."""
+    """Like a GPU, it refuses to mix its tensors with the CPU's, but for indices. Like MPS, it may have no float64."""
 
     def __init__(self, float64=True):
         super().__init__()
@@ -27,7 +31,8 @@ class FakeDevice(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
-        tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
+        operands = (args[0], *args[2:]) if operation in _INDEXING and isinstance(args[0], _Remote) else args
+        tensors = [each for each in tree_leaves((operands, kwargs)) if isinstance(each, torch.Tensor)]
         remote = any(isinstance(each, _Remote) for each in tensors)
         if remote and any(each.ndim and not isinstance(each, _Remote) for each in tensors):
             raise RuntimeError("Expected all tensors to be on the same device, but found two devices, meta and cpu!")

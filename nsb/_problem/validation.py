@@ -10,7 +10,7 @@ from torch import Tensor
 from nsb._problem.marginals import Law, Points
 from nsb._problem.prior import LinearDrift, Prior, is_regular
 from nsb._util.arrays import require
-from nsb._util.devices import has_float64
+from nsb._util.devices import float64_device
 from nsb._util.errors import InputError
 
 DRAWS = 4096
@@ -76,15 +76,7 @@ def check_prior(
 
 def precise_device(prior: Prior, device: torch.device) -> torch.device:
     """Where to do the work that needs float64, after training on `device`. Apple's MPS, for one, has none."""
-    if has_float64(device):
-        return device
-    for name in ("sigma", "killing", "drift"):
-        if callable(part := getattr(prior, name)) and not isinstance(part, LinearDrift):
-            raise InputError(
-                f"the device {device} has no float64, which the prior's function {name}(t, x) needs at every step; "
-                "train on the CPU, or use constants and nsb.LinearDrift"
-            )
-    return torch.device("cpu")
+    return float64_device(device)
 
 
 def _check_dimension(prior: Prior, d: int) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nsb._problem.prior import LinearDrift, Prior
+from nsb._util.devices import float64_device
 from nsb._util.random import normal
 
 _DIFFERENCE = 0.02
@@ -67,7 +68,8 @@ class Noise:
 class Dynamics:
     """The prior in internal units. Throughout, t has shape () or (n,), and x has shape (n, d).
 
-    Constant and linear coefficients are converted once. Functions are called in the user's units.
+    Constant and linear coefficients are converted once. Functions are called in the user's units, by way of the CPU
+    if the device has no float64.
     """
 
     def __init__(self, prior: Prior, units: Units) -> None:
@@ -83,18 +85,21 @@ class Dynamics:
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         if self._offset is None:
             rate = self.units.horizon / self.units.scale
-            return (self.prior.drift_at(*self._outward(t, x)) * rate.to(x.device)).to(x)
+            drift = self.prior.drift_at(*self._outward(t, x))
+            return _like(x, drift * rate.to(drift.device))
         offset = self._offset.to(x)
         return offset.expand_as(x) if self._matrix is None else torch.addmm(offset, x, self._matrix.to(x).T)
 
     def noise(self, t: Tensor, x: Tensor) -> Noise:
         if self._noise is None:
-            return self._scaled_noise(self.prior.sigma_at(*self._outward(t, x)), batched=True)
-        return Noise(self._noise.sigma.to(x), self._noise.diagonal)
+            noise = self._scaled_noise(self.prior.sigma_at(*self._outward(t, x)), batched=True)
+        else:
+            noise = self._noise
+        return Noise(noise.sigma.to(x), noise.diagonal)
 
     def killing(self, t: Tensor, x: Tensor) -> Tensor:
         if callable(self.prior.killing):
-            return (self.prior.killing_at(*self._outward(t, x)) * self.units.horizon).to(x)
+            return _like(x, self.prior.killing_at(*self._outward(t, x)) * self.units.horizon)
         return x.new_full((len(x),), self.prior.killing * self.units.horizon)
 
     def killing_grad(self, t: Tensor, x: Tensor) -> Tensor | None:
@@ -124,12 +129,17 @@ class Dynamics:
         return pulled if rest is None else pulled + rest
 
     def _outward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        return (t.double() * self.units.horizon).expand(len(x)), self.units.outward(x)
+        device = float64_device(x.device)
+        return (t.to(device).double() * self.units.horizon).expand(len(x)), self.units.outward(x.to(device))
 
     def _scaled_noise(self, sigma: Tensor, batched: bool) -> Noise:
         diagonal = sigma.ndim == 1 + batched
         factor = (self.units.horizon**0.5 / self.units.scale).to(sigma.device)
         return Noise((sigma * (factor if diagonal else factor[:, None])).float(), diagonal)
+
+
+def _like(x: Tensor, values: Tensor) -> Tensor:
+    return values.to(x.dtype).to(x.device)  # in two moves, so that no gradient is float64 on the device either
 
 
 def gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor | None:

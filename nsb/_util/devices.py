@@ -14,12 +14,13 @@ _MISMATCH = re.compile(r"dtype|double|float|device", re.IGNORECASE)  # torch has
 _DEVICE = re.compile(r"\b(?:cuda|mps|xpu|meta)(?::\d+)?\b")
 
 
-def has_float64(device: torch.device) -> bool:
+def float64_device(device: torch.device) -> torch.device:
+    """This device, or the CPU if it has no float64, as Apple's MPS has none."""
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
     except (RuntimeError, TypeError):
-        return False
-    return True
+        return torch.device("cpu")
+    return device
 
 
 class Float64:

@@ -1,3 +1,6 @@
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 import torch
 
@@ -6,6 +9,7 @@ from nsb._fitting.solver import Solver
 from nsb._networks.network import compress
 from tests.commands import SETTINGS
 from tests.devices import FAKE, FakeDevice
+from tests.truth.quadratic import Quadratic
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -52,13 +56,29 @@ def test_the_network_reads_nothing_back_from_a_device():
     assert device.reads == 0 and torch.equal(found, compress(x)[0])
 
 
+@pytest.mark.parametrize("float64", [True, False])
+def test_a_round_with_function_priors_is_the_same_on_a_device(float64):
+    rng, functions = np.random.default_rng(0), Quadratic(warped=True).dynamics.prior
+    deaths = nsb.Deaths(rng.random(30), rng.normal(size=(30, 2)))
+    problem = nsb.Problem(functions, rng.normal(size=(50, 2)), deaths, survivors=rng.normal(size=(20, 2)))
+
+    def one_round(solver):
+        """Lightning knows no such device, so a stand-in gives the solver what it asks of a trainer."""
+        strategy = SimpleNamespace(reduce=lambda values, **_: values)
+        solver.trainer = SimpleNamespace(world_size=1, global_rank=0, strategy=strategy)
+        solver.trainer.optimizers, solver.manual_backward = solver.configure_optimizers(), torch.Tensor.backward
+        solver.training_step()
+        return solver.history[0]
+
+    expected, solver = (Solver(problem, **SETTINGS, updates=2, source_updates=2) for _ in range(2))
+    with FakeDevice(float64):
+        found = one_round(solver.to(FAKE))
+    assert found == pytest.approx(one_round(expected), rel=1e-3)
+
+
 def test_a_device_without_float64_leaves_the_finishing_to_the_cpu(monkeypatch):
     monkeypatch.setattr("nsb._fitting.training.train", lambda *_, **__: None)  # Lightning knows no such device
     monkeypatch.setattr(Solver, "finish", lambda solver: solver.device)
-    plain, windy = (
-        nsb.Problem(nsb.Prior(1.0, 0.3, drift), [0.0, 1.0], killed_mass=0.3) for drift in (1.0, lambda t, x: -x)
-    )
+    problem = nsb.Problem(nsb.Prior(1.0, 0.3, lambda t, x: -x), [0.0, 1.0], killed_mass=0.3)
     with FakeDevice(float64=False):
-        with pytest.raises(nsb.InputError, match="meta has no float64.*drift"):
-            nsb.fit(windy, device=FAKE)
-        assert nsb.fit(plain, device=FAKE, **SETTINGS).type == "cpu"
+        assert nsb.fit(problem, device=FAKE, **SETTINGS).type == "cpu"
