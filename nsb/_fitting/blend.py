@@ -8,9 +8,11 @@ from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.knobs import K
 
 _WINDOW = 5  # rounds
-_EVEN_LAG = 1.0  # the lag at which the two estimates weigh the same
+# The lags at which the two estimates weigh the same. Deaths bear more, since their network can wait for φ.
+_EVEN_WITH_SURVIVORS, _EVEN_WITHOUT = 1.0, 3.0
 _TOLERATED_LAG = 0.4  # beyond this, Λ has to wait for φ
-_LEAST_MATCHING = 0.02
+# A classifier sharpens fine detail only slowly, so curved ends always keep this much matching.
+_CURVED_SURVIVORS, _CURVED_DEATHS = 0.5, 0.1
 _NEGLIGIBLE = 0.1
 
 
@@ -27,14 +29,11 @@ class Blend:
 
     @classmethod
     def of(cls, scaled: ScaledProblem, history: list[dict[str, float]]) -> Self:
-        lag = fmean(each["lag"] for each in history[-_WINDOW:]) if history else _EVEN_LAG
-        distrust = lag**2 / (lag**2 + K.get("even", _EVEN_LAG) ** 2)
-        # A classifier sharpens fine detail only slowly, so curved ends always keep some matching.
-        least = _LEAST_MATCHING
-        if scaled.curved_ends:
-            least = K.get("ls", 0.5) if any(each is scaled.survivors for each in scaled.curved_ends) else K.get("ld", 0.1)
-        matching = max(distrust, least)
-        return cls(distrust, 1.0 if matching > 1 - _NEGLIGIBLE else matching)
+        lag = fmean(each["lag"] for each in history[-_WINDOW:]) if history else float(scaled.fates.survivors)
+        even = K.get("even", _EVEN_WITH_SURVIVORS if scaled.fates.survivors else _EVEN_WITHOUT)
+        distrust = _rounded(lag**2 / (lag**2 + even**2))
+        floors = [K.get("ls", _CURVED_SURVIVORS) if each is scaled.survivors else K.get("ld", _CURVED_DEATHS) for each in scaled.curved_ends]
+        return cls(distrust, max([distrust, *floors]))
 
     @property
     def feynman_kac(self) -> float:
@@ -46,11 +45,11 @@ class Blend:
         share = self.matching**0.5 / (self.matching**0.5 + self.feynman_kac**0.5)
         return share, 1 - share
 
-    @property
-    def backward_living(self) -> float:
-        """The share of the classifier's living that come from the backward paths."""
-        return self.distrust if self.distrust > _NEGLIGIBLE else 0.0
-
     def death_pace(self, lag: float) -> float:
         """On forward paths Λ must not run ahead of φ, or the two chase each other. Backward paths do not mind."""
-        return max(min(_TOLERATED_LAG / max(lag, 1e-12), 1.0) ** 2, self.distrust)
+        return max(min(K.get("tol", _TOLERATED_LAG) / max(lag, 1e-12), 1.0) ** 2, self.distrust)
+
+
+def _rounded(weight: float) -> float:
+    """A slight share is not worth its simulation."""
+    return 0.0 if weight < _NEGLIGIBLE else 1.0 if weight > 1 - _NEGLIGIBLE else weight

@@ -22,7 +22,7 @@ _LONGEST_REACH = 4.0
 
 
 def calibrate(
-    potentials: Potentials, fresh: Callable[[bool], Ensemble], settings: Settings, fewest: int, most: int
+    potentials: Potentials, fresh: Callable[[bool], Ensemble], settings: Settings, fewest: int, most: int, retrain: bool
 ) -> None:
     """Use from `fewest` to `most` batches of fresh(with_grad), with falling gains that average over all of them."""
     trained, misses = potentials.offsets.clone(), []
@@ -35,7 +35,7 @@ def calibrate(
         if count >= fewest and error < _MASS_ERROR:
             break
     late = misses[count // 2 :]
-    if most > fewest and abs(sum(late)) / len(late) > _TOLERANCE + math.sqrt(2) * error:
+    if retrain and abs(sum(late)) / len(late) > _TOLERANCE + math.sqrt(2) * error:
         potentials.move_offsets(trained - potentials.offsets)
         # On steep potentials, the same change of mass takes a larger change of c.
         reach = min(steepness(float(paths.kl().mean())), _LONGEST_REACH)

@@ -48,9 +48,10 @@ def finished(draft: Bridge, scaled: ScaledProblem, settings: Settings) -> Bridge
         times, _ = with_times(times, times[1] / times.new_tensor([4, 16, 64]))  # for the density's first moments
         return simulate(potentials, scaled.starts.draw(size).x.to(times), times, with_grad and scaled.smooth)
 
+    matched = bool(draft.history) and draft.history[-1].get("matching", 0) > _MATCHED
     if scaled.fates.killed_mass:
-        calibrate(potentials, fresh, settings, batches, batches + extra)
-    if draft.history and draft.history[-1].get("matching", 0) > _MATCHED:
+        calibrate(potentials, fresh, settings, batches, batches + extra, retrain=extra > 0 and not matched)
+    if matched:
         set_levels(potentials, fresh, max(batches // 3, 2))
     measured = Measurements(potentials)
     extra *= draft.dim <= 2  # there, paths are cheap and limit the density

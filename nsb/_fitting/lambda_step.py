@@ -31,7 +31,7 @@ class _Side(NamedTuple):
 
 @torch.no_grad()
 def death_losses(
-    potentials: Potentials, deaths: Draws, forward: Ensemble, backward: BackwardPaths, share: float, batch: int
+    potentials: Potentials, deaths: Draws, forward: Ensemble, backward: BackwardPaths | None, share: float, batch: int
 ) -> Iterator[Tensor]:
     """Fit G = log VΛ by the logistic loss of the deaths against the living, with the logits G − log φ.
 
@@ -53,7 +53,7 @@ def death_losses(
     nodes = resample(log_weights.flatten().softmax(0), n)
     living = _Side(*forward.at(nodes), (forward.log_phi + tilts).flatten()[nodes])
     total = (1 - share) * log_weights.exp().mean(1).sum()
-    if count := round(share * n):
+    if backward is not None and (count := round(share * n)):
         log_phi, tilts = read(backward.nodes)
         weights = backward.widths.flatten() * tilts.exp()
         nodes, rows = resample(weights, count), torch.randperm(n)[:count]

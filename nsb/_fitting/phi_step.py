@@ -41,16 +41,14 @@ def feynman_kac_losses(
         yield (_value_loss(excess) + excess.detach().clamp(-2, 2).exp() * miss.square().sum(1) / 2).mean()
 
 
-def matching_losses(
-    potentials: Potentials, paths: BackwardPaths, observed: Tensor, updates: int, batch: int
-) -> Iterator[Tensor]:
+def matching_losses(potentials: Potentials, paths: BackwardPaths, updates: int, batch: int) -> Iterator[Tensor]:
     """Fit ∇log φ on paths that end at the data. With the Bismut targets g, the loss over the living is
 
         ½ |σᵀ(∇log φ − g)|².
 
     Its noise never vanishes, but neither does it grow, and each datum gives d numbers at every scale of blur.
     """
-    targets, fates = bismut(potentials.dynamics, paths, observed), potentials.fates
+    targets, fates = bismut(potentials.dynamics, paths), potentials.fates
     density, precision = paths.widths.flatten(), torch.ones_like(paths.nodes.t)
     if fates.survivors:
         # Near T the targets hold the finest detail and the most noise, so they get more nodes of less weight.

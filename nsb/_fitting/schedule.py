@@ -12,6 +12,7 @@ _WARM_UP = 5
 _DECAY_SHARE = 0.7
 _SETTLED = 0.1  # the largest rise of the KL, over the last third of the rounds so far
 _PLAIN_KL = 3.0
+_ENOUGH_STEPS = 96
 
 
 def steepness(kl: float) -> float:
@@ -33,7 +34,8 @@ class Schedule:
     def of(cls, settings: Settings, fixed: Collection[str]) -> Self:
         """The settings named in `fixed` are the user's, and stay as they are."""
         rounds, steps = settings.rounds, settings.steps
-        most_rounds, most_steps = rounds * (1 if "rounds" in fixed else 3), steps * (1 if "steps" in fixed else 3)
+        most_rounds = rounds if "rounds" in fixed else 3 * rounds
+        most_steps = steps if "steps" in fixed else max(steps, min(3 * steps, _ENOUGH_STEPS))
         return cls(rounds, max(round(_DECAY_SHARE * rounds), 1), steps, most_rounds, most_steps)
 
     def pace(self, done: int) -> float:

@@ -9,6 +9,8 @@ from nsb._networks.network import Shape
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import InputError
 
+_CROSSINGS, _MOST_STEPS = 3.5, 128
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -71,7 +73,15 @@ class Settings:
                 width=128 if rows >= 15_000 and not low else 64,
                 depth=3,
             )
+        if scaled.deaths is not None and scaled.deaths.structure is not None:
+            defaults = defaults.resolving(scaled.deaths.structure.thickness(scaled.noise))
         return cls(**(asdict(defaults) | chosen))
+
+    def resolving(self, thickness: float) -> Self:
+        """With enough steps that paths do not jump over deaths this thin, and fewer paths and rounds to pay for them."""
+        steps = max(self.steps, min(round(_CROSSINGS / thickness), _MOST_STEPS))
+        saving = self.steps / steps
+        return replace(self, steps=steps, paths=round(self.paths * saving**0.5), rounds=round(self.rounds * saving**0.4))
 
     def plain_shape(self, dim: int) -> Shape:
         return Shape(dim, self.width, self.depth, self.experts, frames=max(dim, 8), gain=1.0)

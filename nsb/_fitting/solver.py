@@ -100,17 +100,17 @@ class Solver(LightningModule):
         forward = self._forward_paths(blend)
         targets = feynman_kac(potentials, forward)
         masses, level_error, metrics = self._measure(forward, targets)
-        backward, observed = self._backward_paths(forward, blend)
+        backward = self._backward_paths(forward, blend) if blend.matching else None
 
-        phi = self._phi_losses(forward, targets, backward, observed, blend)
+        phi = self._phi_losses(forward, targets, backward, blend)
         deaths = self._death_losses(forward, backward, blend)
-        reversal = reversal_losses(self.backward_process, forward, _REVERSAL_UPDATES, self._own(self.settings.batch / 3))
 
         metrics["phi_loss"] = self._descend(potentials.phi, phi, pace, "the loss of log φ")
         if potentials.death is not None:
             gentle = pace * blend.death_pace(metrics["lag"])
             metrics["lambda_hat_loss"] = self._descend(potentials.death, deaths, gentle, "the loss of log Λ̂")
-        self._descend(self.backward_process.network, reversal, pace, "the loss of log φ̂")
+        if backward is not None:
+            self._descend(self.backward_process.network, self._reversal_losses(forward), pace, "the loss of log φ̂")
         match_masses(potentials, masses, _DAMPING * pace, _LEAK)
         potentials.levels += blend.matching / 2 * level_error
         learning_rate = pace * self.settings.learning_rate
@@ -130,22 +130,23 @@ class Solver(LightningModule):
         self._last_good = deepcopy(self.potentials.state_dict())
         return masses, level_error, {"killed_mass": 1 - float(masses[-1]), "kl": float(kl), "lag": float(lag)}
 
-    def _backward_paths(self, forward: Ensemble, blend: Blend) -> tuple[BackwardPaths, Tensor]:
-        """The paths, and which of them end at an observation."""
+    def _backward_paths(self, forward: Ensemble, blend: Blend) -> BackwardPaths:
         count = self._own(max(self.settings.paths * blend.matching**0.5, self.settings.paths / 4))
         ends, observed = draw_ends(self.scaled, forward, count)
         fractions = backward_fractions(self.potentials, self.schedule.steps)
-        paths = self.backward_process.simulate(ends, fractions)
+        paths = self.backward_process.simulate(ends, observed, fractions)
         reached = self._agreed(moments(paths.x[0]))
         self._require_finite(reached, "the backward paths")
-        return self.backward_process.land(paths, reached), observed
+        return self.backward_process.land(paths, reached)
 
     def _phi_losses(
-        self, forward: Ensemble, targets: Targets, backward: BackwardPaths, observed: Tensor, blend: Blend
+        self, forward: Ensemble, targets: Targets, backward: BackwardPaths | None, blend: Blend
     ) -> Iterator[Tensor]:
         potentials, updates = self.potentials, self.settings.updates
         matched, collected = (self._own(self.settings.batch * share) for share in blend.batch_shares)
-        terms = [(blend.matching, matching_losses(potentials, backward, observed, updates, matched))]
+        terms = []
+        if backward is not None:
+            terms.append((blend.matching, matching_losses(potentials, backward, updates, matched)))
         if blend.matching > 0.3 and K.get("pw", 0.1):
             terms.append((K.get("pw", 0.1) * blend.matching, pathwise_losses(potentials, forward, updates, matched // 3)))
         if blend.feynman_kac:
@@ -155,12 +156,15 @@ class Solver(LightningModule):
             terms.append((blend.feynman_kac, survivor_losses(potentials, survivors, forward, collected)))
         return (torch.stack([weight * next(losses) for weight, losses in terms]).sum() for _ in range(updates))
 
-    def _death_losses(self, forward: Ensemble, backward: BackwardPaths, blend: Blend) -> Iterator[Tensor]:
+    def _death_losses(self, forward: Ensemble, backward: BackwardPaths | None, blend: Blend) -> Iterator[Tensor]:
         if self.scaled.deaths is None:
             return iter(())
         batch = self._own(self.settings.batch)
         deaths = self.scaled.deaths.draw(self.settings.source_updates * batch).to(forward.x)
-        return death_losses(self.potentials, deaths, forward, backward, blend.backward_living, batch)
+        return death_losses(self.potentials, deaths, forward, backward, blend.distrust, batch)
+
+    def _reversal_losses(self, forward: Ensemble) -> Iterator[Tensor]:
+        return reversal_losses(self.backward_process, forward, _REVERSAL_UPDATES, self._own(self.settings.batch / 3))
 
     def _own(self, count: float) -> int:
         """This rank's part of a number of rows."""

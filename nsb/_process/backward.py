@@ -24,6 +24,7 @@ class BackwardPaths:
     fractions: Tensor  # (nodes,), from 0 to 1
     lives: Tensor  # (paths,)
     x: Tensor  # (nodes, paths, d)
+    observed: Tensor  # (paths,): whether the place of the end is held fixed
 
     @cached_property
     def times(self) -> Tensor:
@@ -61,7 +62,7 @@ class BackwardProcess(nn.Module):
         return field(self.network, (t + t.sqrt()) / 2, x).grad
 
     @torch.no_grad()
-    def simulate(self, ends: Draws, fractions: Tensor) -> BackwardPaths:
+    def simulate(self, ends: Draws, observed: Tensor, fractions: Tensor) -> BackwardPaths:
         times, last = fractions[:, None] * ends.t, len(fractions) - 1
         stepper, steps = Stepper(self.dynamics, ends.x, backward=True), times.diff(dim=0)[..., None]
 
@@ -70,7 +71,7 @@ class BackwardProcess(nn.Module):
             move = stepper(t, dt, x, self.grad_log_phi_hat(t, x), draw)
             return move.displacement + dt * self.dynamics.divergence(t, x)
 
-        return BackwardPaths(fractions, ends.t, integrate(advance, ends.x, range(last + 1)).flip(0))
+        return BackwardPaths(fractions, ends.t, integrate(advance, ends.x, range(last + 1)).flip(0), observed)
 
     def land(self, paths: BackwardPaths, reached: Tensor) -> BackwardPaths:
         """Bend the paths so that they start with the mean and covariance of ρ₀, given the moments that they `reached`.
@@ -87,7 +88,7 @@ class BackwardProcess(nn.Module):
 
 
 @torch.no_grad()
-def bismut(dynamics: Dynamics, paths: BackwardPaths, observed: Tensor) -> Tensor:
+def bismut(dynamics: Dynamics, paths: BackwardPaths) -> Tensor:
     """Targets g at `paths.nodes`, such that E[g | t, x] = ∇log φ. They need no network.
 
     For a path with an `observed` end at τ, this is the formula of Bismut, Elworthy and Li,
@@ -102,7 +103,7 @@ def bismut(dynamics: Dynamics, paths: BackwardPaths, observed: Tensor) -> Tensor
     targets, later = torch.empty_like(x[:-1]), torch.zeros_like(x[0])
     for node in reversed(range(len(steps))):
         t, dt = times[node], steps[node]
-        noise, share = dynamics.noise(t, x[node]), observed[:, None] * dt / left[node]
+        noise, share = dynamics.noise(t, x[node]), paths.observed[:, None] * dt / left[node]
         increment = noise.solve(x[node + 1] - x[node] - dt * dynamics.drift(t, x[node]))
         carried = dynamics.pull_back(t, x[node], dt, increment, later)
         later = torch.lerp(carried, noise.transposed_solve(increment / dt), share)

@@ -17,6 +17,7 @@ NEVER = -1e4  # the logarithm of zero, kept finite so that differences of logari
 # With a killed mass of exactly 1, φ(T) = 1 would need Λ = ∞, so this share is left to survive.
 LEAST_SURVIVAL = 1e-6
 _FASTEST = 100.0
+_PINNED = 64.0  # the prior's variance over that of a mode of the survivors
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,12 @@ class Fates:
     @property
     def survival(self) -> float:
         return max(1 - self.killed_mass, LEAST_SURVIVAL)
+
+    def curvature(self, t: Tensor) -> Tensor:
+        """The size of log φ's curvature, where the survivors are so tight that no network would grow to it in time."""
+        if self.noise_variance < _PINNED * self.end_variance:
+            return torch.ones_like(t)
+        return 1 / (self.end_variance + self.noise_variance * (1 - t))
 
 
 class Potentials(nn.Module):
@@ -135,8 +142,7 @@ class Potentials(nn.Module):
         living = self.fates.prior_hazard * (t - 1) - math.log(self.surviving)
         dying = interpolate(self.remaining, t).log().clamp_min(NEVER) + self.offsets.max()
         dying = dying - math.log(max(experts - self.surviving, 1)) + (0 if self.fates.killed_mass else NEVER)
-        curvature = 1 / (self.fates.end_variance + self.fates.noise_variance * (1 - t))
-        scale = torch.where(survives, curvature if self.fates.survivors else 1 - t, 1.0)
+        scale = torch.where(survives, self.fates.curvature(t) if self.fates.survivors else 1 - t, 1.0)
         return scale, torch.where(survives, living, dying) + self.level(t)
 
 

@@ -51,6 +51,11 @@ class Structure:
         log_deviations = self.mixture.roots.diagonal(dim1=1, dim2=2).log().mean(1)
         return float((2 * log_deviations @ self.mixture.log_shares.exp()).exp())
 
+    def thickness(self, unit: Tensor) -> float:
+        """The deviation in a component's thinnest direction, in `unit`s of each coordinate, as a geometric mean."""
+        thinnest = torch.linalg.svdvals(self.mixture.roots / unit[:, None])[:, -1]
+        return float((thinnest.log() @ self.mixture.log_shares.exp()).exp())
+
 
 @dataclass(frozen=True)
 class Smoothed:
