@@ -15,7 +15,7 @@ from nsb._data.longitudes import are_wrapped, find_longitude, in_one_range, long
 from nsb._data.missing import Codes, check_fills
 from nsb._data.outliers import stray_values
 from nsb._data.sheet import Sheet
-from nsb._data.sources import Source, open_sources, shared_coordinates
+from nsb._data.sources import Table, open_tables, shared_coordinates
 from nsb._data.times import read_times
 from nsb._problem.mass import Headcount, Timely, late_note, up_to_horizon
 from nsb._util.errors import InputError
@@ -57,27 +57,27 @@ def read_table_problem(
     time, names = str(time), options.column_names(columns)
     files = {"deaths": deaths, "starts": starts, "survivors": survivors}
     codes = options.missing_codes(missing)
-    sources = open_sources(files, spelling, time, names, weight, count, options.flag(header, "header"))
-    names, places = shared_coordinates(sources, names)
-    sources = {what: each.complete(codes, places[what]) for what, each in sources.items()}
-    rows = {what: each.sheet.matrix(places[what]) for what, each in sources.items()}
-    weights = {what: None if each.weight is None else each.sheet.weights(each.weight) for what, each in sources.items()}
-    heads = {what: Headcount.of(what, len(rows[what]), weights[what]) for what in sources}
-    _refuse_empty(sources, heads, killed_mass)
+    tables = open_tables(files, spelling, time, names, weight, count, options.flag(header, "header"))
+    names, places = shared_coordinates(tables, names)
+    tables = {what: each.complete(codes, places[what]) for what, each in tables.items()}
+    rows = {what: each.sheet.matrix(places[what]) for what, each in tables.items()}
+    weights = {what: None if each.weight is None else each.sheet.weights(each.weight) for what, each in tables.items()}
+    heads = {what: Headcount.of(what, len(rows[what]), weights[what]) for what in tables}
+    _refuse_empty(tables, heads, killed_mass)
 
     notes: list[str] = []
     for axis in range(len(names)):
-        check_fills([(each.sheet, places[what][axis], rows[what][:, axis]) for what, each in sources.items()], codes)
-    _join_longitudes(sources, places, rows, find_longitude(names, longitude), notes)
-    for what, each in sources.items():
+        check_fills([(each.sheet, places[what][axis], rows[what][:, axis]) for what, each in tables.items()], codes)
+    _join_longitudes(tables, places, rows, find_longitude(names, longitude), notes)
+    for what, each in tables.items():
         notes += stray_values(each.sheet, places[what], rows[what])
         if each.weight is not None and (own := weights[what]) is not None:
             check_fills([(each.sheet, each.weight, own)], codes, least=9999)  # counts span many powers of ten
     died = Timely(np.empty(0), np.empty((0, len(names))), None, None, 1.0)
     unit = date = None
     if deaths is not None and heads["deaths"].total:
-        times, unit, date = _death_times(sources, spelling, origin, codes, notes)
-        sheet, clock, _ = sources["deaths"]
+        times, unit, date = _death_times(tables, spelling, origin, codes, notes)
+        sheet, clock, _ = tables["deaths"]
         assert clock is not None
         notes += stray_values(sheet, [clock], times[:, None])
         widths = None if count is None else cell_sizes(sheet, clock, times, rows["deaths"], names, cell, notes)
@@ -87,17 +87,17 @@ def read_table_problem(
         if horizon:
             died = up_to_horizon(times, rows["deaths"], weights["deaths"], widths, horizon)
     if not horizon:
-        why = f"{sources['deaths'].sheet.file} has no death after time 0" if deaths else "there are no deaths"
+        why = f"{tables['deaths'].sheet.file} has no death after time 0" if deaths else "there are no deaths"
         raise InputError(f"problem.horizon must be given, since {'there are survivors' if survivors else why}")
     from_survivors = killed_mass is None and survivors is not None and not (deaths and heads["deaths"].total)
     if killed_mass is None:
-        killed_mass = _counted_mass(sources, heads, from_survivors, notes)
+        killed_mass = _counted_mass(tables, heads, from_survivors, notes)
     killed_mass *= died.share
     if died.share < 1:
         notes.append(late_note(died.share, horizon, killed_mass))
     notes.append(f"The horizon is {horizon:g}{f' {unit}' if unit else ''} and the killed mass is {killed_mass:.4g}.")
 
-    read = [describe(each.sheet, what, [each.clock, *places[what], each.weight]) for what, each in sources.items()]
+    read = [describe(each.sheet, what, [each.clock, *places[what], each.weight]) for what, each in tables.items()]
     return Dataset(
         columns=tuple(names),
         horizon=horizon,
@@ -118,9 +118,9 @@ def read_table_problem(
     )
 
 
-def _refuse_empty(sources: dict[str, Source], heads: dict[str, Headcount], killed_mass: float | None) -> None:
+def _refuse_empty(tables: dict[str, Table], heads: dict[str, Headcount], killed_mass: float | None) -> None:
     lost = "survivors" in heads and heads["survivors"].total < heads["starts"].total
-    for what, each in sources.items():
+    for what, each in tables.items():
         said = f"{each.sheet.file} has no {what}: it has no rows, or their weights are all 0"
         if not heads[what].total and what != "deaths":
             raise InputError(said)
@@ -134,7 +134,7 @@ def _refuse_empty(sources: dict[str, Source], heads: dict[str, Headcount], kille
 
 
 def _join_longitudes(
-    sources: dict[str, Source],
+    tables: dict[str, Table],
     places: dict[str, list[int]],
     rows: dict[str, np.ndarray],
     axis: int | None,
@@ -146,7 +146,7 @@ def _join_longitudes(
     lon = in_one_range(written, rows["starts"][:, axis])
     for what, own in zip(rows, np.split(lon, np.cumsum([len(each) for each in rows.values()])), strict=False):
         if (moved := own != rows[what][:, axis]).any():
-            sheet, column = sources[what].sheet, places[what][axis]
+            sheet, column = tables[what].sheet, places[what][axis]
             notes.append(longitude_note(sheet.names[column], sheet.where(int(moved.argmax()), column), lon))
             rows[what][:, axis] = own
 
@@ -156,10 +156,10 @@ def _shown(time: Any) -> str:
 
 
 def _death_times(
-    sources: dict[str, Source], spelling: options.Spelling, origin: Any, codes: Codes, notes: list[str]
+    tables: dict[str, Table], spelling: options.Spelling, origin: Any, codes: Codes, notes: list[str]
 ) -> tuple[np.ndarray, str | None, str | None]:
     """The times since the start, with their unit and the date of the start if the file has dates."""
-    starts, deaths = sources["starts"], sources["deaths"]
+    starts, deaths = tables["starts"], tables["deaths"]
     assert deaths.clock is not None
     columns, zero = [(deaths.sheet, deaths.clock)], None
     if origin is not None:
@@ -190,7 +190,7 @@ def _death_times(
     return elapsed, spelling.unit_of(times), str(zero) if times.dtype.kind == "M" else None
 
 
-def _counted_mass(sources: dict[str, Source], heads: dict[str, Headcount], lost: bool, notes: list[str]) -> float:
+def _counted_mass(tables: dict[str, Table], heads: dict[str, Headcount], lost: bool, notes: list[str]) -> float:
     if lost:
         notes.append(
             f"If the prior kills, the killed mass is the share lost: {heads['survivors']} of {heads['starts']}."
@@ -199,7 +199,7 @@ def _counted_mass(sources: dict[str, Source], heads: dict[str, Headcount], lost:
     try:
         mass = heads["deaths"].share_of(heads["starts"]) if heads["deaths"].total else 0.0
     except InputError as error:
-        files = f"{sources['deaths'].sheet.file} and {sources['starts'].sheet.file}"
+        files = f"{tables['deaths'].sheet.file} and {tables['starts'].sheet.file}"
         raise InputError(f"{files}: {error}".replace("state killed_mass", "set problem.killed_mass")) from None
     notes.append(f"No killed mass is given, so it is {heads['deaths']} over {heads['starts']}.")
     return mass

@@ -11,19 +11,19 @@ from nsb._util.errors import InputError
 from nsb._util.names import default_columns
 
 
-class Source(NamedTuple):
+class Table(NamedTuple):
     """A file, and its columns that are not coordinates."""
 
     sheet: Sheet
     clock: int | None
     weight: int | None
 
-    def complete(self, codes: Codes, place: list[int]) -> "Source":
+    def complete(self, codes: Codes, place: list[int]) -> "Table":
         others = [i for i in (self.clock, self.weight) if i is not None and codes.stated]
         return self._replace(sheet=complete_rows(self.sheet, codes, place, others, padded=False))
 
 
-def open_sources(
+def open_tables(
     files: dict[str, Any],
     spelling: Spelling,
     time: str,
@@ -31,7 +31,7 @@ def open_sources(
     weight: Any,
     count: Any,
     header: bool | None,
-) -> dict[str, Source]:
+) -> dict[str, Table]:
     """The deaths are opened first: their header is known by its time column, and helps to find the others."""
     sheets: dict[str, Sheet] = {}
     hints = [time, *(names or []), *(str(each) for each in (weight, count) if each is not None)]
@@ -40,7 +40,7 @@ def open_sources(
             sheets[what] = sheet = spelling.open(file, what, hints)
             hints += sheet.names if sheet.named else []
 
-    sources: dict[str, Source] = {}
+    tables: dict[str, Table] = {}
     for what, sheet in zip(sheets, read_alike(list(sheets.values()), header), strict=True):
         if what != "deaths" and not len(sheet):
             raise InputError(f"{sheet.file} has no {what}: it has no rows")
@@ -50,26 +50,26 @@ def open_sources(
             scale = scale if count is None else sheet.index(str(count), "count")
         elif clock is not None and sheet.names[clock] != time:
             # T may be a coordinate. It is the time t only if it is that in the deaths too.
-            died = sources.get("deaths")
+            died = tables.get("deaths")
             clock = clock if died and died.sheet.find(sheet.names[clock]) == died.clock else None
-        sources[what] = Source(sheet, clock, scale)
-    if weight is not None and all(each.sheet.find(str(weight)) is None for each in sources.values()):
-        sources["starts"].sheet.index(str(weight), "weight")
-    return {"starts": sources["starts"]} | sources
+        tables[what] = Table(sheet, clock, scale)
+    if weight is not None and all(each.sheet.find(str(weight)) is None for each in tables.values()):
+        tables["starts"].sheet.index(str(weight), "weight")
+    return {"starts": tables["starts"]} | tables
 
 
-def shared_coordinates(sources: dict[str, Source], names: list[str] | None) -> tuple[list[str], dict[str, list[int]]]:
+def shared_coordinates(tables: dict[str, Table], names: list[str] | None) -> tuple[list[str], dict[str, list[int]]]:
     """The coordinates' names, and their columns in each file. The first file that has names supplies them."""
     if names is None:
-        lead = next((each for each in sources.values() if each.sheet.named), sources["starts"])
-        found = _likely(lead, list(sources.values()))
+        lead = next((each for each in tables.values() if each.sheet.named), tables["starts"])
+        found = _likely(lead, list(tables.values()))
         names = [lead.sheet.names[i] for i in found] if lead.sheet.named else list(default_columns(len(found)))
-    return names, {what: coordinates(each.sheet, names, [each.clock, each.weight]) for what, each in sources.items()}
+    return names, {what: coordinates(each.sheet, names, [each.clock, each.weight]) for what, each in tables.items()}
 
 
-def _likely(lead: Source, sources: list[Source]) -> list[int]:
+def _likely(lead: Table, tables: list[Table]) -> list[int]:
     numeric: set[int | None] = set()
-    for each in sources:  # a column of the starts that is all gaps is a fault, not a remark
+    for each in tables:  # a column of the starts that is all gaps is a fault, not a remark
         if len(each.sheet) or each is lead:
             own = likely_coordinates(each.sheet, [each.clock, each.weight])
             numeric |= set(own) if each is lead else {lead.sheet.find(each.sheet.names[i]) for i in own}
@@ -77,11 +77,11 @@ def _likely(lead: Source, sources: list[Source]) -> list[int]:
     refuse_unread(lead.sheet, [lead.clock, lead.weight, *found])
     if not found:
         raise InputError(f"{lead.sheet.file} has no rows of numeric coordinates; it has columns {lead.sheet.names}")
-    counters = [i for i in found if is_running_number(lead.sheet, i) and _could_label(lead.sheet.names[i], sources)]
+    counters = [i for i in found if is_running_number(lead.sheet, i) and _could_label(lead.sheet.names[i], tables)]
     return without_counters(lead.sheet, found, counters)
 
 
-def _could_label(name: str, sources: list[Source]) -> bool:
+def _could_label(name: str, tables: list[Table]) -> bool:
     """Starts may stand at 1, 2, 3 along a line, but their deaths are then not at whole numbers that never repeat."""
-    columns = [each.sheet.readable(i) for each in sources if (i := each.sheet.find(name)) is not None]
+    columns = [each.sheet.readable(i) for each in tables if (i := each.sheet.find(name)) is not None]
     return all(len(set(values.round())) == len(values) and (values.round() == values).all() for values in columns)
