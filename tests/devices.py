@@ -1,7 +1,7 @@
 """A second device, for machines with only a CPU. It borrows the name `meta`, but its tensors hold numbers."""
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 FAKE = torch.device("meta")
@@ -39,8 +39,10 @@ class FakeDevice(TorchDispatchMode):
         self.reads += remote and operation is torch.ops.aten._local_scalar_dense.default
         if kwargs.get("device") is not None:
             remote, kwargs["device"] = kwargs["device"] == FAKE, torch.device("cpu")
-        args, kwargs = tree_map_only(_Remote, lambda each: each.inner, (args, kwargs))
-        result = operation(*args, **kwargs)
+        inner_args, inner_kwargs = tree_map_only(_Remote, lambda each: each.inner, (args, kwargs))
+        result = operation(*inner_args, **inner_kwargs)
+        if remote and torch.Tag.inplace_view in operation.tags:  # the wrapper's shape has to follow
+            return return_and_correct_aliasing(operation, args, kwargs, args[0])
         return tree_map_only(torch.Tensor, self._remote, result) if remote else result
 
     def _remote(self, tensor):
