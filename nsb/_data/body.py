@@ -119,11 +119,16 @@ def as_sheet(file: str, layout: Layout, cells: Cells) -> Sheet:
     sheet = sheet.without(_comments(sheet.columns[0]), "that begin with #")
     if layout.named:
         sheet = sheet.without(_repeats(sheet.columns, layout.names), "that repeat the header")
-    if len(sheet) > 1 and any(_TOTAL.fullmatch(str(each[-1])) and each[-1] != each[-2] for each in sheet.columns):
-        sheet = sheet.without(np.arange(len(sheet)) == len(sheet) - 1, "of totals")
+    sheet = without_totals(sheet)
     sheet = without_index(replace(sheet, marks=decimal_marks(sheet.columns)))
     if layout.named and not sheet.named:
         notes.append(f"{file}: row {layout.first} only numbers the columns and is skipped.")
+    return sheet
+
+
+def without_totals(sheet: Sheet) -> Sheet:
+    if len(sheet) > 1 and any(_TOTAL.fullmatch(str(each[-1])) and each[-1] != each[-2] for each in sheet.columns):
+        return sheet.without(np.arange(len(sheet)) == len(sheet) - 1, "of totals")
     return sheet
 
 

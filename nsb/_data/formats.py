@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from nsb._data import limits
-from nsb._data.body import as_sheet, gather, without_index
+from nsb._data.body import as_sheet, gather, without_index, without_totals
 from nsb._data.layout import TOP, Row, find_layout, matches
 from nsb._data.sheet import Sheet
 from nsb._data.text import read_text
@@ -53,15 +53,31 @@ def _read(path: Path, tab: str | None, hints: set[str], encoding: str | None, de
     if not magic:
         raise InputError(f"{path} is empty")
     if magic.startswith(b"PAR1"):
-        return _parquet(path)
+        return _tidied(_parquet(path), decimal)
     if magic == b"\x93NUMPY":
-        return _arrays(str(path), {"": np.load(path, mmap_mode="r", allow_pickle=False)})
+        return _tidied(_arrays(str(path), {"": np.load(path, mmap_mode="r", allow_pickle=False)}), decimal)
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or password-protected Excel file; save it as xlsx or CSV")
     if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _archive(path, tab, hints)
+        return _archive(path, tab, hints, decimal)
     sheet = read_text(path, hints, encoding, packed=magic.startswith(b"\x1f\x8b"))
     return replace(sheet, marks=decimal or sheet.marks)
+
+
+def _tidied(sheet: Sheet, decimal: str | None) -> Sheet:
+    """A binary file that was converted from text keeps that text's habits."""
+    return without_totals(replace(sheet, columns=[_decoded(each) for each in sheet.columns], marks=decimal or ""))
+
+
+def _decoded(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Bytes as text, if they are UTF-8."""
+    coded = pa.types.is_dictionary(column.type)
+    if (column.type.value_type if coded else column.type) not in (pa.binary(), pa.large_binary()):
+        return column
+    try:
+        return column.cast(pa.dictionary(column.type.index_type, pa.string()) if coded else pa.string())
+    except pa.ArrowInvalid:
+        return column
 
 
 def _parquet(path: Path) -> Sheet:
@@ -79,7 +95,7 @@ def _parquet(path: Path) -> Sheet:
     return without_index(Sheet(str(path), [name.strip() for name in table.column_names], table.columns))
 
 
-def _archive(path: Path, tab: str | None, hints: set[str]) -> Sheet:
+def _archive(path: Path, tab: str | None, hints: set[str], decimal: str | None) -> Sheet:
     with zipfile.ZipFile(path) as archive:
         members = archive.namelist()
         expanded = sum(member.file_size for member in archive.infolist())
@@ -91,7 +107,7 @@ def _archive(path: Path, tab: str | None, hints: set[str]) -> Sheet:
         raise InputError(f"{path} is a zip archive but neither xlsx nor npz; unpack it, or save it as xlsx or CSV")
     limits.check_shape(str(path), 0, len(members))
     with np.load(path, allow_pickle=False) as arrays:
-        return _arrays(str(path), dict(arrays))
+        return _tidied(_arrays(str(path), dict(arrays)), decimal)
 
 
 def _arrays(file: str, arrays: dict[str, np.ndarray]) -> Sheet:
