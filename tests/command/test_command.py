@@ -101,12 +101,14 @@ def test_the_storms_are_scored_and_their_figures_logged(tmp_path, monkeypatch):
         return files
 
     monkeypatch.setattr("nsb._plots.draw_run", sketch)
-    result = train("problem=storms", *TINY, "figures=true", f"out={tmp_path}")
+    longer = "rounds=30", "paths=128", "batch=256", "steps=16"
+    result = train("problem=storms", *TINY, *longer, "figures=true", f"out={tmp_path}")
     assert result.status == 0
     assert "warning" not in result.err
     assert "997 tracks" in result.out
-    # A Brownian prior scores 2.4, and the steering winds alone 0.5.
-    assert json.loads((tmp_path / "report.json").read_text())["midlife"]["energy_distance"] < 1.5
+    # The steering winds alone score 0.5, an untrained bridge more, and a full training 0.2.
+    midlife = json.loads((tmp_path / "report.json").read_text())["midlife"]
+    assert midlife["energy_distance"] < 0.45 < midlife["prior_energy_distance"]
     origins = pd.read_csv(tmp_path / "origins.csv")
     assert 10 < origins["lat"].mean() < 40  # far south of the death at 48 N
     logged = {key for record in wandb_run(tmp_path)["history"] for key in values(record.item)}

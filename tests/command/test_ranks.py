@@ -39,23 +39,13 @@ def record(file):
     Solver.on_train_end, Solver.finish = dump, lambda _: os._exit(0)
 
 
-def test_two_devices_make_one_run_as_accurate_as_one_process(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    result = train(*RUN, "trainer.devices=2")
-    assert result.status == 0, result.err
-    (folder,) = tmp_path.glob("runs/*")
-    bridge, exact = nsb.load(folder), Mixture(dim=1)
-    assert logged_rounds(folder) == bridge.history
-    alone = Solver(exact.problem(4000), **SETTINGS | LONGER)
-    run_rounds(alone, accelerator="cpu", devices=1)
-    reference = exact.reference(4000)
-    # Over seeds, either error lies between 1% and 3% at this length. The prior scores 100%.
-    assert reference.score(bridge).path_error == pytest.approx(reference.score(alone.draft()).path_error, abs=0.03)
-    assert reference.score(bridge).path_error < 0.06
+def record_with_the_first_ranks_noise(file):
+    Solver.global_rank = 0
+    record(file)
 
 
-@pytest.mark.parametrize("launcher", ["torchrun", "srun"])
-def test_ranks_on_two_nodes_draw_their_own_noise_and_share_their_weights(launcher, tmp_path):
+def on_two_nodes(launcher, prepare, folder, *settings):
+    """What each rank recorded."""
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(find_free_network_port())}
 
     def variables(rank):
@@ -64,12 +54,37 @@ def test_ranks_on_two_nodes_draw_their_own_noise_and_share_their_weights(launche
         names = {"PROCID": rank, "NODEID": rank, "LOCALID": "0", "NTASKS": "2", "NNODES": "2"}  # as by srun -n 2
         return {f"SLURM_{name}": value for name, value in (names | {"JOB_NAME": "nsb"}).items()}
 
-    processes = []
+    command, processes = [*MIXTURE, *TINY, "rounds=2", *settings, "logger=none", "trainer.num_nodes=2"], []
     for rank in "01":
-        command = [*MIXTURE, *TINY, "rounds=2", "logger=none", "trainer.num_nodes=2", f"out={tmp_path / rank}"]
-        processes.append(start(command, record, tmp_path / f"{rank}.pt", **shared, **variables(rank)))
+        out = f"out={folder / rank}"
+        processes.append(start([*command, out], prepare, folder / f"{rank}.pt", **shared, **variables(rank)))
     assert [status(process) for process in processes] == [0, 0]
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in "01")
+    return [torch.load(folder / f"{rank}.pt") for rank in "01"]
+
+
+def test_two_devices_make_one_accurate_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = train(*RUN, "trainer.devices=2")
+    assert result.status == 0, result.err
+    (folder,) = tmp_path.glob("runs/*")
+    bridge, exact = nsb.load(folder), Mixture(dim=1)
+    assert logged_rounds(folder) == bridge.history
+    # Over seeds, the error lies between 1% and 3% at this length. The prior scores 100%.
+    assert exact.reference(4000).score(bridge).path_error < 0.06
+
+
+def test_two_ranks_with_equal_noise_are_exactly_one_process_with_half_the_rows(tmp_path):
+    """The mean of two equal numbers is exact, so any sum in place of a mean, or undivided batch, shows."""
+    doubled = (f"{key}={2 * SETTINGS[key]}" for key in ("paths", "batch"))
+    first, _ = on_two_nodes("torchrun", record_with_the_first_ranks_noise, tmp_path, *doubled)
+    alone = Solver(Mixture(dim=1).problem(40), **SETTINGS | {"rounds": 2})
+    run_rounds(alone, accelerator="cpu", devices=1)
+    torch.testing.assert_close(first["weights"], alone.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("launcher", ["torchrun", "srun"])
+def test_ranks_on_two_nodes_draw_their_own_noise_and_share_their_weights(launcher, tmp_path):
+    first, second = on_two_nodes(launcher, record, tmp_path)
     assert not torch.equal(first["noise"], second["noise"])
     torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
     assert (tmp_path / "0/checkpoint.safetensors").exists()
