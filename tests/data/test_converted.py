@@ -28,7 +28,7 @@ def read(request, tmp_path):
 
 def test_a_row_of_totals_is_no_track(read):
     data = read({"id": [*TRACKS["id"], "Total"], "t": [*TRACKS["t"], 5.0], "x": [*TRACKS["x"], 1254.5]})
-    assert sorted(data.starts[:, 0]) == [-1.5, 1250] and "of totals" in data.summary
+    assert sorted(data.starts[:, 0]) == [-1.5, 1250] and "of totals" in " ".join(data.summary)
 
 
 def test_numbers_may_be_text(read):
