@@ -36,10 +36,10 @@ def unfinished(
 
 
 @torch.no_grad()
-def finished(draft: Bridge, scaled: ScaledProblem, settings: Settings) -> Bridge:
+def finished(draft: Bridge, trained: Potentials, scaled: ScaledProblem, settings: Settings) -> Bridge:
     """The effort follows the number of rounds, so that a short trial stays short."""
-    potentials = deepcopy(draft._potentials, {id(scaled.dynamics): scaled.dynamics})  # users' functions may not copy
-    steps, rounds = draft._steps, draft.report.rounds
+    potentials = deepcopy(trained, {id(scaled.dynamics): scaled.dynamics})  # users' functions may not copy
+    steps, rounds = draft.steps, draft.report.rounds
     batches, size = min(max(rounds // 12, 4), 24), min(max(2 * settings.paths, 256), 1024)
     extra = 2 * (batches - 4)
 
@@ -64,4 +64,6 @@ def finished(draft: Bridge, scaled: ScaledProblem, settings: Settings) -> Bridge
     report = judge(scaled, measured, steps, training)
     shape = replace(settings.plain_shape(draft.dim), experts=2, width=min(settings.width, 64))
     density = census.density(shape, 48 * batches + 32 * extra, 3 * size // 2)
-    return replace(draft, _potentials=potentials, _density=density, report=report)
+    potentials.requires_grad_(False)
+    density.requires_grad_(False)
+    return Bridge(potentials, density, scaled.kept_starts, steps, draft.columns, report, draft.history)

@@ -21,8 +21,9 @@ from nsb._fitting.phi_step import feynman_kac_losses, matching_losses
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings, check_seed
 from nsb._fitting.size import check_size
+from nsb._networks.custom import Make, checked_network
 from nsb._networks.density_ratio import make_optimiser
-from nsb._networks.network import Network, Shape
+from nsb._networks.network import Shape
 from nsb._problem.problem import Problem
 from nsb._process.backward import BackwardPaths, BackwardProcess, moments
 from nsb._process.clock import Clock
@@ -43,17 +44,24 @@ class Solver(LightningModule):
     """Holds the potentials and all else that a round changes. `snapshot` and `restore` carry that state whole."""
 
     def __init__(
-        self, problem: Problem, seed: int = 0, begin: Callable[[str], None] = lambda stage: None, **settings: Any
+        self,
+        problem: Problem,
+        seed: int = 0,
+        begin: Callable[[str], None] = lambda stage: None,
+        network: Make | None = None,
+        **settings: Any,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         chosen, self.seed, self.columns = Settings.check(settings), check_seed(seed), problem.columns
         check_size(problem, chosen)
+        self.make = None if network is None else checked_network(network, problem.dim)
         with stream(self.seed, "task"):
             self.scaled = scaled = ScaledProblem.of(problem, begin)
             begin("the networks")
             self.settings = Settings.of(scaled, **chosen)
-            self.potentials = Potentials(scaled.dynamics, scaled.clock, scaled.fates, self.settings.shape(scaled))
+            shape = self.settings.shape(scaled)
+            self.potentials = Potentials(scaled.dynamics, scaled.clock, scaled.fates, shape, self.make)
             aim_networks(self.potentials, scaled)
         self.backward_process = _backward_process(scaled, self.potentials.phi.shape, self.seed)
         self.stated = set(chosen)
@@ -75,7 +83,7 @@ class Solver(LightningModule):
         self._optimisers = optimisers
         return optimisers
 
-    def _networks(self) -> list[Network]:
+    def _networks(self) -> list[torch.nn.Module]:
         networks = self.potentials.phi, self.potentials.death, self.backward_process.network
         return [each for each in networks if each is not None]
 
@@ -163,7 +171,7 @@ class Solver(LightningModule):
         """This rank's part of a number of rows."""
         return max(math.ceil(count / self.trainer.world_size), 2)
 
-    def _descend(self, network: Network, losses: Iterator[Tensor], pace: float, name: str) -> float:
+    def _descend(self, network: torch.nn.Module, losses: Iterator[Tensor], pace: float, name: str) -> float:
         optimiser, seen = self.trainer.optimizers[self._networks().index(network)], []
         (group,) = optimiser.param_groups
         group["lr"] = pace * self.settings.learning_rate
@@ -211,7 +219,7 @@ class Solver(LightningModule):
     def finish(self) -> Bridge:
         """Calibrate, check and fit the density. The solver itself is left as it is."""
         with stream(self.seed, "finish"), self._few_threads():
-            return finished(self.draft(), self.scaled, self.settings)
+            return finished(self.draft(), self.potentials, self.scaled, self.settings)
 
     def snapshot(self) -> dict[str, Any]:
         """Tensors and plain containers. Random streams follow from the seed and the round, so they need no state."""
@@ -231,7 +239,8 @@ class Solver(LightningModule):
         if "shape" not in state:
             state = self._from_format_1(state)
         with stream(self.seed, "restore"):
-            self.potentials = Potentials(self.scaled.dynamics, Clock(), Fates(**state["fates"]), Shape(**state["shape"]))
+            fates, shape = Fates(**state["fates"]), Shape(**state["shape"])
+            self.potentials = Potentials(self.scaled.dynamics, Clock(), fates, shape, self.make)
             self.backward_process = _backward_process(self.scaled, self.potentials.phi.shape, self.seed)
         self.potentials.load_state_dict(state["potentials"])
         self.backward_process.load_state_dict(state.get("backward_process", self.backward_process.state_dict()))

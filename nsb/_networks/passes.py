@@ -5,19 +5,16 @@ arithmetic. Activations have shape (features, rows), so that sums over a few fea
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from nsb._networks import plain
 from nsb._networks.network import DEGREES, MODULATED, Network, chebyshev, compress
+from nsb._networks.plain import Field
 
 _LEAST_LOG_SHARE = -30.0  # smaller shares breed denormal numbers, which slow every product that they enter
-
-
-class Field(NamedTuple):
-    value: Tensor
-    grad: Tensor
 
 
 class _Heads(NamedTuple):
@@ -219,14 +216,28 @@ def _run(network: Network, s: Tensor, x: Tensor, scale: Tensor | float, shift: T
     return _Differentiable.apply(_Pass(body, heads, x), time, network.curve, with_grad, *network.parameters())
 
 
-def value(network: Network, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
-    """As network(s, x, scale, shift), but differentiable only in the weights."""
-    return _run(network, s, x, scale, shift, False)
+def _is_written_out(network: nn.Module, x: Tensor) -> TypeGuard[Network]:
+    """A user's architecture, and a graph through x, are left to autograd."""
+    return isinstance(network, Network) and not (x.requires_grad and torch.is_grad_enabled())
 
 
-def field(network: Network, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Field:
-    """The value and its gradient in x, both differentiable in the weights."""
-    return Field(*_run(network, s, x, scale, shift, True))
+def value(network: nn.Module, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
+    """As network(s, x, scale, shift)."""
+    return _run(network, s, x, scale, shift, False) if _is_written_out(network, x) else network(s, x, scale, shift)
+
+
+def field(network: nn.Module, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Field:
+    """As `plain.field`."""
+    if _is_written_out(network, x):
+        return Field(*_run(network, s, x, scale, shift, True))
+    return plain.field(network, s, x, scale, shift)
+
+
+def frozen(
+    network: nn.Module, s: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0
+) -> "Frozen | plain.Frozen":
+    """As `plain.Frozen`."""
+    return Frozen(network, s, scale, shift) if _is_written_out(network, s) else plain.Frozen(network, s, scale, shift)
 
 
 class Frozen:

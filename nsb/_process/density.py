@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from nsb._networks.density_ratio import learn_ratio, log_ratio
+from nsb._networks.density_ratio import learn_ratio
 from nsb._networks.gaussians import Gaussians, affordable
 from nsb._networks.network import Network, Shape
-from nsb._networks.passes import field
+from nsb._networks.passes import field, value
 from nsb._process.clock import cell_widths, interpolate
 from nsb._process.dynamics import gradient
 from nsb._process.ensemble import Ensemble
@@ -37,7 +37,7 @@ class Density(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         points = Draws(_pace(t), x)
-        return interpolate(self.log_alive, t) + self.mixture.log_prob(points) + log_ratio(self.network, points)
+        return interpolate(self.log_alive, t) + self.mixture.log_prob(points) + value(self.network, *points)
 
     def grad(self, t: Tensor, x: Tensor) -> Tensor:
         s = _pace(t)

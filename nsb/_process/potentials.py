@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from nsb._networks.network import Network, Shape
-from nsb._networks.passes import Field, Frozen, field, value
+from nsb._networks.custom import Make, make_network
+from nsb._networks.network import Shape
+from nsb._networks.passes import Field, field, frozen, value
 from nsb._process.clock import BINS, Clock, accumulate, interpolate
 from nsb._process.dynamics import Dynamics, gradient
 
@@ -49,12 +50,12 @@ class Potentials(nn.Module):
     remaining: Tensor
     levels: Tensor
 
-    def __init__(self, dynamics: Dynamics, clock: Clock, fates: Fates, shape: Shape) -> None:
+    def __init__(self, dynamics: Dynamics, clock: Clock, fates: Fates, shape: Shape, make: Make | None = None) -> None:
         super().__init__()
         self.dynamics, self.clock, self.fates = dynamics, clock, fates
-        self.phi = Network(shape)
+        self.phi = make_network(shape, make)
         source = replace(shape, experts=max(shape.experts // 2, 1))
-        self.death = Network(source) if fates.deaths else None
+        self.death = make_network(source, make) if fates.deaths else None
         self.surviving = 1 if not fates.survivors else shape.experts // 2 if fates.killed_mass else shape.experts
         odds = math.log(max(fates.killed_mass, 1e-30) / fates.survival)
         self.register_buffer("offsets", torch.tensor([odds - fates.prior_hazard] * KNOTS))
@@ -153,8 +154,8 @@ class OnGrid:
     def __init__(self, potentials: Potentials, times: Tensor) -> None:
         self.potentials, self.times = potentials, times
         readings, self.timing = potentials.clock(times), potentials.death_timing(times)
-        self.phi = Frozen(potentials.phi, readings, *potentials.expert_weights(times))
-        self.death = None if potentials.death is None else Frozen(potentials.death, readings, shift=self.timing)
+        self.phi = frozen(potentials.phi, readings, *potentials.expert_weights(times))
+        self.death = None if potentials.death is None else frozen(potentials.death, readings, shift=self.timing)
         self.log_rate_limit = potentials.log_rate_limit(times)
         self.varies = callable(potentials.dynamics.prior.killing)
 
