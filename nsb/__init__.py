@@ -11,7 +11,8 @@ from nsb._util.errors import InputError, TrainingError
 if TYPE_CHECKING:
     from nsb._bridge.bridge import Bridge, load
     from nsb._bridge.report import Report
-    from nsb._fitting.training import fit
+    from nsb._fitting.fit import fit
+    from nsb._plots.figures import figures, forecast_figure, origins_figure
     from nsb._problem.prior import LinearDrift, Prior
     from nsb._problem.problem import Deaths, Law, Problem
     from nsb._process.sampling import Paths
@@ -28,8 +29,11 @@ __all__ = [
     "Problem",
     "Report",
     "TrainingError",
+    "figures",
     "fit",
+    "forecast_figure",
     "load",
+    "origins_figure",
 ]
 
 _HOMES = {
@@ -41,8 +45,11 @@ _HOMES = {
     "Prior": "_problem.prior",
     "Problem": "_problem.problem",
     "Report": "_bridge.report",
-    "fit": "_fitting.training",
+    "figures": "_plots.figures",
+    "fit": "_fitting.fit",
+    "forecast_figure": "_plots.figures",
     "load": "_bridge.bridge",
+    "origins_figure": "_plots.figures",
 }
 
 

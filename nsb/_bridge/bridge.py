@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from os import PathLike
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from nsb._bridge.report import Report
 from nsb._bridge.saved_prior import parts
+from nsb._bridge.sde import SDE
 from nsb._bridge.storage import Contents, read, write
+from nsb._networks.custom import Make
 from nsb._problem.marginals import Points
 from nsb._problem.prior import Prior
 from nsb._process.density import Density
@@ -20,10 +22,13 @@ from nsb._process.origins import trace_back
 from nsb._process.potentials import NEVER, Potentials
 from nsb._process.sampling import CHUNK, Paths, forecast, sample
 from nsb._util.arrays import as_number, as_table, as_tensor, column_order, require
+from nsb._util.devices import checked_device, has_float64
 from nsb._util.errors import InputError
 from nsb._util.random import stream
 
 _DEFAULT_TIMES = 21
+_POPULATION, _FROM_EACH = 20_000, 2_500  # particles behind a survival: standard errors of at most 0.0035 and 0.01
+_LOT_NUMBERS = 2**22  # in memory at a time, however many starts a survival has
 _ROUNDING = 1e-6  # single precision may carry a time this far past an end, as a share of the horizon
 
 
@@ -32,7 +37,7 @@ class Bridge:
     """The most likely process, as returned by `nsb.fit` and `nsb.load`.
 
     In every method, t is a number or has shape (n,), and x has shape (n, d). Results have the device of x, and its
-    precision if it is a floating-point array.
+    precision if it is a floating-point array. They are differentiable in x if it is a tensor that requires that.
 
     Attributes:
         columns: The names of the d coordinates.
@@ -73,6 +78,10 @@ class Bridge:
     def steps(self) -> int:
         """The number of time steps over the horizon with which paths are sampled."""
         return self._steps
+
+    @property
+    def device(self) -> torch.device:
+        return self._potentials.offsets.device
 
     def __repr__(self) -> str:
         return f"Bridge(dim={self.dim}, horizon={self.horizon:g}, converged={self.report.converged})"
@@ -165,14 +174,67 @@ class Bridge:
             if self._times(start_time, "start_time").any():
                 raise InputError("start_time needs starts=, since the problem's own starts are at time 0")
             with stream(seed, "sample"):
-                return sample(self._potentials, self._starts, n, self._kept(times, 0, self.horizon), steps)
-        places = self._places(starts, "starts")
-        if not len(places):
-            raise InputError("starts must have at least one row, but got none")
-        start_times = self._row_times(start_time, "start_time", len(places))
+                paths = sample(self._potentials, self._starts, n, self._kept(times, 0, self.horizon), steps)
+            return replace(paths, columns=self.columns)
+        places, start_times = self._particles(starts, start_time)
         kept = self._kept(times, float(start_times.min()), self.horizon)
         with stream(seed, "sample"):
-            return forecast(self._potentials, places, start_times, n, kept, steps)
+            return replace(forecast(self._potentials, places, start_times, n, kept, steps), columns=self.columns)
+
+    def survival(
+        self, times: Any, starts: Any = None, start_time: Any = 0, *, n: int | None = None, seed: int = 0
+    ) -> Tensor:
+        """The chance of being alive at each time, of shape (k,), or (k, m) for m starts. It is counted on paths.
+
+        Args:
+            times: Shape (k,), or a number.
+            starts: Shape (m, d): the places of living particles. By default, the problem's starts as a whole.
+            start_time: When they are there: a number, or shape (m,). Until then a particle's chance is 1.
+            n: The paths for each start, by default 2,500, or 20,000 in all. The standard error is at most 0.5 / √n.
+            seed: The same seed gives the same chances.
+
+        >>> bridge.survival([0, 1, 2]).shape
+        torch.Size([3])
+        >>> bridge.survival([1, 2], starts=[[0.0, 0.0], [1.0, 0.5]], start_time=[0, 1]) < 1
+        tensor([[ True, False],
+                [ True,  True]])
+        """
+        times = self._times(times, "times").flatten()
+        n = (_POPULATION if starts is None else _FROM_EACH) if n is None else _count(n, "n")
+        if starts is None:
+            return _share_alive(self.sample(n, [], seed, start_time=start_time).death_time[None], times)[:, 0]
+        size = max(_LOT_NUMBERS // (n * (self.dim + 1)), 1)
+        lots = zip(*(each.split(size) for each in self._particles(starts, start_time)), strict=True)
+        samples = (self.sample(n, [], seed + (lot << 32), starts=x, start_time=t) for lot, (x, t) in enumerate(lots))
+        return torch.cat([_share_alive(paths.death_time.view(-1, n), times) for paths in samples], 1)
+
+    def sde(self, hazard: bool = False) -> SDE:
+        """The motion, as an Itô equation for `torchsde.sdeint`, in the user's units. Nothing dies in it.
+
+        Args:
+            hazard: Add a last coordinate H, which sums the killing rate. A path from H = 0 lives with chance exp(-H).
+
+        >>> import torchsde
+        >>> states = torchsde.sdeint(bridge.sde(), torch.zeros(5, 2), torch.tensor([0.0, 2.0]), method="euler", dt=0.25)
+        >>> states.shape
+        torch.Size([2, 5, 2])
+        """
+        return SDE(self.prior, self.dim, self.drift, self.killing_rate if hazard else None)
+
+    def to(self, device: str | torch.device) -> Self:
+        """Compute on this device from now on. Like a module, the bridge itself is moved, and is returned.
+
+        >>> bridge.to("cpu").device
+        device(type='cpu')
+        """
+        target = checked_device(device)
+        if not has_float64(target):
+            raise InputError(f"a bridge needs float64 for your units, but the device {target} has none")
+        with torch.inference_mode(False):
+            for module in (self._potentials, self._density):
+                if module is not None:
+                    module.to(target)
+        return self
 
     def origins(self, t: Any, z: Any, n: int, seed: int = 0) -> Tensor:
         """The starts of n particles that die at the one point (t, z), of shape (n, d).
@@ -206,7 +268,8 @@ class Bridge:
                 process = self._potentials, self._fitted_density(), self._starts
                 x = trace_back(*process, float(moment), point, n, wanted, self._steps)
             positions[kept < end] = units.outward(x.cpu())[kept < end]
-        return Paths(kept, positions, torch.full((n,), end, dtype=torch.float64), place.expand(n, -1).clone())
+        death_time = torch.full((n,), end, dtype=torch.float64)
+        return Paths(kept, positions, death_time, place.expand(n, -1).clone(), self.columns)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the bridge into this folder, for `nsb.load`.
@@ -240,12 +303,14 @@ class Bridge:
         like = self._potentials.offsets
         return (t / self.horizon).to(like), self._potentials.dynamics.units.inward(x).to(like)
 
-    @torch.no_grad()
     def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Tensor:
-        places, device = self._places(x, "x"), self._potentials.offsets.device
+        places = self._places(x, "x")
         times = self._row_times(t, "t", len(places))
-        chunks = zip(times.to(device).split(CHUNK), places.to(device).split(CHUNK), strict=True)
-        result = torch.cat([function(*chunk) for chunk in chunks])
+        if isinstance(x, Tensor) and x.requires_grad:
+            places = x.reshape(places.shape).to(self.device).double()
+        with torch.set_grad_enabled(torch.is_grad_enabled() and places.requires_grad):
+            chunks = zip(times.to(self.device).split(CHUNK), places.to(self.device).split(CHUNK), strict=True)
+            result = torch.cat([function(*chunk) for chunk in chunks])
         single = str(getattr(x, "dtype", "")).endswith("float32")
         return result.to(x.device if isinstance(x, Tensor) else "cpu", torch.float32 if single else torch.float64)
 
@@ -260,6 +325,12 @@ class Bridge:
             wanted = f"({self.dim},)" if single else f"(n, {self.dim})"
             raise InputError(f"{name} must have shape {wanted}, but got {tuple(rows.shape)}")
         return rows
+
+    def _particles(self, starts: Any, start_time: Any) -> tuple[Tensor, Tensor]:
+        places = self._places(starts, "starts")
+        if not len(places):
+            raise InputError("starts must have at least one row, but got none")
+        return places, self._row_times(start_time, "start_time", len(places))
 
     def _times(self, value: Any, name: str) -> Tensor:
         times = as_tensor(value, name)
@@ -279,12 +350,13 @@ class Bridge:
         return self._times(times, "times").flatten()
 
 
-def load(folder: str | PathLike[str], prior: Prior | None = None) -> Bridge:
+def load(folder: str | PathLike[str], prior: Prior | None = None, network: Make | None = None) -> Bridge:
     """Read a bridge onto the CPU, from a run folder or one that `bridge.save` wrote. No code in the file is run.
 
     Args:
         folder: The folder, or the file bridge.safetensors itself.
         prior: Needed if the prior has Python functions, which are not saved. One that differs is refused.
+        network: Needed if `nsb.fit` was given one, since only its weights are saved. One that differs is refused.
 
     >>> bridge.save("saved")
     >>> nsb.load("saved")
@@ -292,7 +364,13 @@ def load(folder: str | PathLike[str], prior: Prior | None = None) -> Bridge:
     """
     if prior is not None and not isinstance(prior, Prior):
         raise InputError(f"prior must be an nsb.Prior, but got {type(prior).__name__}")
-    return Bridge(*read(folder, {} if prior is None else parts(prior)))
+    return Bridge(*read(folder, {} if prior is None else parts(prior), network))
+
+
+def _share_alive(death_times: Tensor, times: Tensor) -> Tensor:
+    """From shapes (m, n) and (k,) to (k, m)."""
+    dead = torch.searchsorted(death_times.sort(1).values, times.expand(len(death_times), -1).contiguous())
+    return 1 - dead.T.contiguous().double() / death_times.shape[1]
 
 
 def _count(value: Any, name: str) -> int:

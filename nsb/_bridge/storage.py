@@ -9,6 +9,7 @@ import torch
 
 from nsb._bridge.report import Report
 from nsb._bridge.saved_prior import PARTS, WarpedPrior, differences, pack_prior, probe, unpack_parts
+from nsb._networks.custom import Make, kind
 from nsb._networks.gaussians import Gaussians
 from nsb._networks.network import Shape
 from nsb._problem.marginals import Points
@@ -45,6 +46,14 @@ class MissingPrior(InputError):
         super().__init__(f"{self.cause}; give it again, as in nsb.load(folder, prior=prior)")
 
 
+class MissingNetwork(InputError):
+    """The file holds only the weights of a user's network, and its code was not given."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        self.cause = f"{path} was trained with a network of your own ({name}), whose code is not saved"
+        super().__init__(f"{self.cause}; give it again, as in nsb.load(folder, network=make)")
+
+
 def write(bridge: Contents, folder: str | PathLike[str]) -> None:
     potentials, density, units = bridge.potentials, bridge.density, bridge.potentials.dynamics.units
     prior = potentials.dynamics.prior
@@ -61,31 +70,42 @@ def write(bridge: Contents, folder: str | PathLike[str]) -> None:
         "report": asdict(bridge.report),
         "history": bridge.history,
     }
+    if name := kind(potentials.phi):
+        tree["potentials"]["network"] = name
     if density is not None:
         shape = asdict(density.network.shape)
         tree["density"] = {"shape": shape, "components": density.mixture.size, "state": density.state_dict()}
     _ARCHIVE.write(_as_path(folder) / FILE, tree)
 
 
-def read(folder: str | PathLike[str], given: dict[str, Any]) -> Contents:
+def read(folder: str | PathLike[str], given: dict[str, Any], network: Make | None = None) -> Contents:
     """`given` holds any of the prior's sigma, killing and drift, by name."""
     path = _find(_as_path(folder))
     with torch.inference_mode(False), private_randomness(), _ARCHIVE.blaming(path):
         tree = _ARCHIVE.read(path)
         dynamics = Dynamics(_prior(tree, given, path), Units(**tree["units"]))
-        potentials = Potentials(dynamics, Clock(), Fates(**tree["fates"]), Shape(**tree["potentials"]["shape"]))
+        _check_network(tree["potentials"].get("network"), network, path)
+        shape = Shape(**tree["potentials"]["shape"])
+        potentials = Potentials(dynamics, Clock(), Fates(**tree["fates"]), shape, network).requires_grad_(False)
         state = tree["potentials"]["state"]
         potentials.load_state_dict(state if "levels" in state else from_format_1(state))
         density = None
         if (stored := tree["density"]) is not None:
             shape = Shape(**stored["shape"])
-            density = Density(Gaussians(stored["components"], shape.dim), shape)
+            density = Density(Gaussians(stored["components"], shape.dim), shape).requires_grad_(False)
             density.load_state_dict(stored["state"])
         # The checks may change between versions without making a bridge unreadable.
         known = {each.name for each in fields(Report)}
         report = Report(**{name: value for name, value in tree["report"].items() if name in known})
         starts, columns = Points(**tree["starts"]), tuple(tree["columns"])
         return Contents(potentials, density, starts, tree["steps"], columns, report, tree["history"])
+
+
+def _check_network(trained: str | None, given: Make | None, path: Path) -> None:
+    if trained is not None and given is None:
+        raise MissingNetwork(path, trained)
+    if trained is None and given is not None:
+        raise InputError(f"{path} was trained with nsb's own network, so it takes no other")
 
 
 def _prior(tree: dict[str, Any], given: dict[str, Any], path: Path) -> Prior:

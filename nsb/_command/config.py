@@ -20,7 +20,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 RUNS = "runs"
 GROUPS = ("problem", "prior", "model", "trainer", "logger")
 FILES = ("problem.starts", "problem.deaths", "problem.survivors", "problem.file")
-REFERENCES = ("prior.source", "prior.sigma", "prior.killing", "prior.drift")
+REFERENCES = ("prior.source", "prior.sigma", "prior.killing", "prior.drift", "model.network")
 
 
 def _is_number(value: Any) -> bool:
@@ -68,7 +68,8 @@ def given(section: Mapping[str, Any]) -> dict[str, Any]:
 def settings(config: Config) -> dict[str, Any]:
     """The keys that are the solver's."""
     trainer = {key: value for key, value in config["trainer"].items() if f"trainer.{key}" not in _RULES}
-    return {"rounds": config["rounds"], **config["model"], **trainer}
+    model = {key: value for key, value in config["model"].items() if key != "network"}
+    return {"rounds": config["rounds"], **model, **trainer}
 
 
 def full_key(key: str) -> str:

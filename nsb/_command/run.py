@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -9,19 +11,23 @@ from typing import Any
 
 import torch
 
+from nsb._bridge.bridge import Bridge
 from nsb._bridge.saved_prior import pack_prior
-from nsb._command.checkpoint import Checkpoints
 from nsb._command.config import Config, full_key, settings
 from nsb._command.folder import RunFolder
+from nsb._command.identity import checkpoints_of
 from nsb._command.problems import Case, build_case
 from nsb._command.ranks import Ranks
+from nsb._command.references import imported
 from nsb._command.results import Results, summary
 from nsb._command.tracking import Tracker
 from nsb._command.watch import Watch
+from nsb._fitting.callbacks import Progress, Saving
+from nsb._fitting.checkpoint import Checkpoints
 from nsb._fitting.settings import Settings
 from nsb._fitting.size import size_notes
 from nsb._fitting.solver import Solver
-from nsb._fitting.training import train
+from nsb._fitting.training import complete, train
 from nsb._util.errors import InputError, TrainingError
 
 
@@ -46,8 +52,8 @@ def run(config: Config, sweep: bool) -> float:
         case = build_case(config)
         results = Results(config, case)
         print(*case.notes, *size_notes(case.problem), sep="\n", flush=True)
-        solver = Solver(case.problem, config["seed"], _announce, **settings(config))
-        checkpoints = Checkpoints(config, case, solver, ranks.count)
+        solver = _solver(config, case, _announce)
+        checkpoints = checkpoints_of(config, case, solver, ranks.count)
     if resume and not folder:
         folder = RunFolder.latest(config, lambda each: not checkpoints.changes(each.checkpoint))
     if resume and not folder and not sweep:
@@ -69,11 +75,7 @@ def run(config: Config, sweep: bool) -> float:
         tracker = Tracker(config, folder, resumed=solver.rounds_done > 0)
         try:
             tracker.log_rounds(solver.history)
-            watch = Watch(solver, config["trainer"], tracker, partial(checkpoints.write, folder.checkpoint), case.exact)
-            _lead(config, solver, watch, folder, ranks)
-            print("Checking the bridge and fitting its density.", flush=True)
-            bridge = solver.to(ranks.device).finish()
-            bridge.save(folder.path)
+            bridge = _lead(config, checkpoints, Watch(tracker, case.exact), folder, ranks)
             report = results.report(bridge)
             print(f"\n{summary(bridge, report)}\n", flush=True)
             files = results.write(bridge, folder.path)
@@ -85,6 +87,12 @@ def run(config: Config, sweep: bool) -> float:
         finally:
             tracker.close(failed=not folder.finished)
     return results.objective(report)
+
+
+def _solver(config: Config, case: Case, begin: Callable[[str], None] = lambda stage: None) -> Solver:
+    reference = config["model"]["network"]
+    network = None if reference is None else imported("model.network", reference)
+    return Solver(case.problem, config["seed"], begin, network, **settings(config))
 
 
 def _announce(stage: str) -> None:
@@ -100,25 +108,24 @@ def _resume(checkpoints: Checkpoints, folder: RunFolder) -> None:
         print(f"The checkpoint was made with {threads} thread(s). With another number, rounding will differ.")
 
 
-def _lead(config: Config, solver: Solver, watch: Watch, folder: RunFolder, ranks: Ranks) -> None:
-    if solver.rounds_done >= solver.schedule.rounds:
-        return
-    try:
+def _lead(config: Config, checkpoints: Checkpoints, watch: Watch, folder: RunFolder, ranks: Ranks) -> Bridge:
+    @contextmanager
+    def launch() -> Iterator[dict[str, Any]]:
         with ranks.sharing_threads(), ranks.together(partial(_follow, config, folder)) as own:
-            train(solver, callbacks=[watch], **own.trainer_options())
-    except TrainingError as error:
-        if error.bridge is None:
-            raise
-        error.bridge.save(folder.path)
-        raise TrainingError(f"{error} It is in {folder.bridge}; a run with other settings needs another out=") from None
+            yield own.trainer_options()
+
+    callbacks = [watch, Saving(checkpoints, folder.checkpoint, config["trainer"]["checkpoint_seconds"])]
+    if config["trainer"]["progress"]:
+        callbacks.append(Progress())
+    return complete(checkpoints.solver, launch(), callbacks, ranks.device, folder, partial(print, flush=True))
 
 
 def _follow(config: Config, folder: RunFolder | None, ranks: Ranks) -> None:
     """The part of every rank but zero, which is to train and to write nothing."""
     case = build_case(config)
-    solver = Solver(case.problem, config["seed"], **settings(config))
+    solver = _solver(config, case)
     if folder and folder.checkpoint.exists():
-        Checkpoints(config, case, solver, ranks.count).restore(folder.checkpoint)
+        checkpoints_of(config, case, solver, ranks.count).restore(folder.checkpoint)
     try:
         train(solver, **ranks.trainer_options())
     except TrainingError:

@@ -15,7 +15,7 @@ import numpy as np
 
 from nsb._util.errors import InputError
 from nsb._util.files import writing
-from nsb._util.names import fold
+from nsb._util.names import unused
 
 if TYPE_CHECKING:
     from nsb._bridge.bridge import Bridge
@@ -26,9 +26,12 @@ _Table = dict[str, np.ndarray]
 _FORMATS = ("csv", "tsv", "parquet", "npz")
 _CHUNK_NUMBERS = 2**22  # in memory at a time, whatever the count
 _MISTAKE = 2
+_ONLY_FORECASTS = ("time_column", "start_time", "quantiles", "decimal", "encoding")
+_NEVER_FORECASTS = ("origins", "log_density", "no_paths")
 _EXAMPLES = """examples:
   nsb-sample runs/storms -n 100000 --times 0,2,4,8 --format parquet
   nsb-sample runs/storms --origins 10,-53,48 --out newfoundland
+  nsb-sample runs/storms --starts today.csv --times 4,8
 """
 
 
@@ -58,13 +61,14 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="nsb-sample",
-        description="Simulate a bridge, and write the tables `paths` and `deaths` in its own columns and units.",
+        description="Simulate a bridge, and write the tables `paths` and `deaths` in its own columns and units.\n"
+        "With --starts, forecast what becomes of your own particles instead.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
     add("run", metavar="DIR", type=_path, help="a run folder of nsb-train, or a folder that bridge.save wrote")
-    add("-n", "--count", type=_count, default=1000, metavar="N", help="how many particles (default: %(default)s)")
+    add("-n", "--count", type=_count, metavar="N", help="how many particles (default: 1000, or 2500 for each start)")
     add("--times", type=_numbers, metavar="T,...", help="when to record the paths (default: 21 even times)")
     add("--seed", type=int, default=0, help="the same seed and options give the same tables (default: %(default)s)")
     add("-o", "--out", type=_path, metavar="FOLDER", help="where to write (default: DIR/samples)")
@@ -78,12 +82,26 @@ def _parser() -> argparse.ArgumentParser:
     add("--log-density", action="store_true", help="add the log density of the living to each row of the paths")
     add("--no-paths", action="store_true", help="write only the deaths, or only the origins")
     add(
+        "--config",
         "--prior-config",
         type=_path,
         metavar="YAML",
-        help="for a prior made of Python functions, a config that names them, such as DIR/config.yaml; they are run",
+        help="a config, such as DIR/config.yaml, that names the prior's functions or your own network; they are run",
     )
     add("--force", action="store_true", help="replace tables that exist")
+    add = parser.add_argument_group("forecasts").add_argument
+    add(
+        "--starts",
+        type=_path,
+        metavar="FILE",
+        help="a table of living particles with the bridge's columns: write `forecast`, with each one's chance of "
+        "dying, its survival at --times, and quantiles of its time and place of death",
+    )
+    add("--time-column", metavar="NAME", help="the column of their times (default: as in training, or t, or time)")
+    add("--start-time", type=float, metavar="T", help="one time for them all (default: that column, or else 0)")
+    add("--quantiles", type=_shares, metavar="Q,...", help="(default: 0.05,0.5,0.95)")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the file's decimal mark, if that is in doubt")
+    add("--encoding", help="the file's text encoding, if it is not UTF-8")
     return parser
 
 
@@ -114,17 +132,41 @@ def _numbers(text: str) -> list[float]:
     return values
 
 
+def _shares(text: str) -> list[float]:
+    if not all(0 <= each <= 1 for each in _numbers(text)):
+        raise argparse.ArgumentTypeError(f"must be numbers from 0 to 1, but got {text!r}")
+    return _numbers(text)
+
+
+def _complete(options: argparse.Namespace) -> None:
+    """Refuse options that do not go together, and fill in the defaults that depend on others."""
+    for name in _ONLY_FORECASTS if options.starts is None else _NEVER_FORECASTS:
+        if (value := getattr(options, name)) is not None and value is not False:
+            rule = "needs" if options.starts is None else "does not go with"
+            raise InputError(f"--{name.replace('_', '-')} {rule} --starts")
+    if options.time_column is not None and options.start_time is not None:
+        raise InputError("--time-column and --start-time both give the time; choose one")
+    options.count = options.count or (1000 if options.starts is None else 2500)
+    options.quantiles = options.quantiles or [0.05, 0.5, 0.95]
+
+
 def _run(options: argparse.Namespace) -> None:
+    _complete(options)
     paths_file, ends_file = _files(options)
 
     from nsb._command.priors import load_run
     from nsb._data import write_table
 
-    bridge = load_run(options.run, options.prior_config)
+    bridge = load_run(options.run, options.config)
     _check(options, bridge)
     if not bridge.report.converged:
         _tell(f"warning: this bridge has not converged. {' '.join(bridge.report.reasons)}")
-    tables = _Tables(bridge, _time_column(_folder(options.run)), options)
+    clock = _time_column(_folder(options.run))
+    if options.starts:
+        from nsb._command.forecast import forecast
+
+        return forecast(bridge, clock, options, ends_file)
+    tables = _Tables(bridge, clock, options)
     if paths_file is None:
         rows = {ends_file: write_table((tables.ends(*chunk) for chunk in _chunks(bridge, options)), ends_file)}
     else:
@@ -150,14 +192,15 @@ def _files(options: argparse.Namespace) -> tuple[Path | None, Path]:
     folder = options.out or _folder(options.run) / "samples"
     if not folder.is_dir() and (folder.exists() or folder.suffix.lower()[1:] in _FORMATS):
         raise InputError(f"--out must be a folder, but got the file name {folder}; --format chooses the kind of file")
-    names = ("origin_paths", "origins") if options.origins else ("paths", "deaths")
+    names = ("origin_paths", "origins") if options.origins else ("paths", "forecast" if options.starts else "deaths")
+    only_ends = options.no_paths or options.starts
     paths, ends = (folder / f"{name}.{options.format}" for name in names)
-    for file in [ends] if options.no_paths else [paths, ends]:
+    for file in [ends] if only_ends else [paths, ends]:
         if file.is_dir():
             raise InputError(f"{file} is a folder; change --out")
         if file.exists() and not options.force:
             raise InputError(f"{file} exists; change --out, or add --force to replace it")
-    return None if options.no_paths else paths, ends
+    return None if only_ends else paths, ends
 
 
 def _check(options: argparse.Namespace, bridge: "Bridge") -> None:
@@ -205,15 +248,12 @@ class _Tables:
     def __init__(self, bridge: "Bridge", clock: str, options: argparse.Namespace) -> None:
         self.bridge, self.origins, self.log_density = bridge, bool(options.origins), options.log_density
         self.names: dict[str, str] = {}
-        taken = set(map(fold, bridge.columns))  # the readers, like databases, ignore letter case
         for role in ("time", "particle", "alive", *["log_density"] * self.log_density):
-            name = wanted = clock if role == "time" else role
-            while fold(name) in taken:
-                name += "_"
+            wanted = clock if role == "time" else role
+            name = unused(wanted, [*bridge.columns, *self.names.values()])
             if name != wanted:
                 _tell(f"the name {wanted!r} is taken, so that column is called {name!r}")
             self.names[role] = name
-            taken.add(fold(name))
 
     def paths(self, first: int, paths: "Paths") -> _Table:
         k, n, _ = paths.positions.shape

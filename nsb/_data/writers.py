@@ -21,7 +21,7 @@ from nsb._util.errors import InputError
 
 
 def write_table(chunks: Iterable[Any], path: File) -> int:
-    """Write data frames, or dicts of numeric 1-D arrays, as one table, and return its number of rows.
+    """Write data frames, or dicts of 1-D arrays, as one table, and return its number of rows.
 
     The suffix chooses the format. The file appears whole or not at all, and a bad path is refused before the first
     chunk is asked for.
@@ -89,20 +89,22 @@ def _parquet(stream: BinaryIO, schema: pa.Schema, tables: Iterable[pa.Table]) ->
 def _npz(stream: BinaryIO, schema: pa.Schema, tables: Iterable[pa.Table]) -> None:
     """An npz holds one column after another, so the chunks wait on disk beside it until all have come."""
     with tempfile.TemporaryFile(dir=Path(stream.name).parent) as spool, zipfile.ZipFile(stream, "w") as archive:
-        pieces: list[list[tuple[int, int]]] = [[] for _ in schema]
+        pieces: list[list[tuple[int, int, np.dtype]]] = [[] for _ in schema]
+        rows = 0
         for table in tables:
+            rows += len(table)
             for column, places in zip(table.columns, pieces, strict=True):
-                places.append((spool.tell(), spool.write(column.to_numpy().tobytes())))
+                array = column.to_numpy().astype(str) if column.type == pa.string() else column.to_numpy()
+                places.append((spool.tell(), spool.write(array.tobytes()), array.dtype))
         for field, places in zip(schema, pieces, strict=True):
-            kind = np.dtype(field.type.to_pandas_dtype())
-            shape = (sum(size for _, size in places) // kind.itemsize,)
+            kind = np.result_type(*{own for _, _, own in places})  # for text, the widest
             with archive.open(f"{field.name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array_header_1_0(
-                    member, {"descr": kind.str, "fortran_order": False, "shape": shape}
+                    member, {"descr": kind.str, "fortran_order": False, "shape": (rows,)}
                 )
-                for offset, size in places:
+                for offset, size, own in places:
                     spool.seek(offset)
-                    member.write(spool.read(size))
+                    member.write(np.frombuffer(spool.read(size), own).astype(kind).tobytes())
 
 
 _WRITERS: dict[str, Any] = {

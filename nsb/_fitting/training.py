@@ -5,43 +5,49 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
 
 from nsb._bridge.bridge import Bridge
-from nsb._problem.problem import Problem
-from nsb._problem.validation import precise_device
+from nsb._fitting.folder import Folder
 from nsb._util.environment import private_environment
-from nsb._util.errors import InputError
+from nsb._util.errors import TrainingError
 from nsb._util.random import private_randomness
 
 with private_environment():  # importing Lightning sets variables
     from lightning.pytorch import Trainer
     from lightning.pytorch.callbacks import LambdaCallback
-    from lightning.pytorch.plugins.environments import LightningEnvironment
 
     from nsb._fitting.solver import Solver
 
 _UNUSED = ("logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary", "use_distributed_sampler")
 
 
-def fit(problem: Problem, seed: int = 0, rounds: int | None = None, *, device: Any = "cpu", **settings: Any) -> Bridge:
-    """Learn the bridge. The defaults follow the problem; docs/configs.md lists the settings that override them.
-
-    Read `bridge.report` before trusting the result. A non-finite loss raises `nsb.TrainingError`.
-    """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be an nsb.Problem, but got {type(problem).__name__}")
-    device = _checked_device(device)
-    precise = precise_device(problem.prior, device)
-    with torch.inference_mode(False), torch.enable_grad(), private_environment():
-        solver = Solver(problem, seed, rounds=rounds, **settings)
-        devices = 1 if device.type == "cpu" else [device.index or 0]
-        # Naming the environment stops Lightning from joining a cluster job that the caller happens to run in.
-        train(solver, accelerator=device.type, devices=devices, plugins=[LightningEnvironment()])
-        return solver.to(precise).finish()
+def complete(
+    solver: Solver,
+    launch: AbstractContextManager[dict[str, Any]],
+    callbacks: Sequence[Any],
+    device: torch.device,
+    folder: Folder | None,
+    say: Callable[[str], None],
+) -> Bridge:
+    """Run the remaining rounds, finish on `device` and save the bridge. `launch` gives the Trainer's options."""
+    try:
+        if solver.rounds_done < solver.schedule.rounds:
+            with launch as options:
+                train(solver, callbacks, **options)
+    except TrainingError as error:
+        if folder is not None and error.bridge is not None:
+            error.bridge.save(folder.path)
+            error.args = (f"{error} It is in {folder.bridge}; a run with other settings needs another out=",)
+        raise
+    say("Checking the bridge and fitting its density.")
+    bridge = solver.to(device).finish()
+    if folder is not None:
+        bridge.save(folder.path)
+    return bridge
 
 
 def train(solver: Solver, callbacks: Sequence[Any] = (), **options: Any) -> Trainer:
@@ -49,8 +55,8 @@ def train(solver: Solver, callbacks: Sequence[Any] = (), **options: Any) -> Trai
     with _unobtrusive() as restore_handlers, private_randomness(), private_environment():
         # Lightning's handler of SIGTERM ignores the caller's wishes, and can deadlock several ranks.
         options["callbacks"] = [LambdaCallback(on_train_start=restore_handlers), *callbacks]
-        switches: dict[str, Any] = dict.fromkeys(_UNUSED, False)
-        trainer = Trainer(max_epochs=1, **(switches | options))
+        switches: dict[str, Any] = dict.fromkeys(_UNUSED, False) | {"max_epochs": 1}
+        trainer = Trainer(**(switches | options))
         try:
             if solver.rounds_done < solver.schedule.rounds:
                 trainer.fit(solver)
@@ -64,13 +70,6 @@ def train(solver: Solver, callbacks: Sequence[Any] = (), **options: Any) -> Trai
             if trainer.world_size > 1 and torch.distributed.is_initialized():
                 torch.distributed.destroy_process_group()  # the next run of a sweep makes its own
     return trainer
-
-
-def _checked_device(device: Any) -> torch.device:
-    try:
-        return torch.empty(0, device=device).device
-    except (AssertionError, RuntimeError, TypeError) as error:
-        raise InputError(f"device must be one that torch can use, but got {device!r} ({error})") from error
 
 
 @contextmanager

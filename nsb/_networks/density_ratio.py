@@ -39,8 +39,3 @@ def learn_ratio(network: Network, pair: Callable[[int], tuple[Draws, Draws]], up
             logistic_loss(value(network, *Draws.join([each.at(rows) for each in draws]))).backward()
             optimiser.step()
     network.zero_grad()
-
-
-@torch.no_grad()
-def log_ratio(network: Network, data: Draws) -> Tensor:
-    return torch.cat([value(network, *chunk) for chunk in data.chunks()])

@@ -1,17 +1,22 @@
 """The figures of a run. Each is made by a function that returns a matplotlib Figure; only this module names files."""
 
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nsb._bridge.bridge import Bridge
 from nsb._data.dataset import Dataset
-from nsb._plots import animation, convergence, curves, difference, origins, planes, surfaces
+from nsb._plots import animation, forecast, origins
+from nsb._plots.figures import of_scene
+from nsb._plots.forecast import MOST as MOST_FORECASTS
 from nsb._plots.scene import Scene
 from nsb._plots.style import house_style, save
 from nsb._problem.problem import Problem
 
-__all__ = ["draw_origins", "draw_run"]
+__all__ = ["MOST_FORECASTS", "draw_forecast", "draw_origins", "draw_run"]
 
 
 def draw_run(
@@ -21,18 +26,9 @@ def draw_run(
 
     They are PNG files, each with a PDF beside it, and the GIF called "animation".
     """
-    scene, files = Scene.of(bridge, problem, dataset), {}
-    drawers = {"surfaces": surfaces.draw} if bridge.dim == 1 else {}
-    drawers |= {"paths": planes.draw_paths, "living": curves.draw_living if bridge.dim == 1 else planes.draw_living}
-    if scene.deaths is not None or scene.model_deaths is not None:
-        drawers |= {"deaths": planes.draw_deaths, "mass": curves.draw_mass}
+    scene = Scene.of(bridge, problem, dataset)
     with house_style():
-        for name, draw in drawers.items():
-            files[name] = save(draw(scene), Path(folder), name)
-        if sides := difference.sides(scene, bridge.report):
-            files["difference"] = save(difference.draw(sides, scene.time, bridge.columns), Path(folder), "difference")
-        if bridge.history:
-            files["convergence"] = save(convergence.draw(bridge.history, bridge.report), Path(folder), "convergence")
+        files = {name: save(figure, Path(folder), name) for name, figure in of_scene(scene, bridge)}
         if bridge.dim <= 2:
             files["animation"] = animation.write(scene, Path(folder) / "animation.gif")
     return files
@@ -42,3 +38,11 @@ def draw_origins(bridge: Bridge, t: Any, z: Any, folder: str | PathLike[str], da
     """Draw the paths of particles that die at (t, z), beside the real tracks that end nearest to that point."""
     with house_style():
         return save(origins.draw(bridge, t, z, dataset), Path(folder), "origins")
+
+
+def draw_forecast(
+    bridge: Bridge, x: np.ndarray, t: np.ndarray, names: Sequence[str], clock: str, seed: int, folder: Path
+) -> Path:
+    """Draw the cone and the survival curve of each of a few particles that are at x at the times t."""
+    with house_style():
+        return save(forecast.draw(bridge, x, t, names, clock, seed), folder, "forecast")

@@ -35,14 +35,12 @@ class Scene:
     dataset: Dataset | None
 
     @classmethod
-    def of(cls, bridge: Bridge, problem: Problem, dataset: Dataset | None = None) -> Self:
-        horizon, mass = problem.horizon, problem.killed_mass
+    def of(cls, bridge: Bridge, problem: Problem | None, dataset: Dataset | None = None) -> Self:
+        horizon, mass = bridge.horizon, bridge.report.target_killed_mass if problem is None else problem.killed_mass
         n = int(np.clip(_PARTICLE_STEPS / (bridge.steps + FRAMES), *_PARTICLES) / bridge.dim**0.5)
         model = Lines.of_paths(bridge.sample(n, np.linspace(0, horizon, FRAMES + 1)))
-        with stream(0, "figures"):
-            starts = _cloud(problem.starts, 0.0, 1.0, bridge.dim)
-            deaths = None if problem.deaths is None else _cloud(problem.deaths, None, mass, bridge.dim)
-            survivors = None if problem.survivors is None else _cloud(problem.survivors, horizon, 1 - mass, bridge.dim)
+        alone = Cloud.of(0.0, model.places[0], 1.0), None, None
+        starts, deaths, survivors = alone if problem is None else _data(problem)
         died = model.died
         model_deaths = Cloud.of(model.times[-1, died], model.places[-1, died], died.mean()) if died.any() else None
 
@@ -85,6 +83,16 @@ class Scene:
         busy = (last for last in spans if self.survivors is not None or self.living(last).weights.sum() > 0.1)
         last = next(busy, FRAMES // 10)
         return list(range(0, last + 1, last // 4))
+
+
+def _data(problem: Problem) -> tuple[Cloud, Cloud | None, Cloud | None]:
+    """The starts, the deaths and the survivors."""
+    mass, dim = problem.killed_mass, problem.dim
+    with stream(0, "figures"):
+        starts = _cloud(problem.starts, 0.0, 1.0, dim)
+        deaths = None if problem.deaths is None else _cloud(problem.deaths, None, mass, dim)
+        survivors = None if problem.survivors is None else _cloud(problem.survivors, problem.horizon, 1 - mass, dim)
+    return starts, deaths, survivors
 
 
 def _cloud(marginal: Points | Law, time: float | None, mass: float, dim: int) -> Cloud:

@@ -1,5 +1,6 @@
 """What all figures share: colours, sizes, labels and files."""
 
+import io
 import math
 import warnings
 from collections.abc import Iterator
@@ -51,8 +52,16 @@ def house_style() -> Iterator[None]:
         yield
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain Figure only once pyplot has been used."""
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=120)
+        return picture.getvalue()
+
+
 def canvas(height: float, width: float = WIDTH, **options: Any) -> Figure:
-    figure = Figure(figsize=(width, height), **{"layout": "constrained", **options})
+    figure = _Figure(figsize=(width, height), **{"layout": "constrained", **options})
     FigureCanvasAgg(figure)
     return figure
 
@@ -90,12 +99,17 @@ def with_palette(image: Image.Image) -> Image.Image:
     return result
 
 
+def settled(figure: Figure) -> Figure:
+    """Lay the figure out now. That makes its ticks, which would otherwise take the style in force when it is drawn."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    return figure
+
+
 def save(figure: Figure, folder: Path, name: str) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{name}.png"
-    if engine := figure.get_layout_engine():  # once for both files: left on, it costs a second drawing of each
-        engine.execute(figure)
-        figure.set_layout_engine(None)
+    settled(figure).set_layout_engine(None)  # once for both files: left on, it costs a second drawing of each
     figure.savefig(path)
     figure.savefig(path.with_suffix(".pdf"), dpi=300, metadata={"CreationDate": None})
     return path

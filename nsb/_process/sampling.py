@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -10,6 +11,10 @@ from nsb._problem.marginals import Points, draw_rows
 from nsb._process.clock import cell_edges
 from nsb._process.euler import Stepper, integrate
 from nsb._process.potentials import OnGrid, Potentials
+from nsb._util.names import default_columns, unused
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 CHUNK = 4096  # particles at a time, so that a network's activations stay in the cache
 
@@ -30,11 +35,31 @@ class Paths:
     """Shape (n,), and inf for a survivor."""
     death_place: Tensor
     """Shape (n, d). For a survivor, its place at the horizon."""
+    columns: tuple[str, ...] | None = None
+    """The names of the d coordinates."""
 
     @property
     def alive(self) -> Tensor:
         """Shape (k, n): who lives at each of the times."""
         return self.death_time > self.times[:, None]
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas data frame with a row for each particle at each time. A name that a coordinate has gains a "_".
+
+        >>> frame = bridge.sample(5, times=[0, 1, 2]).to_frame()
+        >>> len(frame), list(frame)
+        (15, ['particle', 't', 'alive', 'x1', 'x2', 'death_time'])
+        """
+        from pandas import DataFrame
+
+        k, n, d = self.positions.shape
+        columns = self.columns or default_columns(d)
+        particle = torch.arange(n).repeat_interleave(k)
+        own = {"particle": particle, "t": self.times.repeat(n), "alive": self.alive.T.flatten()}
+        table = {unused(name, columns): column for name, column in own.items()}
+        table |= dict(zip(columns, self.positions.transpose(0, 1).flatten(0, 1).T, strict=True))
+        table[unused("death_time", columns)] = self.death_time[particle]
+        return DataFrame({name: column.numpy() for name, column in table.items()})
 
 
 def with_times(grid: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,10 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nsb._util.errors import InputError
+
 Placement = tuple[torch.device, torch.dtype]
 
 _MISMATCH = re.compile(r"dtype|double|float|device", re.IGNORECASE)  # torch has no error class for these
 _DEVICE = re.compile(r"\b(?:cuda|mps|xpu|meta)(?::\d+)?\b")
+
+
+def checked_device(device: Any) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"device must be one that torch can use, but got {device!r} ({cause})") from error
 
 
 def has_float64(device: torch.device) -> bool:

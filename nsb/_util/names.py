@@ -1,7 +1,7 @@
 """Column names: their defaults, and when two are the same."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 
 def default_columns(dim: int) -> tuple[str, ...]:
@@ -11,6 +11,14 @@ def default_columns(dim: int) -> tuple[str, ...]:
 def fold(name: str) -> str:
     """The name without its letter case, padding and Unicode form."""
     return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
+def unused(name: str, taken: Iterable[str]) -> str:
+    """The name, with underscores added until it is free. The readers, like databases, ignore letter case."""
+    folded = set(map(fold, taken))
+    while fold(name) in folded:
+        name += "_"
+    return name
 
 
 def positions(wanted: Sequence[str], names: Sequence[str]) -> list[int] | None:

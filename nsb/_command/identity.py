@@ -1,0 +1,28 @@
+"""What of a config and its files a resumed run must share with the one that it goes on from."""
+
+from typing import Any
+
+from nsb._command.config import FILES, Config, flatten, full_key
+from nsb._command.problems import Case
+from nsb._fitting.checkpoint import Checkpoints, digest
+from nsb._fitting.solver import Solver
+
+_DATA = {
+    "starts": ("starts", "start_weights"),
+    "deaths": ("death_times", "death_places", "death_weights", "death_cell"),
+    "survivors": ("survivors", "survivor_weights"),
+}
+
+
+def checkpoints_of(config: Config, case: Case, solver: Solver, processes: int) -> Checkpoints:
+    """Files and functions may move, so they are known by their content and their values."""
+    problem = {key: value for key, value in case.arguments.items() if not _is_file(key, value)}
+    prior = {key: value for key, value in config["prior"].items() if isinstance(value, int | float | list)}
+    stated = {"problem": config["problem"]["name"], "processes": processes}
+    parts = _DATA if case.dataset else {}
+    data = {part: digest({name: getattr(case.dataset, name) for name in names}) for part, names in parts.items()}
+    return Checkpoints(solver, stated | flatten({"problem": problem, "prior": prior}), data, full_key)
+
+
+def _is_file(key: str, value: Any) -> bool:
+    return f"problem.{key}" in FILES and not isinstance(value, bool)

@@ -1,0 +1,90 @@
+"""What is done between rounds, for `nsb.fit` and the command alike: checkpoints and the progress bar."""
+
+import math
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback
+
+from nsb._fitting.checkpoint import Checkpoints
+from nsb._fitting.solver import Solver
+
+_SHOWN = {"killed_mass": "killed {:.3f}", "kl": "KL {:.3g}", "path_error": "path error {:.2%}"}
+
+
+def is_watched() -> bool:
+    """Whether standard error goes to a terminal or a notebook, and not to a log."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class EachRound(Callback):
+    """Lightning reads one batch ahead, so its last batch may hold no round."""
+
+    def on_train_start(self, trainer: Any, solver: Any) -> None:
+        self.seen = solver.rounds_done
+
+    def on_train_batch_end(self, trainer: Any, solver: Any, *_: Any) -> None:
+        if solver.rounds_done > self.seen:
+            self.seen = solver.rounds_done
+            self.after_round(solver)
+
+    def after_round(self, solver: Solver) -> None:
+        raise NotImplementedError
+
+
+class Saving(EachRound):
+    """A checkpoint after the first round, after the last, and at most every so many seconds between them."""
+
+    def __init__(self, checkpoints: Checkpoints, path: Path, seconds: float) -> None:
+        self.checkpoints, self.path, self.seconds = checkpoints, path, seconds
+        self.saved_at, self.behind = -math.inf, False
+
+    def after_round(self, solver: Solver) -> None:
+        self.behind = True
+        if solver.rounds_done == solver.schedule.rounds or time.monotonic() - self.saved_at >= self.seconds:
+            self._save()
+
+    def on_train_end(self, *_: Any) -> None:
+        if self.behind:  # a callback has stopped the training early
+            self._save()
+
+    def _save(self) -> None:
+        self.checkpoints.write(self.path)
+        self.saved_at, self.behind = time.monotonic(), False
+
+
+class Progress(EachRound):
+    bar: Any = None
+
+    def on_train_start(self, trainer: Any, solver: Any) -> None:
+        super().on_train_start(trainer, solver)
+        with warnings.catch_warnings(action="ignore"):  # a notebook without ipywidgets gets the plain bar, and advice
+            from tqdm.auto import tqdm
+
+        self.latest: dict[str, float] = {}
+        self.bar = tqdm(
+            desc="Training",
+            total=solver.schedule.rounds,
+            initial=self.seen,
+            # A notebook's widget takes the place of a bare {bar}.
+            bar_format="{desc} {bar} round {n}/{total} [{elapsed}<{remaining}]{postfix}",
+            mininterval=0.2 if is_watched() else 10,
+        )
+
+    def after_round(self, solver: Solver) -> None:
+        self.latest |= solver.history[-1]
+        self.bar.total = solver.schedule.rounds
+        shown = (form.format(self.latest[key]) for key, form in _SHOWN.items() if key in self.latest)
+        self.bar.set_postfix_str(", ".join(shown), refresh=False)
+        self.bar.update()
+
+    def on_train_end(self, *_: Any) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()

@@ -1,0 +1,113 @@
+"""A checkpoint: the solver's state between two rounds, and what the run must share with one that resumes it."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from nsb._bridge.saved_prior import differences, probe
+from nsb._fitting.solver import Solver
+from nsb._problem.marginals import Law, Points
+from nsb._problem.problem import Problem
+from nsb._util.archive import Archive
+from nsb._util.errors import InputError
+from nsb._util.random import private_randomness
+
+_ARCHIVE = Archive("checkpoint", version=2)
+_DRAWS = 64  # by which a law is known
+
+
+class Checkpoints:
+    """Writes the checkpoints of one solver, and tells whether a checkpoint is one of its own.
+
+    Args:
+        solver: Its seed, settings, prior and scaling must stay the same.
+        stated: Plain values that must too, by the names under which the user gives them.
+        data: A checksum of each marginal.
+        key: The user's name for a setting of the solver.
+    """
+
+    def __init__(
+        self, solver: Solver, stated: dict[str, Any], data: dict[str, str], key: Callable[[str], str] = str
+    ) -> None:
+        self.solver, self.key = solver, key
+        self.prior, self.units = solver.scaled.dynamics.prior, solver.scaled.dynamics.units
+        settings = {key(name): value for name, value in asdict(solver.settings).items()}
+        self.identity: dict[str, Any] = {
+            "settings": {"seed": solver.seed} | stated | settings,
+            "data": data,
+            "probes": probe(self.prior, self.units, solver.scaled.kept_starts.rows),
+            "units": asdict(self.units),
+            "threads": torch.get_num_threads(),
+        }
+        if solver.make is not None:
+            self.identity["own_network"] = True
+
+    @classmethod
+    def of(cls, solver: Solver, problem: Problem) -> Self:
+        """For a problem that is known only by its content."""
+        stated = {"horizon": problem.horizon, "killed_mass": problem.killed_mass, "columns": list(problem.columns)}
+        data = {name: _checksum(getattr(problem, name)) for name in ("starts", "deaths", "survivors")}
+        return cls(solver, stated, data)
+
+    def write(self, path: Path) -> None:
+        _ARCHIVE.write(path, {**self.identity, "solver": self.solver.snapshot()})
+
+    def changes(self, path: Path) -> list[str]:
+        """How this run differs from the one that wrote the checkpoint."""
+        then, now = _ARCHIVE.read(path), self.identity
+        with _ARCHIVE.blaming(path):
+            if ("problem" in then["settings"]) != ("problem" in now["settings"]):
+                return ["it was begun by " + ("nsb-train" if "problem" in then["settings"] else "nsb.fit")]
+            if then.get("own_network") != now.get("own_network"):
+                return ["it was begun with " + ("your own network" if "own_network" in then else "nsb's own network")]
+            # A run that began in format 1 had other defaults, and keeps them.
+            free = {self.key(key) for key in asdict(self.solver.settings).keys() - self.solver.stated}
+            free = free if "shape" not in then["solver"] or then.get("inherited") else set()
+            found = [
+                f"{key} was {value!r} and is now {now['settings'][key]!r}"
+                for key, value in then["settings"].items()
+                if key not in free and now["settings"].get(key, value) != value
+            ]
+            found += [f"the {part} have changed" for part in now["data"] if now["data"][part] != then["data"].get(part)]
+            found = found or differences(self.prior, then["probes"])
+            if not found and not self._has_units(then["units"]):
+                found.append("this version of nsb scales the data differently")
+            return found
+
+    def restore(self, path: Path) -> int:
+        """Put the solver where the checkpoint is, and return the number of threads with which that was reached."""
+        if found := self.changes(path):
+            raise InputError(f"cannot resume the run in {path.parent}: {'; '.join(found)}. Undo that, or change out=")
+        then = _ARCHIVE.read(path)
+        with _ARCHIVE.blaming(path):
+            settings = {key: then["settings"][self.key(key)] for key in asdict(self.solver.settings)}
+            self.solver.restore({"settings": settings} | then["solver"])
+            self.identity["settings"] |= {self.key(key): value for key, value in settings.items()}
+            self.identity["inherited"] = "shape" not in then["solver"] or then.get("inherited", False)
+            return int(then["threads"])
+
+    def _has_units(self, then: dict[str, Any]) -> bool:
+        gaps = torch.stack([then["shift"] - self.units.shift, then["scale"] - self.units.scale]) / self.units.scale
+        return bool(gaps.abs().max() < 1e-3)  # another processor rounds differently
+
+
+def digest(arrays: dict[str, np.ndarray | None]) -> str:
+    found = hashlib.sha256()
+    for name, array in arrays.items():
+        if array is not None:
+            found.update(f"{name}{array.shape}".encode())
+            found.update(np.ascontiguousarray(array).data)
+    return found.hexdigest()
+
+
+def _checksum(marginal: Points | Law | None) -> str:
+    if isinstance(marginal, Law):
+        with private_randomness():
+            return digest({"draws": marginal.sample(_DRAWS).float().numpy()})
+    parts = {name: getattr(marginal, name, None) for name in ("rows", "weights", "cell")}
+    return digest({name: None if part is None else part.numpy() for name, part in parts.items()})

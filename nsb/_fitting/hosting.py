@@ -1,0 +1,70 @@
+"""A user's own Lightning loggers and callbacks. To them a round is one epoch, of one batch and one step."""
+
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from nsb._bridge.report import Report
+from nsb._util.errors import InputError
+
+_SWITCHES = {
+    "enable_checkpointing": Checkpoint,
+    "enable_progress_bar": ProgressBar,
+    "enable_model_summary": ModelSummary,
+}
+
+
+class Guests:
+    def __init__(self, logger: Any, callbacks: Any) -> None:
+        self.loggers: list[Logger] = _listed(logger, Logger, "logger", "lightning.pytorch.loggers")
+        own = _listed(callbacks, Callback, "callbacks", "lightning.pytorch.callbacks")
+        self.callbacks: list[Callback] = [_Publishing(), *own] if own or self.loggers else []
+
+    def trainer_options(self, device: torch.device) -> dict[str, Any]:
+        # Naming the environment stops Lightning from joining a cluster job that the caller happens to run in.
+        options: dict[str, Any] = {"plugins": [LightningEnvironment()], "accelerator": device.type}
+        options["devices"] = 1 if device.type == "cpu" else [device.index or 0]
+        if self.callbacks:
+            options |= {"logger": self.loggers or False, "log_every_n_steps": 1}
+            options |= {"max_epochs": -1, "limit_train_batches": 1}
+            options |= {key: any(isinstance(each, kind) for each in self.callbacks) for key, kind in _SWITCHES.items()}
+        return options
+
+    def log_report(self, report: Report) -> None:
+        numbers = {
+            f"report/{key}": float(each) for key, each in asdict(report).items() if isinstance(each, int | float)
+        }
+        for logger in self.loggers:
+            logger.log_metrics(numbers, step=report.rounds)
+            logger.finalize("success")
+
+
+class _Publishing(Callback):
+    """Puts each round's metrics where loggers and callbacks look for them, and ends the epochs."""
+
+    def on_train_start(self, trainer: Any, solver: Any) -> None:
+        for logger in trainer.loggers:
+            logger.log_hyperparams({"seed": solver.seed, **asdict(solver.settings)})
+
+    def on_train_batch_end(self, trainer: Any, solver: Any, *_: Any) -> None:
+        metrics = solver.history[-1]
+        solver.log_dict({key: float(value) for key, value in metrics.items()}, logger=False, batch_size=1)
+        for logger in trainer.loggers:
+            logger.log_metrics(dict(metrics), step=solver.rounds_done)
+        # The solver steps its optimisers out of Lightning's sight, and ModelCheckpoint waits for global_step to move.
+        trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.increment_completed()
+        trainer.should_stop |= solver.rounds_done >= solver.schedule.rounds
+
+
+def _listed(given: Any, kind: type, name: str, home: str) -> list[Any]:
+    found = [] if given is None or given is False else list(given) if isinstance(given, list | tuple) else [given]
+    for each in found:
+        if not isinstance(each, kind):
+            got = f"the class {each.__name__}" if isinstance(each, type) else f"{each!r:.80}"
+            raise InputError(f"{name} must be a {home}.{kind.__name__} or a list of them, but got {got}")
+    return found
