@@ -22,14 +22,18 @@ class Perceptron(nn.Module):
         return self.layers(torch.column_stack([t, x]))[:, 0]
 
 
+def exact_survival(exact: Mixture, t: float, x: Tensor) -> Tensor:
+    """With a constant V and φ(1, ·) = 1, the chance of reaching the horizon is exp(-V (1 - t)) / φ(t, x)."""
+    return (-exact.prior.killing_at(x.new_zeros(len(x)), x) * (1 - t) - exact.log_phi(t, x)).exp()
+
+
 def survival() -> None:
-    """With a constant V and φ(1, ·) = 1, the exact chance of reaching the horizon is exp(-V (1 - t)) / φ(t, x)."""
     exact = Mixture(8)
     bridge = nsb.fit(exact.problem())
     header("start time", "mean error of survival", "largest", "that of the mean survival", "CPU s")
     for t in (0.0, 0.5):
         x = exact.living(t, STARTS, seed=1)
-        wanted = (-exact.prior.killing_at(x.new_zeros(STARTS), x) * (1 - t) - exact.log_phi(t, x)).exp()
+        wanted = exact_survival(exact, t, x)
         found, seconds = timed(lambda x=x, t=t: bridge.survival([1.0], x, t)[0])  # type: ignore[misc]
         error, blind = (found - wanted).abs(), (wanted - wanted.mean()).abs()
         row(t, f"{error.mean():.3f}", f"{error.max():.3f}", f"{blind.mean():.3f}", f"{seconds:.0f}")
