@@ -1,7 +1,10 @@
 """The network's value, its gradient in x and the gradient of both in the weights, written out by hand.
 
-Autograd needs three times as many operations for these, and at our sizes an operation's overhead rivals its
-arithmetic. Activations have shape (features, rows), so that sums over a few features vectorise over the rows.
+`plain.py` is the definition. With it alone, a whole default run takes 1.55 times the CPU time on mixture16, and 1.13
+times on eight8, whose first layer is of sines. A round takes 1.44 times as long on the paper's example, and 1.38 times
+on mixture8. `python -m benchmarks.passes` measures this, and the file is worth keeping only while a case reaches 1.5.
+
+Activations have shape (features, rows), so that sums over a few features vectorise over the rows.
 """
 
 import math
