@@ -88,7 +88,8 @@ class Checkpoints:
             settings = {key: then["settings"][self.key(key)] for key in asdict(self.solver.settings)}
             self.solver.restore({"settings": settings} | then["solver"])
             self.identity["settings"] |= {self.key(key): value for key, value in settings.items()}
-            self.identity["inherited"] = "shape" not in then["solver"] or then.get("inherited", False)
+            if "shape" not in then["solver"] or then.get("inherited"):
+                self.identity["inherited"] = True
             return int(then["threads"])
 
     def _has_units(self, then: dict[str, Any]) -> bool:

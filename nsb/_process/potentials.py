@@ -70,9 +70,9 @@ class Potentials(nn.Module):
         self.register_buffer("levels", torch.zeros(LEVELS))
         self.float().move_offsets(torch.zeros_like(self.offsets))
 
-    def grid(self, steps: int) -> Tensor:
+    def grid(self, steps: int, shift: float | None = None) -> Tensor:
         """Times for one batch of paths, shifted at random so that batches together cover every t."""
-        return self.clock.grid(steps, self.fates.survival, float(torch.rand(())))
+        return self.clock.grid(steps, self.fates.survival, float(torch.rand(())) if shift is None else shift)
 
     def wanted_masses(self) -> Tensor:
         """The mass that the data kill around each knot of c."""

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 CHUNK = 4096  # particles at a time, so that a network's activations stay in the cache
+_GRIDS, _LEAST_CHUNK = 8, 256  # the error of one grid's quadrature would be shared by all of a start's particles
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples shift any number of grids evenly
 
 
 @dataclass(frozen=True)
@@ -83,8 +85,10 @@ def forecast(potentials: Potentials, starts: Tensor, start_times: Tensor, n: int
         ordered, order = start_times.sort(stable=True)
         counts = ordered.unique_consecutive(return_counts=True)[1]
         for group in order.split([int(each.sum()) for each in counts.split(steps)]):
-            for rows in (n * group[:, None] + torch.arange(n)).flatten().split(CHUNK):
-                yield rows, starts[rows // n], start_times[rows // n]
+            for part in group.split(max(_GRIDS * CHUNK // n, 1)):
+                mixed = (n * part + torch.arange(n)[:, None]).flatten()
+                for rows in mixed.split(min(max(-(-len(mixed) // _GRIDS), _LEAST_CHUNK), CHUNK)):
+                    yield rows, starts[rows // n], start_times[rows // n]
 
     return _gather(potentials, chunks(), n * len(starts), times, steps)
 
@@ -97,8 +101,10 @@ def _gather(
     units = potentials.dynamics.units
     dim = len(units.shift)
     paths = Paths(times, times.new_empty(len(times), n, dim), times.new_empty(n), times.new_empty(n, dim))
+    shift = float(torch.rand(()))
     for rows, starts, start_times in chunks:
-        grid, nodes = with_times(potentials.grid(steps), torch.cat([times, start_times]) / units.horizon)
+        shift = (shift + _GOLDEN) % 1
+        grid, nodes = with_times(potentials.grid(steps, shift), torch.cat([times, start_times]) / units.horizon)
         kept, entries = nodes.split([len(times), len(rows)])
         first = min(int(entries.min()), len(grid) - 2)  # the grid needs a step, even for starts at the horizon
         x, death_time = _walk(

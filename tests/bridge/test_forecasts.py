@@ -26,7 +26,7 @@ def test_torchsde_with_the_hazard_gives_the_sampler_s_survival_and_survivors(bri
     n, times = 4000, torch.tensor([0.5, 1.25, 2.0], dtype=torch.float64)
     start = torch.cat([X[1], X.new_zeros(1)]).expand(n, -1)
     noise = torchsde.BrownianInterval(0.5, 2.0, (n, 2), dtype=X.dtype, entropy=0)
-    states = torchsde.sdeint(bridge.sde(hazard=True), start, times, noise, method="euler", dt=1 / 32)
+    states = torchsde.sdeint(bridge.sde(hazard=True), start, times, noise, method="euler", dt=1 / 64)
     chances = (-states[..., 2]).exp()
     found = bridge.survival(times, X[1], 0.5, n=4 * n)[:, 0]
     assert found[-1] < 0.8 and found == pytest.approx(chances.mean(1), abs=0.025)  # 4 standard errors, and Euler's bias
@@ -52,6 +52,12 @@ def test_the_default_solver_takes_every_kind_of_noise_and_passes_gradients(sigma
 def test_survival_of_the_whole_is_what_the_killed_mass_leaves(bridge):
     found = bridge.survival([2, 0])
     assert found.tolist() == [pytest.approx(1 - bridge.report.killed_mass, abs=0.03), 1]  # both are estimates
+
+
+def test_survival_varies_between_seeds_no_more_than_counting_does(bridge):
+    """This bridge's rate is jagged in time, so that one grid alone would vary by 0.04."""
+    found = torch.cat([bridge.survival(1.25, X[1], 0.5, seed=seed) for seed in range(6)])
+    assert found.std() < 0.02  # twice the standard error
 
 
 def test_each_start_keeps_its_own_time_across_lots(bridge, monkeypatch):

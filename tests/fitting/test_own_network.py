@@ -33,13 +33,12 @@ def variant(forward):
 
 def test_a_perceptron_learns_the_mixture_and_each_start_s_survival():
     exact = Mixture(2)
-    solver = Solver(exact.problem(1000), network=Perceptron, rounds=40, paths=256, batch=256, steps=12)
+    solver = Solver(exact.problem(1000), network=Perceptron, rounds=25, paths=256, batch=256, steps=12)
     run_rounds(solver, accelerator="cpu")
     bridge, x = solver.draft(), exact.living(0.25, 20, seed=1)
     error = (bridge.survival(1, x, 0.25, n=1000)[0] - exact_survival(exact, 0.25, x)).abs().mean()
-    print(exact.reference(2000).score(bridge), error, exact_survival(exact, 0.25, x).std())
-    assert exact.reference(2000).score(bridge).path_error < 0.15
-    assert error < 0.06
+    assert exact.reference(2000).score(bridge).path_error < 0.04  # about 2% at this length, and the prior has 100%
+    assert error < 0.03  # counting alone gives 0.012, and the mean survival for all gives 0.12
 
 
 def test_only_the_same_network_loads_the_bridge(tmp_path):
