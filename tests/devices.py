@@ -13,6 +13,9 @@ class _Remote(torch.Tensor):
         tensor.inner = inner
         return tensor
 
+    def tolist(self):
+        return self.cpu().tolist()
+
     @classmethod
     def __torch_dispatch__(cls, *_):
         raise AssertionError("the tensor has outlived its FakeDevice")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Integral
 from os import PathLike
 from typing import Any, Self
@@ -182,7 +183,14 @@ class Bridge:
             return replace(forecast(self._potentials, places, start_times, n, kept, steps), columns=self.columns)
 
     def survival(
-        self, times: Any, starts: Any = None, start_time: Any = 0, *, n: int | None = None, seed: int = 0
+        self,
+        times: Any,
+        starts: Any = None,
+        start_time: Any = 0,
+        *,
+        n: int | None = None,
+        seed: int = 0,
+        steps: int | None = None,
     ) -> Tensor:
         """The chance of being alive at each time, of shape (k,), or (k, m) for m starts. It is counted on paths.
 
@@ -192,6 +200,7 @@ class Bridge:
             start_time: When they are there: a number, or shape (m,). Until then a particle's chance is 1.
             n: The paths for each start, by default 2,500, or 20,000 in all. The standard error is at most 0.5 / √n.
             seed: The same seed gives the same chances.
+            steps: The number of time steps over the horizon, by default `bridge.steps`.
 
         >>> bridge.survival([0, 1, 2]).shape
         torch.Size([3])
@@ -201,11 +210,12 @@ class Bridge:
         """
         times = self._times(times, "times").flatten()
         n = (_POPULATION if starts is None else _FROM_EACH) if n is None else _count(n, "n")
+        simulate = partial(self.sample, n, [], steps=steps)
         if starts is None:
-            return _share_alive(self.sample(n, [], seed, start_time=start_time).death_time[None], times)[:, 0]
+            return _share_alive(simulate(seed, start_time=start_time).death_time[None], times)[:, 0]
         size = max(_LOT_NUMBERS // (n * (self.dim + 1)), 1)
         lots = zip(*(each.split(size) for each in self._particles(starts, start_time)), strict=True)
-        samples = (self.sample(n, [], seed + (lot << 32), starts=x, start_time=t) for lot, (x, t) in enumerate(lots))
+        samples = (simulate(seed + (lot << 32), starts=x, start_time=t) for lot, (x, t) in enumerate(lots))
         return torch.cat([_share_alive(paths.death_time.view(-1, n), times) for paths in samples], 1)
 
     def sde(self, hazard: bool = False) -> SDE:

@@ -28,9 +28,9 @@ def test_torchsde_with_the_hazard_gives_the_sampler_s_survival_and_survivors(bri
     noise = torchsde.BrownianInterval(0.5, 2.0, (n, 2), dtype=X.dtype, entropy=0)
     states = torchsde.sdeint(bridge.sde(hazard=True), start, times, noise, method="euler", dt=1 / 64)
     chances = (-states[..., 2]).exp()
-    found = bridge.survival(times, X[1], 0.5, n=4 * n)[:, 0]
+    found = bridge.survival(times, X[1], 0.5, n=4 * n, steps=64)[:, 0]
     assert found[-1] < 0.8 and found == pytest.approx(chances.mean(1), abs=0.025)  # 4 standard errors, and Euler's bias
-    paths = bridge.sample(4 * n, [], starts=X[1], start_time=0.5)
+    paths = bridge.sample(4 * n, [], steps=64, starts=X[1], start_time=0.5)
     ends, weights = paths.death_place[paths.death_time.isinf()], chances[-1] / chances[-1].sum()
     assert ends.mean(0) == pytest.approx(weights @ states[-1, :, :2], abs=0.1)  # 4 standard errors
     torch.testing.assert_close(ends.T.cov(), states[-1, :, :2].T.cov(aweights=weights), rtol=0, atol=0.15)
@@ -80,12 +80,14 @@ def test_fields_are_differentiable_in_x_and_in_nothing_else(bridge, name):
 
 def test_a_moved_bridge_computes_there_and_answers_where_x_is(bridge):
     wanted = {name: getattr(bridge, name)(1.0, X) for name in FIELDS}
+    survival = bridge.survival([1, 2], X, 0.3, n=50)
     with FakeDevice():
         assert bridge.to(FAKE) is bridge and bridge.device == FAKE
         for name, values in wanted.items():
             there = getattr(bridge, name)(1.0, X.to(FAKE))
             assert there.device == FAKE and getattr(bridge, name)(1.0, X).is_cpu
             torch.testing.assert_close(there.cpu(), values)
+        torch.testing.assert_close(bridge.survival([1, 2], X, 0.3, n=50), survival)
     with FakeDevice(float64=False), pytest.raises(nsb.InputError, match="needs float64"):
         bridge.to(FAKE)
     with pytest.raises(nsb.InputError, match="device must be .* torch.float32"):

@@ -45,7 +45,9 @@ def test_only_the_same_network_loads_the_bridge(tmp_path):
     bridge, x = nsb.fit(PROBLEM, network=Odd, out=tmp_path, **QUICK), torch.linspace(-1, 2, 5)
     with torch.inference_mode():
         loaded = nsb.load(tmp_path, network=Odd)
-        assert all(getattr(loaded, name)(0.5, x).equal(getattr(bridge, name)(0.5, x)) for name in ("control", "killing_rate"))
+        assert all(
+            getattr(loaded, name)(0.5, x).equal(getattr(bridge, name)(0.5, x)) for name in ("control", "killing_rate")
+        )
     assert nsb.fit(PROBLEM, network=Odd, out=tmp_path, resume=True, **QUICK).report == bridge.report
     for network, message in (
         (None, r"network of your own \(Odd\).*network=make"),
