@@ -8,6 +8,7 @@ from typing import Any, Self
 from nsb._networks.network import Shape
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import InputError
+from nsb._util.knobs import K
 
 _CROSSINGS, _MOST_STEPS = 3.5, 128
 
@@ -92,7 +93,7 @@ class Settings:
         return replace(
             self.plain_shape(len(scaled.noise)),
             gain=max(0.6 / fates.noise_variance, 1.0) if fates.survivors else 1.0,
-            frequency=2.0 if scaled.curved_ends else 0.0,
+            frequency=K.get('fr', 2.0) if scaled.curved_ends else 0.0,
             stretch=log_stretch.exp().clamp(1 / 3, 6).tolist() if log_stretch.abs().max() > 0.5 else None,
         )
 

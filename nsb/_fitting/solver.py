@@ -173,7 +173,7 @@ class Solver(LightningModule):
     def _descend(self, network: Network, losses: Iterator[Tensor], pace: float, name: str) -> float:
         optimiser, seen = self.trainer.optimizers[self._networks().index(network)], []
         (group,) = optimiser.param_groups
-        group["lr"] = pace * self.settings.learning_rate
+        group["lr"] = pace * self.settings.learning_rate * (K.get("lphi", 1) if network is self.potentials.phi else 1)
         for loss in losses:
             self.manual_backward(loss)
             # Ranks share their gradients, so all of them see a non-finite loss here.
@@ -182,6 +182,8 @@ class Solver(LightningModule):
             optimiser.step()
             optimiser.zero_grad()
             seen.append(loss.detach())
+        if K.get("nuc", 0.15) and network.shape.frequency:
+            network.thin(K.get("nuc", 0.15) * group["lr"] * len(seen))
         mean = self._agreed(torch.stack(seen).mean())
         self._require_finite(mean, name)
         return float(mean)

@@ -66,6 +66,14 @@ class Network(nn.Module):
         weights = (torch.randn(units, 1, 2) @ planes[resample(shares, units)])[:, 0]
         self.first[:units, : self.shape.dim] = self.shape.frequency * weights / self.stretch
 
+    @torch.no_grad()
+    def thin(self, amount: float) -> None:
+        """Shrink the first layer's singular values, so that it forgets the directions that no gradient holds up."""
+        weights = self.first[:, : self.shape.dim]
+        left, values, right = torch.linalg.svd(weights.cpu(), full_matrices=False)
+        losses = amount * math.sqrt(self.shape.width) * (1 - values / values[0])
+        weights.copy_(left * (values - losses).clamp_min(0) @ right)
+
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
         """s in [0, 1] has shape (n,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""
         time, x, d = chebyshev(s), (compress(x)[0] * self.stretch).T, self.shape.dim
