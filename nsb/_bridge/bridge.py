@@ -23,7 +23,7 @@ from nsb._process.origins import trace_back
 from nsb._process.potentials import NEVER, Potentials
 from nsb._process.sampling import CHUNK, Paths, forecast, sample
 from nsb._util.arrays import as_number, as_table, as_tensor, column_order, require
-from nsb._util.devices import checked_device, has_float64
+from nsb._util.devices import checked_device, float64_device
 from nsb._util.errors import InputError
 from nsb._util.random import stream
 
@@ -238,7 +238,7 @@ class Bridge:
         device(type='cpu')
         """
         target = checked_device(device)
-        if not has_float64(target):
+        if float64_device(target) != target:
             raise InputError(f"a bridge needs float64 for your units, but the device {target} has none")
         with torch.inference_mode(False):
             for module in (self._potentials, self._density):

@@ -24,12 +24,13 @@ def checked_device(device: Any) -> torch.device:
         raise InputError(f"device must be one that torch can use, but got {device!r} ({cause})") from error
 
 
-def has_float64(device: torch.device) -> bool:
+def float64_device(device: torch.device) -> torch.device:
+    """This device, or the CPU if it has no float64, as Apple's MPS has none."""
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
     except (RuntimeError, TypeError):
-        return False
-    return True
+        return torch.device("cpu")
+    return device
 
 
 class Float64:
