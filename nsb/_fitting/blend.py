@@ -12,7 +12,7 @@ _WINDOW = 5  # rounds
 _EVEN_WITH_SURVIVORS, _EVEN_WITHOUT = 1.0, 3.0
 _TOLERATED_LAG = 0.4  # beyond this, Λ has to wait for φ
 # A classifier sharpens fine detail only slowly, so curved ends always keep this much matching.
-_CURVED_SURVIVORS, _CURVED_DEATHS = 0.5, 0.1
+_CURVED_SURVIVORS, _CURVED_DEATHS = 1.0, 0.1
 _NEGLIGIBLE = 0.1
 
 
@@ -32,12 +32,21 @@ class Blend:
         lag = fmean(each["lag"] for each in history[-_WINDOW:]) if history else float(scaled.fates.survivors)
         even = K.get("even", _EVEN_WITH_SURVIVORS if scaled.fates.survivors else _EVEN_WITHOUT)
         distrust = _rounded(lag**2 / (lag**2 + even**2))
-        floors = [K.get("ls", _CURVED_SURVIVORS) if each is scaled.survivors else K.get("ld", _CURVED_DEATHS) for each in scaled.curved_ends]
+        floors = [_CURVED_SURVIVORS if each is scaled.survivors else K.get("ld", _CURVED_DEATHS) for each in scaled.curved_ends]
         return cls(distrust, max([distrust, *floors]))
 
     @property
     def feynman_kac(self) -> float:
         return 1 - self.matching
+
+    @property
+    def forward_paths(self) -> float:
+        """As a share of the setting `paths`, like `backward_paths`."""
+        return 1 - 0.6 * self.matching
+
+    @property
+    def backward_paths(self) -> float:
+        return K.get("bp", 1.5) * self.matching**0.75
 
     @property
     def batch_shares(self) -> tuple[float, float]:

@@ -3,14 +3,17 @@
 import torch
 from torch import Tensor
 
+from nsb._networks.network import Network
 from nsb._process.clock import Clock
 from nsb._process.ensemble import Ensemble, death_chances
 from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.draws import Draws
+from nsb._util.knobs import K
 from nsb._util.random import resample
 
 _SHORTEST_LIFE = 0.002
+_THINNING = 0.12
 
 
 def draw_ends(scaled: ScaledProblem, forward: Ensemble, n: int) -> tuple[Draws, Tensor]:
@@ -39,9 +42,25 @@ def backward_fractions(potentials: Potentials, steps: int) -> Tensor:
 
 def aim_networks(potentials: Potentials, scaled: ScaledProblem) -> None:
     """Point the first layers at the planes in which curved ends have their shape, which gradients find only slowly."""
+    if found := _planes(scaled):
+        planes, strengths = (torch.cat(each) for each in zip(*found, strict=True))
+        for network in _sine_networks(potentials):
+            network.aim(planes, strengths.sqrt())
+
+
+def thin_networks(potentials: Potentials, scaled: ScaledProblem, stride: float) -> None:
+    """Keep the first layers from memorising noise across those planes. `stride` is a round's sum of learning rates."""
+    kept = 2 * sum(len(planes) for planes, _ in _planes(scaled))
+    if 0 < kept < len(scaled.noise):
+        for network in _sine_networks(potentials):
+            network.thin(kept, K.get("nuc", _THINNING) * stride)
+
+
+def _planes(scaled: ScaledProblem) -> list[tuple[Tensor, Tensor]]:
     found = [each.structure for each in scaled.curved_ends if each.structure]
-    planes = [each.planes for each in found if each.planes is not None]
-    strengths = [each.strengths for each in found if each.strengths is not None]
-    for network in (potentials.phi, potentials.death):
-        if planes and network is not None:
-            network.aim(torch.cat(planes), torch.cat(strengths).sqrt())
+    return [(each.planes, each.strengths) for each in found if each.planes is not None and each.strengths is not None]
+
+
+def _sine_networks(potentials: Potentials) -> list[Network]:
+    networks = potentials.phi, potentials.death
+    return [each for each in networks if isinstance(each, Network) and each.shape.frequency]

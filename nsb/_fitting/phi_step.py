@@ -53,7 +53,7 @@ def matching_losses(potentials: Potentials, paths: BackwardPaths, updates: int, 
     if fates.survivors:
         # Near T the targets hold the finest detail and the most noise, so they get more nodes of less weight.
         left = 1 - paths.nodes.t + min(fates.end_variance / max(fates.noise_variance, 1e-9), _FINEST)
-        density, precision = density * left ** (-1 / 3), left ** K.get("p", 1.0)
+        density, precision = density * left ** (-1 / 3), left ** K.get("p", 0.6)
     precision = precision * density.sum() / len(paths.lives)
     for nodes in resample(density, updates * batch).split(batch):
         t, x = paths.nodes.at(nodes)

@@ -61,22 +61,30 @@ class Settings:
             experts=8 if low else 16,
         )
         if curved := scaled.curved_ends:
-            # The perceptron does the work here, and needs many small and bold updates. More rows can feed more of it.
             rows = max(math.inf if each.raw is None else each.raw.worth for each in curved)
-            defaults = replace(
-                defaults,
-                rounds=round(min(200 + rows / 100, 360) * min(128 / d, 1) ** 0.6),
-                paths=512,
-                batch=640,
-                updates=12,
-                source_updates=8,
-                learning_rate=1.2e-2 * min(32 / d, 1) ** 0.5,
-                width=128 if rows >= 15_000 and not low else 64,
-                depth=3,
-            )
+            defaults = defaults.for_curves(d, rows, any(each is scaled.survivors for each in curved))
         if scaled.deaths is not None and scaled.deaths.structure is not None:
             defaults = defaults.resolving(scaled.deaths.structure.thickness(scaled.noise))
         return cls(**(asdict(defaults) | chosen))
+
+    def for_curves(self, dim: int, rows: float, survivors: bool) -> Self:
+        """The perceptron does the work here, and needs many small and bold updates. More rows can feed more of it.
+
+        Curved `survivors` need the most: φ itself is then sharp, whereas it blurs the detail of the deaths.
+        """
+        rounds = min(200 + rows / 100, 360 if dim > 4 else 240) if survivors else min(120 + rows / 400, 240)
+        return replace(
+            self,
+            rounds=round(rounds * min(128 / dim, 1) ** 0.6),
+            paths=512,
+            batch=640,
+            updates=16 if survivors else 12,
+            source_updates=8,
+            learning_rate=1.2e-2 * min(32 / dim, 1) ** 0.5,
+            width=128 if survivors and rows >= 15_000 and dim > 4 else 64,
+            depth=3,
+            experts=8,
+        )
 
     def resolving(self, thickness: float) -> Self:
         """With enough steps that paths do not jump over deaths this thin, and fewer paths and rounds to pay for them."""

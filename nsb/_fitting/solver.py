@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nsb._bridge.bridge import Bridge
 from nsb._fitting.blend import Blend
-from nsb._fitting.ends import aim_networks, backward_fractions, draw_ends
+from nsb._fitting.ends import aim_networks, backward_fractions, draw_ends, thin_networks
 from nsb._fitting.finish import finished, unfinished
 from nsb._fitting.lambda_step import death_losses, reversal_losses, survivor_losses
 from nsb._fitting.offsets import fate_masses, level_errors, match_masses
@@ -119,13 +119,14 @@ class Solver(LightningModule):
             metrics["lambda_hat_loss"] = self._descend(potentials.death, deaths, gentle, "the loss of log Λ̂")
         if backward is not None:
             self._descend(self.backward_process.network, self._reversal_losses(forward), pace, "the loss of log φ̂")
+        thin_networks(potentials, self.scaled, pace * self.settings.learning_rate * self.settings.updates)
         match_masses(potentials, masses, _DAMPING * pace, _LEAK)
         potentials.levels += blend.matching / 2 * level_error
         learning_rate = pace * self.settings.learning_rate
         return metrics | {"matching": blend.matching, "learning_rate": learning_rate, "steps": self.schedule.steps}
 
     def _forward_paths(self, blend: Blend) -> Ensemble:
-        starts = self.scaled.starts.draw(self._own(self.settings.paths)).x.to(self.device)
+        starts = self.scaled.starts.draw(self._own(self.settings.paths * blend.forward_paths)).x.to(self.device)
         with_grad = self.scaled.smooth and blend.feynman_kac > 0
         return simulate(self.potentials, starts, self.potentials.grid(self.schedule.steps), with_grad)
 
@@ -139,9 +140,9 @@ class Solver(LightningModule):
         return masses, level_error, {"killed_mass": 1 - float(masses[-1]), "kl": float(kl), "lag": float(lag)}
 
     def _backward_paths(self, forward: Ensemble, blend: Blend) -> BackwardPaths:
-        count = self._own(max(self.settings.paths * blend.matching**0.5, self.settings.paths / 4))
+        count = self._own(self.settings.paths * blend.backward_paths)
         ends, observed = draw_ends(self.scaled, forward, count)
-        fractions = backward_fractions(self.potentials, self.schedule.steps)
+        fractions = backward_fractions(self.potentials, self.settings.steps)
         paths = self.backward_process.simulate(ends, observed, fractions)
         reached = self._agreed(moments(paths.x[0]))
         self._require_finite(reached, "the backward paths")
@@ -181,7 +182,7 @@ class Solver(LightningModule):
     def _descend(self, network: torch.nn.Module, losses: Iterator[Tensor], pace: float, name: str) -> float:
         optimiser, seen = self.trainer.optimizers[self._networks().index(network)], []
         (group,) = optimiser.param_groups
-        group["lr"] = pace * self.settings.learning_rate * (K.get("lphi", 1) if network is self.potentials.phi else 1)
+        group["lr"] = pace * self.settings.learning_rate
         for loss in losses:
             self.manual_backward(loss)
             # Ranks share their gradients, so all of them see a non-finite loss here.
@@ -190,8 +191,6 @@ class Solver(LightningModule):
             optimiser.step()
             optimiser.zero_grad()
             seen.append(loss.detach())
-        if K.get("nuc", 0.15) and network.shape.frequency:
-            network.thin(K.get("nuc", 0.15) * group["lr"] * len(seen))
         mean = self._agreed(torch.stack(seen).mean())
         self._require_finite(mean, name)
         return float(mean)

@@ -67,12 +67,12 @@ class Network(nn.Module):
         self.first[:units, : self.shape.dim] = self.shape.frequency * weights / self.stretch
 
     @torch.no_grad()
-    def thin(self, amount: float) -> None:
-        """Shrink the first layer's singular values, so that it forgets the directions that no gradient holds up."""
+    def thin(self, kept: int, amount: float) -> None:
+        """Shrink all but the first layer's `kept` main directions, so that it forgets those that no gradient holds up."""
         weights = self.first[:, : self.shape.dim]
         left, values, right = torch.linalg.svd(weights.cpu(), full_matrices=False)
-        losses = amount * math.sqrt(self.shape.width) * (1 - values / values[0])
-        weights.copy_(left * (values - losses).clamp_min(0) @ right)
+        values[kept:] = (values[kept:] - amount * math.sqrt(self.shape.width)).clamp_min(0)
+        weights.copy_(left * values @ right)
 
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
         """s in [0, 1] has shape (n,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""
