@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nsb._bridge.bridge import Bridge
 from nsb._fitting.blend import Blend
-from nsb._fitting.ends import aim_networks, backward_fractions, draw_ends
+from nsb._fitting.ends import aim_networks, backward_fractions, draw_ends, thin_networks
 from nsb._fitting.finish import finished, unfinished
 from nsb._fitting.lambda_step import death_losses, reversal_losses, survivor_losses
 from nsb._fitting.offsets import fate_masses, level_errors, match_masses
@@ -21,8 +21,9 @@ from nsb._fitting.phi_step import feynman_kac_losses, matching_losses, pathwise_
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings, check_seed
 from nsb._fitting.size import check_size
+from nsb._networks.custom import Make, checked_network
 from nsb._networks.density_ratio import make_optimiser
-from nsb._networks.network import Network, Shape
+from nsb._networks.network import Shape
 from nsb._problem.problem import Problem
 from nsb._process.backward import BackwardPaths, BackwardProcess, moments
 from nsb._process.clock import Clock
@@ -44,17 +45,24 @@ class Solver(LightningModule):
     """Holds the potentials and all else that a round changes. `snapshot` and `restore` carry that state whole."""
 
     def __init__(
-        self, problem: Problem, seed: int = 0, begin: Callable[[str], None] = lambda stage: None, **settings: Any
+        self,
+        problem: Problem,
+        seed: int = 0,
+        begin: Callable[[str], None] = lambda stage: None,
+        network: Make | None = None,
+        **settings: Any,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         chosen, self.seed, self.columns = Settings.check(settings), check_seed(seed), problem.columns
         check_size(problem, chosen)
+        self.make = None if network is None else checked_network(network, problem.dim)
         with stream(self.seed, "task"):
             self.scaled = scaled = ScaledProblem.of(problem, begin)
             begin("the networks")
             self.settings = Settings.of(scaled, **chosen)
-            self.potentials = Potentials(scaled.dynamics, scaled.clock, scaled.fates, self.settings.shape(scaled))
+            shape = self.settings.shape(scaled)
+            self.potentials = Potentials(scaled.dynamics, scaled.clock, scaled.fates, shape, self.make)
             aim_networks(self.potentials, scaled)
         self.backward_process = _backward_process(scaled, self.potentials.phi.shape, self.seed)
         self.stated = set(chosen)
@@ -76,7 +84,7 @@ class Solver(LightningModule):
         self._optimisers = optimisers
         return optimisers
 
-    def _networks(self) -> list[Network]:
+    def _networks(self) -> list[torch.nn.Module]:
         networks = self.potentials.phi, self.potentials.death, self.backward_process.network
         return [each for each in networks if each is not None]
 
@@ -111,13 +119,14 @@ class Solver(LightningModule):
             metrics["lambda_hat_loss"] = self._descend(potentials.death, deaths, gentle, "the loss of log Λ̂")
         if backward is not None:
             self._descend(self.backward_process.network, self._reversal_losses(forward), pace, "the loss of log φ̂")
+        thin_networks(potentials, self.scaled, pace * self.settings.learning_rate * self.settings.updates)
         match_masses(potentials, masses, _DAMPING * pace, _LEAK)
         potentials.levels += blend.matching / 2 * level_error
         learning_rate = pace * self.settings.learning_rate
         return metrics | {"matching": blend.matching, "learning_rate": learning_rate, "steps": self.schedule.steps}
 
     def _forward_paths(self, blend: Blend) -> Ensemble:
-        starts = self.scaled.starts.draw(self._own(self.settings.paths)).x.to(self.device)
+        starts = self.scaled.starts.draw(self._own(self.settings.paths * blend.forward_paths)).x.to(self.device)
         with_grad = self.scaled.smooth and blend.feynman_kac > 0
         return simulate(self.potentials, starts, self.potentials.grid(self.schedule.steps), with_grad)
 
@@ -131,9 +140,9 @@ class Solver(LightningModule):
         return masses, level_error, {"killed_mass": 1 - float(masses[-1]), "kl": float(kl), "lag": float(lag)}
 
     def _backward_paths(self, forward: Ensemble, blend: Blend) -> BackwardPaths:
-        count = self._own(max(self.settings.paths * blend.matching**0.5, self.settings.paths / 4))
+        count = self._own(self.settings.paths * blend.backward_paths)
         ends, observed = draw_ends(self.scaled, forward, count)
-        fractions = backward_fractions(self.potentials, self.schedule.steps)
+        fractions = backward_fractions(self.potentials, self.settings.steps)
         paths = self.backward_process.simulate(ends, observed, fractions)
         reached = self._agreed(moments(paths.x[0]))
         self._require_finite(reached, "the backward paths")
@@ -170,7 +179,7 @@ class Solver(LightningModule):
         """This rank's part of a number of rows."""
         return max(math.ceil(count / self.trainer.world_size), 2)
 
-    def _descend(self, network: Network, losses: Iterator[Tensor], pace: float, name: str) -> float:
+    def _descend(self, network: torch.nn.Module, losses: Iterator[Tensor], pace: float, name: str) -> float:
         optimiser, seen = self.trainer.optimizers[self._networks().index(network)], []
         (group,) = optimiser.param_groups
         group["lr"] = pace * self.settings.learning_rate
@@ -218,7 +227,7 @@ class Solver(LightningModule):
     def finish(self) -> Bridge:
         """Calibrate, check and fit the density. The solver itself is left as it is."""
         with stream(self.seed, "finish"), self._few_threads():
-            return finished(self.draft(), self.scaled, self.settings)
+            return finished(self.draft(), self.potentials, self.scaled, self.settings)
 
     def snapshot(self) -> dict[str, Any]:
         """Tensors and plain containers. Random streams follow from the seed and the round, so they need no state."""
@@ -238,7 +247,8 @@ class Solver(LightningModule):
         if "shape" not in state:
             state = self._from_format_1(state)
         with stream(self.seed, "restore"):
-            self.potentials = Potentials(self.scaled.dynamics, Clock(), Fates(**state["fates"]), Shape(**state["shape"]))
+            fates, shape = Fates(**state["fates"]), Shape(**state["shape"])
+            self.potentials = Potentials(self.scaled.dynamics, Clock(), fates, shape, self.make)
             self.backward_process = _backward_process(self.scaled, self.potentials.phi.shape, self.seed)
         self.potentials.load_state_dict(state["potentials"])
         self.backward_process.load_state_dict(state.get("backward_process", self.backward_process.state_dict()))

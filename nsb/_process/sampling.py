@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -10,8 +11,14 @@ from nsb._problem.marginals import Points, draw_rows
 from nsb._process.clock import cell_edges
 from nsb._process.euler import Displacement, Stepper, integrate
 from nsb._process.potentials import OnGrid, Potentials
+from nsb._util.names import default_columns, unused
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 CHUNK = 4096  # particles at a time, so that a network's activations stay in the cache
+_GRIDS, _LEAST_CHUNK = 8, 256  # the error of one grid's quadrature would be shared by all of a start's particles
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples shift any number of grids evenly
 
 
 @dataclass(frozen=True)
@@ -30,11 +37,31 @@ class Paths:
     """Shape (n,), and inf for a survivor."""
     death_place: Tensor
     """Shape (n, d). For a survivor, its place at the horizon."""
+    columns: tuple[str, ...] | None = None
+    """The names of the d coordinates."""
 
     @property
     def alive(self) -> Tensor:
         """Shape (k, n): who lives at each of the times."""
         return self.death_time > self.times[:, None]
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas data frame with a row for each particle at each time. A name that a coordinate has gains a "_".
+
+        >>> frame = bridge.sample(5, times=[0, 1, 2]).to_frame()
+        >>> len(frame), list(frame)
+        (15, ['particle', 't', 'alive', 'x1', 'x2', 'death_time'])
+        """
+        from pandas import DataFrame
+
+        k, n, d = self.positions.shape
+        columns = self.columns or default_columns(d)
+        particle = torch.arange(n).repeat_interleave(k)
+        own = {"particle": particle, "t": self.times.repeat(n), "alive": self.alive.T.flatten()}
+        table = {unused(name, columns): column for name, column in own.items()}
+        table |= dict(zip(columns, self.positions.transpose(0, 1).flatten(0, 1).T, strict=True))
+        table[unused("death_time", columns)] = self.death_time[particle]
+        return DataFrame({name: column.numpy() for name, column in table.items()})
 
 
 def with_times(grid: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,8 +85,10 @@ def forecast(potentials: Potentials, starts: Tensor, start_times: Tensor, n: int
         ordered, order = start_times.sort(stable=True)
         counts = ordered.unique_consecutive(return_counts=True)[1]
         for group in order.split([int(each.sum()) for each in counts.split(steps)]):
-            for rows in (n * group[:, None] + torch.arange(n)).flatten().split(CHUNK):
-                yield rows, starts[rows // n], start_times[rows // n]
+            for part in group.split(max(_GRIDS * CHUNK // n, 1)):
+                mixed = (n * part + torch.arange(n)[:, None]).flatten()
+                for rows in mixed.split(min(max(-(-len(mixed) // _GRIDS), _LEAST_CHUNK), CHUNK)):
+                    yield rows, starts[rows // n], start_times[rows // n]
 
     return _gather(potentials, chunks(), n * len(starts), times, steps)
 
@@ -72,8 +101,10 @@ def _gather(
     units = potentials.dynamics.units
     dim = len(units.shift)
     paths = Paths(times, times.new_empty(len(times), n, dim), times.new_empty(n), times.new_empty(n, dim))
+    shift = float(torch.rand(()))
     for rows, starts, start_times in chunks:
-        grid, nodes = with_times(potentials.grid(steps), torch.cat([times, start_times]) / units.horizon)
+        shift = (shift + _GOLDEN) % 1
+        grid, nodes = with_times(potentials.grid(steps, shift), torch.cat([times, start_times]) / units.horizon)
         kept, entries = nodes.split([len(times), len(rows)])
         first = min(int(entries.min()), len(grid) - 2)  # the grid needs a step, even for starts at the horizon
         x, death_time = _walk(

@@ -9,7 +9,7 @@ import safetensors.torch
 import torch
 
 import nsb
-from nsb._command.checkpoint import Checkpoints
+from nsb._fitting.checkpoint import Checkpoints
 from nsb._fitting.solver import Solver
 from nsb._util.archive import Archive
 from tests.commands import SETTINGS, train
