@@ -84,7 +84,7 @@ def integrate(advance: Advance, x: Tensor, nodes: Sequence[int]) -> Tensor:
 
     torchsde runs on the count of steps, which is exact in floating point and lets the true times be uneven.
     """
-    brownian = _Brownian(x, nodes[-1])
+    brownian = _Brownian(x)
     counts = torch.tensor(nodes, dtype=torch.float32)
     return torchsde.sdeint(_Equation(advance, brownian), x, counts, bm=brownian, method="euler", dt=1.0)
 
@@ -92,19 +92,22 @@ def integrate(advance: Advance, x: Tensor, nodes: Sequence[int]) -> Tensor:
 class _Brownian(torchsde.BaseBrownian):
     """A Brownian motion at whole times, without the costly tree with which torchsde serves any time.
 
-    Each unit step has a seed, so an interval gives the same increment whenever it is asked for, and none is stored.
+    Unit steps are drawn from the global generator, in order. Its state before each is kept in place of the draw, so an
+    interval gives the same increment whenever it is asked for.
     """
 
-    def __init__(self, like: Tensor, steps: int) -> None:
-        self.like, self.generator = like, torch.Generator()
-        self.seeds = torch.randint(2**62, (steps + 1,)).tolist()
-        self.latest: tuple[int, Tensor] | None = None
+    def __init__(self, like: Tensor) -> None:
+        self.like, self.node = like, -1
+        self.states: list[Tensor] = []
 
     def draw(self, node: int) -> Tensor:
-        if self.latest is None or self.latest[0] != node:
-            generator = self.generator.manual_seed(self.seeds[node])
-            self.latest = node, normal(*self.shape, like=self.like, generator=generator)
-        return self.latest[1]
+        while len(self.states) <= node:
+            self.states.append(torch.get_rng_state())
+            self.node, self.latest = len(self.states) - 1, normal(*self.shape, like=self.like)
+        if node != self.node:
+            generator = torch.Generator().set_state(self.states[node])
+            self.node, self.latest = node, normal(*self.shape, like=self.like, generator=generator)
+        return self.latest
 
     def __call__(self, ta: Tensor, tb: Tensor, return_U: bool = False, return_A: bool = False) -> Tensor:
         return reduce(torch.add, map(self.draw, range(int(ta), int(tb))))

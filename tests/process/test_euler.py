@@ -82,7 +82,7 @@ def test_each_step_is_taken_once_with_the_draw_that_it_was_shown():
 
 def test_torchsde_may_ask_again_and_with_any_increment():
     x, nodes = torch.randn(4000, 2), []
-    brownian = _Brownian(x, 3)
+    brownian = _Brownian(x)
     last, whole, first = brownian(2, 3), brownian(0, 3), brownian(0, 2)
     assert torch.equal(first + last, whole) and whole.var() == pytest.approx(3, abs=0.2)  # four standard errors
 
