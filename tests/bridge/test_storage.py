@@ -166,7 +166,7 @@ def test_missing_newer_and_incomplete_bridges(tmp_path):
         with pytest.raises(nsb.InputError, match=message):
             nsb.load(folder)
     for version, message in ((99, "version 99.*upgrade nsb"), (1, "damaged")):
-        Archive("bridge", version).write(tmp_path / FILE, {})
+        Archive("bridge", version).write(tmp_path / FILE, {"other": torch.ones(1)})
         with pytest.raises(nsb.InputError, match=message):
             nsb.load(tmp_path)
 

@@ -44,6 +44,8 @@ def test_the_mode_and_the_login_are_wandbs_own(tmp_path, monkeypatch, host, stor
     (tmp_path / "netrc").write_text(f"machine {host}\n  login user\n  password local-{'0' * 40}\n" if logged_in else "")
     (tmp_path / "wandb").mkdir()
     (tmp_path / "wandb/settings").write_text(f"[default]\nmode = {stored}\nproject = mine\n")
+    if "api" in vars(wandb):  # older versions remember their host there, for the life of the process
+        monkeypatch.setattr(wandb, "api", type(wandb.api)())
     calls = []
 
     def init(mode, project, **_):

@@ -78,7 +78,8 @@ def test_a_round_with_function_priors_is_the_same_on_a_device(float64):
 
 def test_a_device_without_float64_leaves_the_finishing_to_the_cpu(monkeypatch):
     monkeypatch.setattr("nsb._fitting.training.train", lambda *_, **__: None)  # Lightning knows no such device
-    monkeypatch.setattr(Solver, "finish", lambda solver: SimpleNamespace(device=solver.device, report=None))
+    report = nsb.Report(converged=False, reasons=[], rounds=0, target_killed_mass=0.3)
+    monkeypatch.setattr(Solver, "finish", lambda solver: SimpleNamespace(device=solver.device, report=report))
     problem = nsb.Problem(nsb.Prior(1.0, 0.3, lambda t, x: -x), [0.0, 1.0], killed_mass=0.3)
     with FakeDevice(float64=False):
         assert nsb.fit(problem, device=FAKE, **SETTINGS).device.type == "cpu"
