@@ -9,7 +9,7 @@ import nsb
 from benchmarks.common import header, row, timed
 from nsb._exact.mixture import Mixture
 
-STARTS = 100
+STARTS = 60
 
 
 class Perceptron(nn.Module):

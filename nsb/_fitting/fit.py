@@ -92,7 +92,8 @@ def fit(
         bridge = complete(solver, nullcontext(guests.trainer_options(device)), between, precise, folder, say)
         if folder is not None:
             folder.write_report(asdict(bridge.report))
-    guests.log_report(bridge.report)
+    if guests.loggers:
+        guests.log_report(bridge.report)
     return bridge
 
 
