@@ -195,7 +195,8 @@ def _files(options: argparse.Namespace) -> tuple[Path | None, Path]:
     names = ("origin_paths", "origins") if options.origins else ("paths", "forecast" if options.starts else "deaths")
     only_ends = options.no_paths or options.starts
     paths, ends = (folder / f"{name}.{options.format}" for name in names)
-    for file in [ends] if only_ends else [paths, ends]:
+    figures = [ends.with_suffix(suffix) for suffix in (".png", ".pdf") if options.starts]
+    for file in [ends, *figures] if only_ends else [paths, ends]:
         if file.is_dir():
             raise InputError(f"{file} is a folder; change --out")
         if file.exists() and not options.force:

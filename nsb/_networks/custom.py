@@ -38,9 +38,6 @@ class Custom(nn.Module):
         """A potential is a fixed function of one row, which dropout and batch statistics would not be."""
         return super().train(False)
 
-    def aim(self, planes: Tensor, shares: Tensor) -> None:
-        """Nothing is known of the first layer, so it stays as it is."""
-
     def get_extra_state(self) -> Tensor:
         with torch.no_grad():
             return _outputs(self.module, *_probes(self.shape.dim, next(self.module.parameters()).device))

@@ -4,11 +4,25 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A problem, setting or file that nsb cannot use. The message names the cause and the value received."""
+    """A problem, setting or file that nsb cannot use. The message names the cause and the value received.
+
+    >>> try:
+    ...     nsb.Prior(sigma=-1)
+    ... except nsb.InputError as error:
+    ...     print(error)
+    sigma must be positive, but got -1
+    """
 
 
 class TrainingError(RuntimeError):
-    """Training could not go on. The message says why and what to change."""
+    """Training could not go on. The message says why and what to change.
+
+    >>> try:
+    ...     nsb.fit(nsb.Problem(bridge.prior, [[0.0, 0.0]], killed_mass=0.5), paths=32, steps=4, learning_rate=1e30)
+    ... except nsb.TrainingError as error:
+    ...     print(error.bridge)
+    Bridge(dim=2, horizon=1, converged=False)
+    """
 
     bridge: Any = None
     """The last good state, as a bridge with no density, if there was one."""

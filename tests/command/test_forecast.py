@@ -50,6 +50,7 @@ def test_each_particle_keeps_its_id_and_gets_the_bridge_s_own_forecast(bridge, r
         assert found == pytest.approx(np.quantile(values[np.isfinite(times)], [0.05, 0.5, 0.95]))
     assert table.death_chance[3] == 0 and np.isnan(table.death_t_q50[3])
     assert (tmp_path / "forecast.png").stat().st_size > 10_000
+    assert run(TABLE, "--format", "tsv") == 2 and "forecast.png exists" in capsys.readouterr().err
 
 
 def test_ids_of_any_length_survive_lots_and_npz(run, undrawn, monkeypatch):
