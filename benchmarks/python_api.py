@@ -30,7 +30,7 @@ def exact_survival(exact: Mixture, t: float, x: Tensor) -> Tensor:
 def survival() -> None:
     exact = Mixture(8)
     bridge = nsb.fit(exact.problem())
-    header("start time", "mean error of survival", "largest", "that of the mean survival", "CPU s")
+    header("start time", "mean error of survival", "largest", "mean error of one chance for all", "CPU s")
     for t in (0.0, 0.5):
         x = exact.living(t, STARTS, seed=1)
         wanted = exact_survival(exact, t, x)

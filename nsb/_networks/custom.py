@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from nsb._networks.network import Network, Shape, compress
 from nsb._util.errors import InputError
@@ -31,7 +32,7 @@ class Custom(nn.Module):
         self.register_load_state_dict_post_hook(_check_outputs)
 
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
-        output = self.module(s, compress(x)[0]).reshape(1, len(x)).expand(self.shape.experts, -1)
+        output = _call(self.module, s, compress(x)[0]).reshape(1, len(x)).expand(self.shape.experts, -1)
         return (self.shape.gain * scale * output + shift).logsumexp(0)
 
     def train(self, mode: bool = True) -> Self:
@@ -63,8 +64,7 @@ def checked_network(make: Any, dim: int) -> Make:
         raise InputError("network(dim) must make a new module at each call, since each potential needs its own weights")
     t, x = _probes(dim, torch.device("cpu"))
     output = _outputs(first, t, x.requires_grad_())
-    if not output.requires_grad or torch.autograd.grad(output.sum(), x, allow_unused=True)[0] is None:
-        raise InputError("the network's output must be differentiable in x, but autograd finds no path to it")
+    _check_derivatives(output, x)
     if not _alike(_outputs(first, t[:3], x[:3]), output[:3]):
         raise InputError("the network's output for a row must depend on that row alone, and must not be random")
     try:
@@ -78,6 +78,15 @@ def checked_network(make: Any, dim: int) -> Make:
             "keep random constants with register_buffer"
         )
     return make
+
+
+def _check_derivatives(output: Tensor, x: Tensor) -> None:
+    """The losses hold the gradient in x, and are differentiated again."""
+    try:
+        (grad,) = torch.autograd.grad(output.sum(), x, create_graph=True)
+        (output.sum() + grad.sum()).backward()
+    except RuntimeError as error:
+        raise InputError(f"the network's output must be twice differentiable in x, but is not ({error})") from error
 
 
 def _made(make: Any, dim: int) -> nn.Module:
@@ -107,10 +116,15 @@ def _probes(dim: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return torch.linspace(0, 1, n).float().to(device), x.float().to(device)
 
 
+def _call(module: nn.Module, t: Tensor, x: Tensor) -> Any:
+    with sdpa_kernel(SDPBackend.MATH):  # the fused kernels of attention have no second derivative
+        return module(t, x)
+
+
 def _outputs(module: nn.Module, t: Tensor, x: Tensor) -> Tensor:
     given = f"t of shape {tuple(t.shape)} and x of shape {tuple(x.shape)}"
     try:
-        output = module(t, x)
+        output = _call(module, t, x)
     except Exception as error:
         raise InputError(f"the network's forward(t, x) raised {type(error).__name__} for {given}: {error}") from error
     if not isinstance(output, Tensor) or output.shape not in ((len(x),), (len(x), 1)):

@@ -15,7 +15,7 @@ PROBLEM = nsb.Problem(nsb.Prior(1.0, 0.3), [0.0, 0.1, 0.4, 0.5], nsb.Deaths([0.4
 
 
 class Odd(Perceptron):
-    """With what users' modules have and nsb's own lacks: a lone number, frozen and idle weights, and dropout."""
+    """With what users' modules have and nsb's own lacks: a lone number, frozen and idle weights, dropout, attention."""
 
     def __init__(self, dim):
         super().__init__(dim, 8)
@@ -24,7 +24,8 @@ class Odd(Perceptron):
         self.layers.insert(2, nn.Dropout())
 
     def forward(self, t, x):
-        return self.gain * super().forward(t, x)
+        tokens = x.view(len(x), 1, 1, -1)
+        return self.gain * super().forward(t, nn.functional.scaled_dot_product_attention(*[tokens] * 3).view_as(x))
 
 
 def variant(forward):
