@@ -21,11 +21,13 @@ from nsb._data.text import read_text
 from nsb._data.values import is_value
 from nsb._util.errors import InputError
 
-File = str | os.PathLike[str]
+File = str | os.PathLike[str] | Sheet
 
 
 def open_sheet(file: File, key: str, hints: set[str], encoding: str | None, decimal: str | None) -> Sheet:
     """Read the file that the setting `key` names. `hints` are folded names that help to find the header."""
+    if isinstance(file, Sheet):
+        return file
     if not isinstance(file, str | os.PathLike) or not str(file):
         raise InputError(f"problem.{key} must be the path of a file, but got {file!r}")
     path, tab = Path(os.path.expanduser(file)), None

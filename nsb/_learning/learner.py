@@ -1,0 +1,50 @@
+"""From tracks to a prior in the user's units. docs/priors.md describes the method."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from nsb._data.tracks import Tracks
+from nsb._learning.increments import fit_drift, fit_killing, fit_noise
+from nsb._learning.records import Records, whole_tracks
+from nsb._learning.rollouts import STEPS, Estimate, refine
+from nsb._problem.learned import LearnedDrift, LearnedKilling
+from nsb._problem.prior import Prior
+from nsb._util.random import stream
+
+
+def learn_prior(tracks: Tracks, columns: tuple[str, ...], horizon: float) -> tuple[Prior, str]:
+    """The prior, and a sentence about it. The same tracks give the same prior."""
+    whole = whole_tracks(tracks, horizon)
+    with torch.inference_mode(False), torch.enable_grad(), _plain_torch(), stream(0, "learning"):
+        records = Records(whole, horizon)
+        drift, unit = fit_drift(records, records.span / STEPS)
+        first = Estimate(drift, unit, *fit_killing(records), fit_noise(records, drift, unit))
+        prior = _in_users_units(refine(records, first), records, columns)
+    bare = f" ({len(tracks) - len(whole):,} more have too few rows)" if len(whole) < len(tracks) else ""
+    return prior, (
+        f"The prior is learned from {len(whole):,} tracks{bare} with {int(records.fatal.sum()):,} deaths, "
+        f"to forecast up to {records.span * float(records.scale[0]):.3g} units of time ahead."
+    )
+
+
+def _in_users_units(estimate: Estimate, records: Records, columns: tuple[str, ...]) -> Prior:
+    duration, lengths, frame = records.scale[0], records.scale[1:, None], (columns, records.shift, records.scale)
+    drift = LearnedDrift(*frame, tuple(estimate.drift.averaged()), estimate.drift_unit * lengths / duration)
+    killing = LearnedKilling(*frame, tuple(estimate.killing.averaged()), estimate.mean_rate / duration)
+    sigma = torch.linalg.cholesky(estimate.covariance) * lengths / duration.sqrt()
+    return Prior(sigma, killing if estimate.mean_rate else 0.0, drift)
+
+
+@contextmanager
+def _plain_torch() -> Iterator[None]:
+    """One thread and float32, whatever the caller uses, so that every process of a run learns the same prior."""
+    threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
+    torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        torch.set_default_dtype(dtype)
