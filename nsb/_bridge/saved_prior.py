@@ -1,10 +1,12 @@
 """A prior in a file: its constants, and a few of its values by which its functions are recognised."""
 
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from nsb._problem.learned import KINDS
 from nsb._problem.prior import LinearDrift, Prior
 from nsb._process.dynamics import Noise, Units
 from nsb._util.random import private_randomness
@@ -35,12 +37,15 @@ def pack_prior(prior: Prior) -> dict[str, Any]:
     stored = {name: value for name, value in parts(prior).items() if not callable(value)}
     if type(prior.drift) is LinearDrift:
         stored["linear"] = {"matrix": prior.drift.matrix, "offset": prior.drift.offset}
+    if learned := {name: asdict(part) for name, part in parts(prior).items() if type(part) is KINDS.get(name)}:
+        stored["learned"] = learned
     return stored
 
 
 def unpack_parts(stored: dict[str, Any]) -> dict[str, Any]:
     linear = {"drift": LinearDrift(**stored["linear"])} if "linear" in stored else {}
-    return {name: stored[name] for name in PARTS if name in stored} | linear
+    learned = {name: KINDS[name](**tensors) for name, tensors in stored.get("learned", {}).items()}
+    return {name: stored[name] for name in PARTS if name in stored} | linear | learned
 
 
 def probe(prior: Prior, units: Units, starts: Tensor) -> dict[str, Tensor]:

@@ -44,7 +44,7 @@ class Dataset:
         if len(self.death_times):
             deaths = Deaths(self.death_times, self.death_places, weights=self.death_weights)
             deaths.cell = None if self.death_cell is None else as_tensor(self.death_cell, "cell")
-        return Problem(
+        problem = Problem(
             prior,
             self.starts,
             deaths,
@@ -55,6 +55,14 @@ class Dataset:
             survivor_weights=self.survivor_weights,
             columns=self.columns,
         )
+        if self.tracks is not None and self.held_out is not None:
+            problem.held_out = tuple(map(str, self.tracks.labels[self.held_out]))
+        return problem
+
+    def training_tracks(self) -> Tracks:
+        if self.tracks is None or self.held_out is None:
+            raise InputError("a table has no tracks to learn from; name a file of tracks as prior.file")
+        return self.tracks.subset(~self.held_out)
 
     def living(self, t: float, held_out: bool = False) -> np.ndarray:
         """The real positions at time t of all the tracks then alive, or of the held-out ones alone."""

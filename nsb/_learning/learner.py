@@ -1,10 +1,12 @@
-"""From tracks to a prior in the user's units. docs/priors.md describes the method."""
+"""From tracks to a prior in the user's units. docs/learned.md describes the method."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 
+from nsb._data import Dataset, auto_killing
 from nsb._data.tracks import Tracks
 from nsb._learning.increments import fit_drift, fit_killing, fit_noise
 from nsb._learning.records import Records, whole_tracks
@@ -12,6 +14,37 @@ from nsb._learning.rollouts import STEPS, Estimate, refine
 from nsb._problem.learned import LearnedDrift, LearnedKilling
 from nsb._problem.prior import Prior
 from nsb._util.random import stream
+
+
+def prior_for(dataset: Dataset, source: Tracks | None = None) -> tuple[Prior, list[str]]:
+    """The prior of a problem, from `source` or else from its own training tracks, and sentences about it."""
+    notes = []
+    if source is None:
+        source = dataset.training_tracks()
+    elif (held := _are_held_out(source, dataset)).any():
+        notes.append(f"{held.sum():,} of the prior's tracks are held out of the problem, and so out of the prior too.")
+        source = source.subset(~held)
+    prior, note = learn_prior(source, dataset.columns, dataset.horizon)
+    notes.append(note)
+    if dataset.killed_mass == 0:
+        prior.killing = 0.0
+    elif prior.killing == 0:
+        prior.killing, note = auto_killing(dataset)
+        notes.append(f"None of those tracks dies by the horizon, so {note}")
+    return prior, notes
+
+
+def _are_held_out(tracks: Tracks, dataset: Dataset) -> np.ndarray:
+    """Those with the id of a held-out track, or with its two ends under another id."""
+    if dataset.tracks is None or dataset.held_out is None or not dataset.held_out.any():
+        return np.zeros(len(tracks), bool)
+    held = dataset.tracks.subset(dataset.held_out)
+    labels, ends = set(held.labels), set(_ends(held))
+    return np.array([label in labels or pair in ends for label, pair in zip(tracks.labels, _ends(tracks), strict=True)])
+
+
+def _ends(tracks: Tracks) -> list[tuple[float, ...]]:
+    return list(map(tuple, np.column_stack([tracks.starts, tracks.ends]).astype(np.float32).tolist()))
 
 
 def learn_prior(tracks: Tracks, columns: tuple[str, ...], horizon: float) -> tuple[Prior, str]:

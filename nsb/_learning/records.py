@@ -15,7 +15,7 @@ _LEAST_NOISE = 0.1  # of a coordinate's own movement, since a bridge needs noise
 
 def whole_tracks(tracks: Tracks, horizon: float) -> Tracks:
     """The tracks that show the way between their ends. Bare endpoints would pass for straight lines."""
-    followed = (tracks.sizes > 2) & (tracks.rows_until(horizon) > 1)
+    followed = (tracks.sizes > 2) & (tracks.rows_until(horizon) > 1) if len(tracks) else np.zeros(0, bool)
     if followed.sum() < _FEWEST:
         raise InputError(
             f"a learned prior needs at least {_FEWEST} tracks with three rows or more, two of them by the horizon "

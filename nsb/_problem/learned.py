@@ -56,6 +56,10 @@ class Learned:
         rows = (torch.column_stack([t.to(x), x]) - self.shift.to(x)) / self.scale.to(x)
         return Committee(*(each.to(x.device) for each in self.weights))(rows.float()[None])[0].to(x)
 
+    def is_far(self, x: Tensor) -> Tensor:
+        """Which coordinates of places (n, d) are beyond those to which the function responds."""
+        return (x - self.shift[1:].to(x)).abs() > _REACH * self.scale[1:].to(x)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(columns={tuple(self.columns)})"
 
@@ -68,3 +72,6 @@ class LearnedDrift(Learned):
 class LearnedKilling(Learned):
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         return relative_rate(self.output(t, x)) * self.unit.to(x)
+
+
+KINDS = {"drift": LearnedDrift, "killing": LearnedKilling}

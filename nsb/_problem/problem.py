@@ -11,7 +11,7 @@ from torch import Tensor
 from nsb._problem.marginals import Deaths, Law, Points, Truncated, as_law
 from nsb._problem.mass import ROUNDING, Headcount, late_note, up_to_horizon
 from nsb._problem.prior import Prior
-from nsb._problem.validation import DRAWS, check_prior, checked_draws
+from nsb._problem.validation import DRAWS, check_learned, check_prior, checked_draws
 from nsb._util.arrays import as_number, as_share, as_table, as_weights, column_order, require
 from nsb._util.errors import InputError
 from nsb._util.names import default_columns
@@ -82,6 +82,7 @@ class Problem:
         if self.horizon <= 0:
             raise InputError(f"horizon must be positive, but got {self.horizon:g}")
         self.notes: tuple[str, ...] = ()
+        self.held_out: tuple[str, ...] = ()
 
         with private_randomness():
             columns = _checked_columns(columns)
@@ -105,7 +106,39 @@ class Problem:
             if deaths is not None:
                 self._take_deaths(deaths)
             self._check_mass()
+            self.notes += check_learned(prior, self.columns, self.starts)
             check_prior(prior, self.horizon, self.starts, self.deaths, self.survivors)
+
+    @staticmethod
+    def from_tracks(
+        frame: Any,
+        prior: Prior | str = "auto",
+        id: str | Sequence[str] = "id",
+        time: str | Sequence[str] = "t",
+        columns: Sequence[str] | None = None,
+        horizon: float | None = None,
+        **options: Any,
+    ) -> "Problem":
+        """The problem of `problem=tracks`: a track's first row is a start, and its last a death if by the horizon.
+
+        Args:
+            frame: A row for each track at each time: a data frame, a dictionary of columns or the path of a file.
+            prior: A `Prior`; "learned", to fit one to the tracks that are not held out; or "auto", a Brownian one.
+            id: The column, or columns, that tell tracks apart.
+            time: The column of times or dates. Each track's time runs from its own first row.
+            columns: The d coordinates. By default those of a learned `prior`, or else the other numeric columns.
+            horizon: By default the longest life.
+            options: Any other key of `problem=tracks`, such as `holdout`, `seed`, `survivors` or `killed_mass`.
+
+        `notes` says what was read, and `held_out` has the ids of the tracks that were left out, as text.
+
+        >>> frame = {"id": ["a", "a", "b", "b"], "t": [0, 1, 0, 3], "x": [0.0, 0.5, 0.2, 0.9]}
+        >>> nsb.Problem.from_tracks(frame, nsb.Prior(sigma=1.0, killing=0.5), horizon=2)
+        Problem(columns=('x',), horizon=2, killed_mass=0.5)
+        """
+        from nsb._learning.posing import problem_from_tracks
+
+        return problem_from_tracks(frame, prior, dict(id=id, time=time, columns=columns, horizon=horizon, **options))
 
     def __repr__(self) -> str:
         return f"Problem(columns={self.columns}, horizon={self.horizon:g}, killed_mass={self.killed_mass:.4g})"

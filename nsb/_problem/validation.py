@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nsb._problem.learned import Learned
 from nsb._problem.marginals import Law, Points
 from nsb._problem.prior import LinearDrift, Prior, is_regular
 from nsb._util.arrays import require
 from nsb._util.devices import has_float64
 from nsb._util.errors import InputError
+from nsb._util.names import positions
 
 DRAWS = 4096
 PROBES = 256
@@ -72,6 +74,26 @@ def check_prior(
                 killing = prior.killing_at(chunk[:, 0].clone(), chunk[:, 1:].clone())
             rule = "killing(t, x) must be positive and finite wherever deaths occur"
             _require_at((killing > 0) & killing.isfinite(), killing, chunk, rule)
+
+
+def check_learned(prior: Prior, columns: tuple[str, ...], starts: Points | Law) -> tuple[str, ...]:
+    """Refuse a prior that was learned on other coordinates, and warn of one that was learned elsewhere."""
+    part = next((each for each in (prior.drift, prior.killing) if isinstance(each, Learned)), None)
+    if part is None:
+        return ()
+    order = positions(part.columns, columns)
+    if len(part.columns) != len(columns) or (order and order != sorted(order)):
+        raise InputError(
+            f"the prior was learned on the columns {list(part.columns)}, but the problem has {list(columns)}; "
+            "give both the same columns, in the same order"
+        )
+    far = part.is_far(_rows(starts)).double().mean(0)
+    if far.max() < 0.25:
+        return ()
+    return (
+        f"Warning: {far.max():.0%} of the starts lie far outside the prior's tracks in {columns[far.argmax()]!r}, "
+        "where it has learned nothing; check that both have the same units.",
+    )
 
 
 def precise_device(prior: Prior, device: torch.device) -> torch.device:
