@@ -16,12 +16,13 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from nsb._command.config import FILES, GROUPS, REFERENCES, flatten, full_key
 from nsb._util.errors import InputError
 
-_LISTS = ("problem.columns", "problem.missing", "logger.tags")
-_ONE_OR_MORE = ("problem.id", "problem.time")
-_TEXT_OR_FLAG = ("problem.survivors", "problem.deaths", "problem.longitude")
+_LISTS = ("problem.columns", "problem.missing", "prior.columns", "prior.missing", "logger.tags")
+_ONE_OR_MORE = ("problem.id", "problem.time", "prior.id", "prior.time")
+_TEXT_OR_FLAG = ("problem.survivors", "problem.deaths", "problem.longitude", "prior.longitude")
 _TEXT = (
     *("out", *FILES, *GROUPS, *_TEXT_OR_FLAG),
     *(f"problem.{key}" for key in ("id", "time", "weight", "count", "date_format", "decimal", "encoding")),
+    *(f"prior.{key}" for key in ("id", "time", "date_format", "decimal", "encoding")),
     *(f"logger.{key}" for key in ("project", "entity", "group")),
 )
 _FLAGS_WITH_A_FILE = ("--config-name", "-cn")

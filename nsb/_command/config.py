@@ -19,7 +19,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 RUNS = "runs"
 GROUPS = ("problem", "prior", "model", "trainer", "logger")
-FILES = ("problem.starts", "problem.deaths", "problem.survivors", "problem.file")
+FILES = ("problem.starts", "problem.deaths", "problem.survivors", "problem.file", "prior.file")
 REFERENCES = ("prior.source", "prior.sigma", "prior.killing", "prior.drift")
 
 

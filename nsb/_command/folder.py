@@ -89,7 +89,7 @@ class RunFolder:
         config = {key: dict(value) if isinstance(value, dict) else value for key, value in config.items()}
         for group, key in (each.split(".") for each in (*FILES, *REFERENCES)):
             value = config[group].get(key)
-            if isinstance(value, str) and (group == "problem" or ".py:" in value):
+            if isinstance(value, str) and (f"{group}.{key}" in FILES or ".py:" in value):
                 config[group][key] = str(Path(value).expanduser().absolute())
         config |= {"out": str(self.path.absolute()), "resume": False}
         text = yaml.dump(config, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=120)

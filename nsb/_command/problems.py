@@ -7,8 +7,9 @@ from typing import Any
 
 from nsb._bridge.saved_prior import WarpedPrior
 from nsb._command.config import Config, given, prefixed
+from nsb._command.learning import learned_prior
 from nsb._command.priors import build_prior, stated_parts
-from nsb._data import STORMS, Dataset, read_table_problem, read_tracks_problem
+from nsb._data import STORMS, TYPHOONS, Dataset, read_table_problem, read_tracks_problem
 from nsb._exact.mixture import Mixture
 from nsb._exact.paper import paper_problem
 from nsb._problem.marginals import Deaths, Points
@@ -17,6 +18,8 @@ from nsb._util.errors import InputError
 from nsb._util.memory import require_memory
 
 _FLAGS = ("header", "stranded")
+_SHIPPED = {"storms": str(STORMS), "typhoons": str(TYPHOONS)}
+_TYPHOONS_CREDIT = "The typhoons are the JTWC's records, from NOAA NCEI's IBTrACS (Knapp et al. 2010)."
 _NEWFOUNDLAND = [10.0, -53.0, 48.0]  # day, lon, lat
 
 
@@ -39,18 +42,23 @@ def build_case(config: Config) -> Case:
         if flag != isinstance(value, bool) and (key, value) != ("longitude", False):
             wanted = "must" if flag else "cannot"
             raise InputError(f"problem.{key} {wanted} be true or false for problem={name}, but got {value!r}")
+    learns = config["prior"]["name"] == "learned"
+    if learns and name in ("paper", "mixture"):
+        raise InputError(f"prior=learned needs a problem from files, such as problem=tracks, but got problem={name}")
     if name == "paper":
         return _paper(values, stated, config["seed"])
     if name == "mixture":
         return _mixture(values, stated, config["seed"])
-    shipped = name == "storms" and values.setdefault("file", str(STORMS)) == str(STORMS)
+    shipped = name in _SHIPPED and values.setdefault("file", _SHIPPED[name]) == _SHIPPED[name]
     read: Callable[..., Dataset] = read_table_problem if name == "table" else read_tracks_problem
     arguments = _with_defaults(read, values)
     dataset = read(**arguments)
-    prior, choices = build_prior(stated, None, dataset)
+    learned, lessons = learned_prior(config, dataset) if learns else (None, [])
+    prior, choices = build_prior(stated, learned, dataset)
     problem = dataset.problem(prior)
-    mapped = shipped and problem.columns == ("lon", "lat") and problem.horizon >= _NEWFOUNDLAND[0]
-    notes = [*dataset.summary, *problem.notes, *choices]
+    mapped = shipped and name == "storms" and problem.columns == ("lon", "lat") and problem.horizon >= _NEWFOUNDLAND[0]
+    credit = [_TYPHOONS_CREDIT] if shipped and name == "typhoons" else []
+    notes = [*credit, *dataset.summary, *lessons, *problem.notes, *choices]
     return Case(problem, arguments, notes, dataset, origins=_NEWFOUNDLAND if mapped else None)
 
 

@@ -1,0 +1,33 @@
+"""prior=learned: which tracks the prior is learned from."""
+
+from nsb._bridge.saved_prior import PARTS
+from nsb._command.config import Config, given
+from nsb._data import Dataset, Tracks
+from nsb._learning.learner import prior_for
+from nsb._learning.posing import read_under
+from nsb._problem.prior import Prior
+from nsb._util.errors import InputError
+
+
+def learned_prior(config: Config, dataset: Dataset) -> tuple[Prior, list[str]]:
+    source, notes = _other_tracks(config, dataset)
+    prior, choices = prior_for(dataset, source)
+    return prior, notes + choices
+
+
+def _other_tracks(config: Config, dataset: Dataset) -> tuple[Tracks | None, list[str]]:
+    """The tracks of prior.file, and what there is to say of that file."""
+    own = {key: value for key, value in given(config["prior"]).items() if key not in PARTS}
+    if "file" not in own:
+        if own:
+            raise InputError(f"prior.{next(iter(own))} says how to read prior.file, which is not given")
+        return None, []
+    shared = {key: value for key, value in given(config["problem"]).items() if key in config["prior"]}
+    options = {"columns": list(dataset.columns)} | shared | own | {"horizon": dataset.horizon}
+    data = read_under("prior.", options.pop("file"), options)
+    if len(data.columns) != len(dataset.columns):
+        raise InputError(f"prior.columns must stand for the problem's {list(dataset.columns)}, but got {data.columns}")
+    if data.time_unit and dataset.time_unit and data.time_unit != dataset.time_unit:
+        raise InputError(f"prior.time_unit must be the problem's, {dataset.time_unit}, but got {data.time_unit}")
+    # The last sentence states a killed mass, which is the problem's to do.
+    return data.training_tracks(), list(data.summary[:-1])
