@@ -61,6 +61,10 @@ def persistence(starts: Tensor, now: float, times: list[float], n: int) -> Futur
     return Futures(places, torch.ones(places.shape[:3], dtype=torch.bool))
 
 
+def outlast(tracks: Tracks, t: float) -> np.ndarray:
+    return tracks.rows_until(t) < tracks.sizes
+
+
 def energy_score(members: Tensor, weights: Tensor, truth: Tensor) -> Tensor:
     """E|X − y| − E|X − X′| / 2 for each of m forecasts, from members (m, n, d), 0-or-1 weights (m, n) and y (m, d)."""
     count = weights.sum(1)
@@ -100,10 +104,10 @@ class Exam:
     def forecast(self, process: Process) -> dict[str, float]:
         """From the first time to the other three. Places are scored where the track lives, by the members that do."""
         now, *later = self.times
-        tracks = self.held_out.subset(self.held_out.lives > now)
+        tracks = self.held_out.subset(outlast(self.held_out, now))
         futures, scores = process(torch.from_numpy(tracks.at(now)), now, later, MEMBERS), []
         for t, places, alive in zip(later, *futures, strict=True):
-            lives = torch.from_numpy(tracks.lives > t)
+            lives = torch.from_numpy(outlast(tracks, t))
             weights = (alive | ~alive.any(1, keepdim=True))[lives].double()
             truth = torch.from_numpy(tracks.at(t))
             scores.append(energy_score(places[lives] / self.scale, weights, truth / self.scale))
@@ -115,8 +119,8 @@ class Exam:
     def brier(self, chances: np.ndarray) -> float:
         """Of the chances (3, m or 1) that the m tracks alive at the first time are alive at the other three."""
         now, *later = self.times
-        lives = self.held_out.lives[self.held_out.lives > now]
-        return float(((chances - (lives > np.array(later)[:, None])) ** 2).mean())
+        tracks = self.held_out.subset(outlast(self.held_out, now))
+        return float(((chances - np.array([outlast(tracks, t) for t in later])) ** 2).mean())
 
     def score(self, process: Process) -> dict[str, float]:
         starts = torch.from_numpy(self.training.starts)
@@ -129,7 +133,7 @@ class Exam:
         lives, moves = tracks.lives[ends], tracks.ends[ends] - starts
         lines = [starts[lives > t] + t / lives[lives > t, None] * moves[lives > t] for t in self.times]
         # No track is censored before the horizon, so Kaplan–Meier's estimate is the share still alive.
-        alive = (tracks.lives > np.array(self.times)[:, None]).sum(1, keepdims=True)
+        alive = np.array([[outlast(tracks, t).sum()] for t in self.times])
         return {
             "straight lines": self.midlife(list(map(torch.from_numpy, lines))),
             "the training tracks": self.midlife([torch.from_numpy(tracks.at(t)) for t in self.times]),
