@@ -93,8 +93,12 @@ def _simulate(prior: Estimate, sigma: Tensor, origins: Tensor, dt: float) -> tup
     noise = torch.randn(STEPS, *rows[0].shape[:2], len(sigma)) @ sigma.T * dt**0.5
     steps = torch.nn.functional.pad(noise, (1, 0), value=dt)
     unit = torch.nn.functional.pad(prior.drift_unit.T * dt, (1, 0))
+    before = None
     for step in steps:
-        rows.append(rows[-1] + prior.drift(rows[-1]) @ unit + step)
+        # Adams and Bashforth's step. With Euler's, the drift would be fitted to the errors of so long a step.
+        drift = prior.drift(rows[-1])
+        rows.append(rows[-1] + (drift if before is None else torch.lerp(before, drift, 1.5)) @ unit + step)
+        before = drift
     paths = torch.stack(rows, 2)
     rates = relative_rate(prior.killing(paths.flatten(1, 2))).view(*paths.shape[:3], 1) * (prior.mean_rate * dt)
     hazard = rates.cumsum(2) - (rates + rates[:, :, :1]) / 2
