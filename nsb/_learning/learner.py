@@ -63,7 +63,8 @@ def learn_prior(tracks: Tracks, columns: tuple[str, ...], horizon: float) -> tup
 
 
 def _in_users_units(estimate: Estimate, records: Records, columns: tuple[str, ...]) -> Prior:
-    duration, lengths, frame = records.scale[0], records.scale[1:, None], (columns, records.shift, records.scale)
+    duration, lengths = records.scale[0], records.scale[1:, None]
+    frame = columns, records.shift, records.scale, records.bounds
     drift = LearnedDrift(*frame, tuple(estimate.drift.averaged()), estimate.drift_unit * lengths / duration)
     killing = LearnedKilling(*frame, tuple(estimate.killing.averaged()), estimate.mean_rate / duration)
     sigma = torch.linalg.cholesky(estimate.covariance) * lengths / duration.sqrt()

@@ -32,6 +32,7 @@ class Records:
 
     Attributes:
         rows: Shape (n, 1 + d).
+        bounds: Shape (2, 1 + d): their least and greatest values.
         ends: When each row's track dies, or inf if it outlasts the horizon.
         fatal: Whether the row is a death.
         exposure: The time lived that the row stands for.
@@ -45,6 +46,7 @@ class Records:
         self.shift, self.scale = rows.mean(0), rows.std(0)
         self.scale[(rows == rows[0]).all(0)] = 1.0
         self.rows = ((rows - self.shift) / self.scale).float()
+        self.bounds = torch.stack(self.rows.aminmax(dim=0))
         self.fold = torch.randperm(len(tracks))[track] % FOLDS
 
         self.times, self.horizon = rows[:, 0] / self.scale[0], horizon / float(self.scale[0])

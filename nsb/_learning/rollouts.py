@@ -66,7 +66,7 @@ def refine(records: Records, first: Estimate) -> Estimate:
 def _score(records: Records, prior: Estimate, origins: Tensor, whitening: Tensor) -> Tensor:
     """The energy score of the later places of the living plus the Brier score of survival, from rows (folds, n)."""
     dt, sigma = records.span / STEPS, torch.linalg.cholesky(prior.covariance).float()
-    x, hazard = _simulate(prior, sigma, records.rows[origins], dt)
+    x, hazard = _simulate(prior, sigma, records.rows[origins], records.bounds, dt)
 
     origins = origins[..., None]
     wanted = records.span * torch.tensor(_LAGS, dtype=torch.float64)
@@ -87,7 +87,7 @@ def _score(records: Records, prior: Estimate, origins: Tensor, whitening: Tensor
     return records.dim**0.5 * (energy * seen).mean() + _BRIER_WEIGHT * (brier * (times <= records.horizon)).mean()
 
 
-def _simulate(prior: Estimate, sigma: Tensor, origins: Tensor, dt: float) -> tuple[Tensor, Tensor]:
+def _simulate(prior: Estimate, sigma: Tensor, origins: Tensor, bounds: Tensor, dt: float) -> tuple[Tensor, Tensor]:
     """Places and summed hazards, of shape (folds, n, STEPS + 1, particles, d or 1). Nobody is removed."""
     rows = [origins.repeat_interleave(_PARTICLES, 1)]
     noise = torch.randn(STEPS, *rows[0].shape[:2], len(sigma)) @ sigma.T * dt**0.5
@@ -96,11 +96,12 @@ def _simulate(prior: Estimate, sigma: Tensor, origins: Tensor, dt: float) -> tup
     before = None
     for step in steps:
         # Adams and Bashforth's step. With Euler's, the drift would be fitted to the errors of so long a step.
-        drift = prior.drift(rows[-1])
+        drift = prior.drift(rows[-1].clamp(*bounds))
         rows.append(rows[-1] + (drift if before is None else torch.lerp(before, drift, 1.5)) @ unit + step)
         before = drift
     paths = torch.stack(rows, 2)
-    rates = relative_rate(prior.killing(paths.flatten(1, 2))).view(*paths.shape[:3], 1) * (prior.mean_rate * dt)
+    rates = relative_rate(prior.killing(paths.flatten(1, 2).clamp(*bounds)))
+    rates = rates.view(*paths.shape[:3], 1) * (prior.mean_rate * dt)
     hazard = rates.cumsum(2) - (rates + rates[:, :, :1]) / 2
     x, hazard = (each.unflatten(1, (-1, _PARTICLES)).transpose(2, 3) for each in (paths[..., 1:], hazard))
     return x, hazard

@@ -49,12 +49,14 @@ class Learned:
     columns: tuple[str, ...]
     shift: Tensor  # (1 + d,): the mean of the tracks' rows (t, x)
     scale: Tensor  # (1 + d,): their deviation
+    bounds: Tensor  # (2, 1 + d): their range, standardised. Extrapolated past it, a drift may carry paths away
     weights: tuple[Tensor, ...]  # of a committee of one
     unit: Tensor  # turns the output into the user's units
 
     def output(self, t: Tensor, x: Tensor) -> Tensor:
         rows = (torch.column_stack([t.to(x), x]) - self.shift.to(x)) / self.scale.to(x)
-        return Committee(*(each.to(x.device) for each in self.weights))(rows.float()[None])[0].to(x)
+        rows = rows.float().clamp(*self.bounds.to(x.device))
+        return Committee(*(each.to(x.device) for each in self.weights))(rows[None])[0].to(x)
 
     def is_far(self, x: Tensor) -> Tensor:
         """Which coordinates of places (n, d) are beyond those to which the function responds."""

@@ -33,12 +33,14 @@ def known_tracks(dim, n, seed=0, steps=400, seen=0.1):
     return frame.astype({"id": int})
 
 
-def errors(prior, frame):
-    """The relative root-mean-square errors of b, σσᵀ and V, at the rows of the frame."""
+def values(prior, frame):
+    """b, σσᵀ and V, at the rows of the frame."""
     rows = torch.tensor(frame.drop(columns="id").to_numpy())
     t, x = rows[:, 0], rows[:, 1:]
-    values = [
-        (each.drift_at(t, x), each.sigma @ each.sigma.T, each.killing_at(t, x))
-        for each in (prior, known_prior(x.shape[1]))
-    ]
-    return [float((found - true).norm() / true.norm()) for found, true in zip(*values, strict=True)]
+    return prior.drift_at(t, x), prior.sigma @ prior.sigma.T, prior.killing_at(t, x)
+
+
+def errors(prior, frame):
+    """The relative root-mean-square errors of those three."""
+    pairs = zip(values(prior, frame), values(known_prior(len(prior.sigma)), frame), strict=True)
+    return [float((found - true).norm() / true.norm()) for found, true in pairs]
