@@ -84,11 +84,14 @@ class Records:
         return _LEAST_NOISE**2 * torch.where(variance > 0, variance, 1 / self.horizon)
 
     def _span(self, step: float, life: float) -> float:
-        """Half a mean life, or less if the tracks forget sooner where they were, but a few steps at least."""
+        """Half a mean life, or less if the tracks forget sooner where they were, but a few steps at least.
+
+        A span far shorter than a life would give a drift too stiff for a bridge's time steps.
+        """
         lag = life / 2
         while lag > 3 * step and self.moves(self.moving, lag / 2)[0].square().mean() > 1:
             lag /= 1.25
-        return min(max(lag, 3 * step), self.horizon)
+        return min(max(lag, 3 * step, life / 8), self.horizon)
 
 
 class Folds:

@@ -17,7 +17,7 @@ from nsb._problem.mass import ROUNDING
 from nsb._util.random import private_randomness
 
 STEPS = 12  # of a simulation over the span
-_LAGS = (0.1, 0.3, 0.55, 0.8)  # as shares of the span; the next row after each is forecast
+_LAGS = (0.2, 0.4, 0.65, 0.9)  # as shares of the span; the next row after each is forecast
 _PARTICLES = 6
 _BATCH = 32
 _CHECKED = 256
