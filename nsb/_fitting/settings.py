@@ -8,6 +8,9 @@ from typing import Any, Self
 from nsb._networks.network import Shape
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import InputError
+from nsb._util.knobs import K
+
+_CROSSINGS, _MOST_STEPS = 3.5, 128
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,15 @@ class Settings:
                 width=128 if rows >= 15_000 and not low else 64,
                 depth=3,
             )
+        if scaled.deaths is not None and scaled.deaths.structure is not None:
+            defaults = defaults.resolving(scaled.deaths.structure.thickness(scaled.noise))
         return cls(**(asdict(defaults) | chosen))
+
+    def resolving(self, thickness: float) -> Self:
+        """With enough steps that paths do not jump over deaths this thin, and fewer paths and rounds to pay for them."""
+        steps = max(self.steps, min(round(_CROSSINGS / thickness), _MOST_STEPS))
+        saving = self.steps / steps
+        return replace(self, steps=steps, paths=round(self.paths * saving**0.5), rounds=round(self.rounds * saving**0.4))
 
     def plain_shape(self, dim: int) -> Shape:
         return Shape(dim, self.width, self.depth, self.experts, frames=max(dim, 8), gain=1.0)
@@ -82,7 +93,7 @@ class Settings:
         return replace(
             self.plain_shape(len(scaled.noise)),
             gain=max(0.6 / fates.noise_variance, 1.0) if fates.survivors else 1.0,
-            frequency=2.0 if scaled.curved_ends else 0.0,
+            frequency=K.get('fr', 2.0) if scaled.curved_ends else 0.0,
             stretch=log_stretch.exp().clamp(1 / 3, 6).tolist() if log_stretch.abs().max() > 0.5 else None,
         )
 
