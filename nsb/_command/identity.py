@@ -21,7 +21,10 @@ def checkpoints_of(config: Config, case: Case, solver: Solver, processes: int) -
     stated = {"problem": config["problem"]["name"], "processes": processes}
     parts = _DATA if case.dataset else {}
     data = {part: digest({name: getattr(case.dataset, name) for name in names}) for part, names in parts.items()}
-    return Checkpoints(solver, stated | flatten({"problem": problem, "prior": prior}), data, full_key)
+    checkpoints = Checkpoints(solver, stated | flatten({"problem": problem, "prior": prior}), data, full_key)
+    if case.learned:
+        checkpoints.identity["learned"] = case.learned
+    return checkpoints
 
 
 def _is_file(key: str, value: Any) -> bool:

@@ -1,18 +1,33 @@
-"""prior=learned: which tracks the prior is learned from."""
+"""prior=learned: the tracks that the prior is learned from, and its keeping between two sittings of a run."""
 
-from nsb._bridge.saved_prior import PARTS
+from pathlib import Path
+from typing import Any
+
+from nsb._bridge.saved_prior import PARTS, pack_prior, unpack_parts
 from nsb._command.config import Config, given
 from nsb._data import Dataset, Tracks
+from nsb._fitting.checkpoint import digest, read_entry
+from nsb._fitting.folder import Folder
 from nsb._learning.learner import prior_for
 from nsb._learning.posing import read_under
 from nsb._problem.prior import Prior
 from nsb._util.errors import InputError
 
 
-def learned_prior(config: Config, dataset: Dataset) -> tuple[Prior, list[str]]:
+def learned_prior(config: Config, dataset: Dataset) -> tuple[Prior, list[str], dict[str, Any]]:
+    """The prior, sentences about it, and its entry in the checkpoints.
+
+    A resumed run takes it from there, since another processor's rounding would learn a slightly different one.
+    """
     source, notes = _other_tracks(config, dataset)
+    tracks = source or dataset.training_tracks()
+    checksum = digest({"bounds": tracks.bounds, "times": tracks.times, "positions": tracks.positions})
+    checkpoint = Folder(Path(config["out"]).expanduser()).checkpoint if config["resume"] and config["out"] else None
+    entry = read_entry(checkpoint, "learned") if checkpoint and checkpoint.exists() else None
+    if entry and entry["tracks"] == checksum:
+        return Prior(**unpack_parts(entry["prior"])), [*notes, "The learned prior is the checkpoint's."], entry
     prior, choices = prior_for(dataset, source)
-    return prior, notes + choices
+    return prior, notes + choices, {"tracks": checksum, "prior": pack_prior(prior)}
 
 
 def _other_tracks(config: Config, dataset: Dataset) -> tuple[Tracks | None, list[str]]:

@@ -33,6 +33,8 @@ class Case:
     exact: Mixture | None = None
     origins: list[float] | None = None
     """A death whose origins are worth drawing, if the user names none."""
+    learned: dict[str, Any] | None = None
+    """What the checkpoints keep of a learned prior."""
 
 
 def build_case(config: Config) -> Case:
@@ -53,13 +55,13 @@ def build_case(config: Config) -> Case:
     read: Callable[..., Dataset] = read_table_problem if name == "table" else read_tracks_problem
     arguments = _with_defaults(read, values)
     dataset = read(**arguments)
-    learned, lessons = learned_prior(config, dataset) if learns else (None, [])
+    learned, lessons, entry = learned_prior(config, dataset) if learns else (None, [], None)
     prior, choices = build_prior(stated, learned, dataset)
     problem = dataset.problem(prior)
     mapped = shipped and name == "storms" and problem.columns == ("lon", "lat") and problem.horizon >= _NEWFOUNDLAND[0]
     credit = [_TYPHOONS_CREDIT] if shipped and name == "typhoons" else []
     notes = [*credit, *dataset.summary, *lessons, *problem.notes, *choices]
-    return Case(problem, arguments, notes, dataset, origins=_NEWFOUNDLAND if mapped else None)
+    return Case(problem, arguments, notes, dataset, origins=_NEWFOUNDLAND if mapped else None, learned=entry)
 
 
 def _paper(values: dict[str, Any], stated: dict[str, Any], seed: int) -> Case:

@@ -97,6 +97,11 @@ class Checkpoints:
         return bool(gaps.abs().max() < 1e-3)  # another processor rounds differently
 
 
+def read_entry(path: Path, name: str) -> Any:
+    """What a caller added to the `identity` of this checkpoint, or None."""
+    return _ARCHIVE.read(path).get(name)
+
+
 def digest(arrays: dict[str, np.ndarray | None]) -> str:
     found = hashlib.sha256()
     for name, array in arrays.items():

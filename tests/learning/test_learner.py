@@ -27,7 +27,8 @@ def test_smooth_tracks_get_the_noise_with_which_they_spread():
     frame = {"id": np.tile(np.arange(n), steps + 1), "t": np.arange(steps + 1).repeat(n) * dt, "x": x.flatten()}
     prior = nsb.Prior.from_tracks(frame, horizon=9.9)
     assert prior.killing == 0
-    moves = of_prior(prior, 10)(torch.from_numpy(x[0, :, None]), 0, [3.0], 10).places[0, ..., 0] - x[0, :, None]
+    starts = torch.from_numpy(x[0, :, None])
+    moves = of_prior(prior, 10)(starts, 0, [3.0], 10).places[0, ..., 0] - starts
     # Single increments would give 0.3. No diffusion is right at every lag: σ² is 0.74 at a lag of 1, and 1.6 at 5.
     assert float(moves.var()) == pytest.approx(2 * (3 - 1 + np.exp(-3)), rel=0.25)
 
@@ -70,9 +71,9 @@ def test_bare_endpoints_count_in_the_problem_and_not_in_the_prior(hasty):
 
 def test_learning_neither_depends_on_the_callers_state_nor_changes_it(hasty):
     frame = known_tracks(1, 30)
-    first = values(nsb.Prior.from_tracks(frame), frame)
+    first = values(nsb.Prior.from_tracks(frame, horizon=HORIZON), frame)
     state = torch.manual_seed(5).get_state()
     with torch.inference_mode():
-        prior = nsb.Prior.from_tracks(frame)
+        prior = nsb.Prior.from_tracks(frame, horizon=HORIZON)
     assert torch.get_rng_state().equal(state)
     assert all(map(torch.equal, first, values(prior, frame)))

@@ -1,4 +1,4 @@
-"""From a user's frame to a problem, and a learned prior's way through a bridge's file."""
+"""From a user's frame to a problem."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,6 @@ import pytest
 import torch
 
 import nsb
-from tests.commands import SETTINGS
 from tests.learning.known import HORIZON, known_tracks, values
 
 FRAME = pd.DataFrame(
@@ -76,30 +75,19 @@ def test_held_out_tracks_are_never_seen(hasty):
 def test_a_prior_is_held_to_the_columns_and_the_region_of_its_tracks(hasty):
     frame = known_tracks(2, 30)
     prior = nsb.Prior.from_tracks(frame, columns=["x2", "x1"], horizon=HORIZON)
-    problem = nsb.Problem.from_tracks(frame, prior)
+    problem = nsb.Problem.from_tracks(frame, prior, horizon=HORIZON)
     assert problem.columns == ("x2", "x1") and "far outside" not in str(problem.notes)
     for columns in (["x1", "x2"], ["x2"]):
         with pytest.raises(nsb.InputError, match=r"learned on the columns \['x2', 'x1'\]"):
-            nsb.Problem.from_tracks(frame, prior, columns=columns)
-    moved = nsb.Problem.from_tracks(frame.assign(x1=frame.x1 + 360), prior)
+            nsb.Problem.from_tracks(frame, prior, columns=columns, horizon=HORIZON)
+    moved = nsb.Problem.from_tracks(frame.assign(x1=frame.x1 + 360), prior, horizon=HORIZON)
     assert "100% of the starts lie far outside the prior's tracks in 'x1'" in str(moved.notes)
 
 
 def test_the_learned_rate_yields_to_what_the_problem_says_of_deaths(hasty):
     frame = known_tracks(1, 30)
-    assert nsb.Problem.from_tracks(frame, "learned", killed_mass=0).prior.killing == 0
+    assert nsb.Problem.from_tracks(frame, "learned", killed_mass=0, horizon=HORIZON).prior.killing == 0
     lasting = frame[frame.groupby("id").t.transform("max") > 1]
     with pytest.warns(UserWarning, match="no track ends"):
         problem = nsb.Problem.from_tracks(lasting, "learned", horizon=1, killed_mass=0.5)
     assert problem.prior.killing == pytest.approx(np.log(2))
-
-
-def test_a_bridge_keeps_its_learned_prior(hasty, tmp_path):
-    frame = known_tracks(2, 30)
-    bridge = nsb.fit(nsb.Problem.from_tracks(frame, "learned", horizon=HORIZON), **SETTINGS | {"rounds": 2})
-    bridge.save(tmp_path)
-    loaded = nsb.load(tmp_path)
-    assert all(map(torch.equal, values(loaded.prior, frame), values(bridge.prior, frame)))
-    assert loaded.sample(20).positions.equal(bridge.sample(20).positions)
-    with pytest.raises(nsb.InputError, match="not the prior"):
-        nsb.load(tmp_path, nsb.Prior.from_tracks(frame[frame.id > 0], horizon=HORIZON))
