@@ -5,8 +5,8 @@ from statistics import fmean
 from typing import Self
 
 from nsb._samples.scaled_problem import ScaledProblem
-from nsb._util.knobs import K
 
+LEADING = 0.3  # with more weight on matching than this, Feynman–Kac no longer sets the values of log φ
 _WINDOW = 5  # rounds
 # The lags at which the two estimates weigh the same. Deaths bear more, since their network can wait for φ.
 _EVEN_WITH_SURVIVORS, _EVEN_WITHOUT = 1.0, 3.0
@@ -30,9 +30,9 @@ class Blend:
     @classmethod
     def of(cls, scaled: ScaledProblem, history: list[dict[str, float]]) -> Self:
         lag = fmean(each["lag"] for each in history[-_WINDOW:]) if history else float(scaled.fates.survivors)
-        even = K.get("even", _EVEN_WITH_SURVIVORS if scaled.fates.survivors else _EVEN_WITHOUT)
+        even = _EVEN_WITH_SURVIVORS if scaled.fates.survivors else _EVEN_WITHOUT
         distrust = _rounded(lag**2 / (lag**2 + even**2))
-        floors = [_CURVED_SURVIVORS if each is scaled.survivors else K.get("ld", _CURVED_DEATHS) for each in scaled.curved_ends]
+        floors = [_CURVED_SURVIVORS if each is scaled.survivors else _CURVED_DEATHS for each in scaled.curved_ends]
         return cls(distrust, max([distrust, *floors]))
 
     @property
@@ -46,7 +46,7 @@ class Blend:
 
     @property
     def backward_paths(self) -> float:
-        return K.get("bp", 1.5) * self.matching**0.75
+        return 1.5 * self.matching**0.75
 
     @property
     def batch_shares(self) -> tuple[float, float]:
@@ -56,7 +56,7 @@ class Blend:
 
     def death_pace(self, lag: float) -> float:
         """On forward paths Λ must not run ahead of φ, or the two chase each other. Backward paths do not mind."""
-        return max(min(K.get("tol", _TOLERATED_LAG) / max(lag, 1e-12), 1.0) ** 2, self.distrust)
+        return max(min(_TOLERATED_LAG / max(lag, 1e-12), 1.0) ** 2, self.distrust)
 
 
 def _rounded(weight: float) -> float:

@@ -9,7 +9,6 @@ from nsb._process.ensemble import Ensemble, death_chances
 from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.draws import Draws
-from nsb._util.knobs import K
 from nsb._util.random import resample
 
 _SHORTEST_LIFE = 0.002
@@ -53,7 +52,7 @@ def thin_networks(potentials: Potentials, scaled: ScaledProblem, stride: float) 
     kept = 2 * sum(len(planes) for planes, _ in _planes(scaled))
     if 0 < kept < len(scaled.noise):
         for network in _sine_networks(potentials):
-            network.thin(kept, K.get("nuc", _THINNING) * stride)
+            network.thin(kept, _THINNING * stride)
 
 
 def _planes(scaled: ScaledProblem) -> list[tuple[Tensor, Tensor]]:

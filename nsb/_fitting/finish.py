@@ -7,6 +7,7 @@ import torch
 
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.report import Report
+from nsb._fitting.blend import LEADING
 from nsb._fitting.calibration import calibrate, set_levels
 from nsb._fitting.settings import Settings
 from nsb._problem.marginals import is_atomic
@@ -19,7 +20,7 @@ from nsb._verdict.advice import Training
 from nsb._verdict.measurements import Measurements
 from nsb._verdict.verdict import judge
 
-_MATCHED = 0.3  # with more weight on matching than this, log φ has not learned its own level
+_FINISHING_STEPS = 1024  # over all batches, so that fine steps get fewer
 _REFINEMENT = 2  # a bridge samples with this many time steps for each one in training
 
 
@@ -40,7 +41,8 @@ def finished(draft: Bridge, trained: Potentials, scaled: ScaledProblem, settings
     """The effort follows the number of rounds, so that a short trial stays short."""
     potentials = deepcopy(trained, {id(scaled.dynamics): scaled.dynamics})  # users' functions may not copy
     steps, rounds = draft.steps, draft.report.rounds
-    batches, size = min(max(rounds // 12, 4), 24), min(max(2 * settings.paths, 256), 1024)
+    batches = min(max(rounds // 12, 4), 24, max(_FINISHING_STEPS // steps, 10))
+    size = min(max(2 * settings.paths, 256), 1024)
     extra = 2 * (batches - 4)
 
     def fresh(with_grad: bool = False) -> Ensemble:
@@ -48,7 +50,7 @@ def finished(draft: Bridge, trained: Potentials, scaled: ScaledProblem, settings
         times, _ = with_times(times, times[1] / times.new_tensor([4, 16, 64]))  # for the density's first moments
         return simulate(potentials, scaled.starts.draw(size).x.to(times), times, with_grad and scaled.smooth)
 
-    matched = bool(draft.history) and draft.history[-1].get("matching", 0) > _MATCHED
+    matched = bool(draft.history) and draft.history[-1].get("matching", 0) > LEADING
     if scaled.fates.killed_mass:
         calibrate(potentials, fresh, settings, batches, batches + extra, retrain=extra > 0 and not matched)
     if matched:

@@ -1,4 +1,4 @@
-"""The half-step for Λ̂ = Vφ̂, which meets ΛΛ̂ = Q. Each function returns one loss for each update.
+"""The half-step for Λ̂: the paper's FS2, or Λ̂ = Vφ̂ with ΛΛ̂ = Q. Each function returns one loss for each update.
 
 The living are a sample of φφ̂, so a classifier of the data against them has the log odds log(Q / φφ̂) = G − log φ. The
 log φ in those odds cancels against that in the living's weights, so it is read once, before φ moves.
@@ -11,10 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nsb._fitting.blend import Blend
 from nsb._networks.density_ratio import logistic_loss
 from nsb._process.backward import BackwardPaths, BackwardProcess
 from nsb._process.ensemble import Ensemble
 from nsb._process.potentials import Potentials
+from nsb._samples.sources import Source
 from nsb._util.draws import Draws
 from nsb._util.random import resample
 
@@ -31,13 +33,25 @@ class _Side(NamedTuple):
 
 @torch.no_grad()
 def death_losses(
-    potentials: Potentials, deaths: Draws, forward: Ensemble, backward: BackwardPaths | None, share: float, batch: int
+    potentials: Potentials,
+    source: Source | None,
+    forward: Ensemble,
+    backward: BackwardPaths | None,
+    blend: Blend,
+    updates: int,
+    batch: int,
 ) -> Iterator[Tensor]:
-    """Fit G = log VΛ by the logistic loss of the deaths against the living, with the logits G − log φ.
+    """Fit G = log VΛ to the present φ, by FS2 and the constraint on the deaths:
 
-    The living are the forward nodes with their Girsanov weights and, for this `share`, the backward nodes.
+        Λ = Q / Λ̂ = Q / Vφ̂,   so that   G − log φ = log(Q / φφ̂).
+
+    The loss is the logistic one of the deaths against the living, with the logits G − log φ. The living are the
+    forward nodes with their Girsanov weights and, as far as the `blend` distrusts those, the backward nodes.
     """
-    n, mass = len(deaths.t), potentials.fates.killed_mass
+    if source is None:
+        return iter(())
+    n, mass, share = updates * batch, potentials.fates.killed_mass, blend.distrust
+    deaths = source.draw(n).to(forward.x)
 
     def tilt(log_rate: Tensor) -> Tensor:
         """The living are drawn mostly where the model kills, since a classifier learns least from easy cases."""
@@ -88,8 +102,8 @@ def reversal_losses(process: BackwardProcess, paths: Ensemble, updates: int, bat
         twins = increments[nodes], increments[nodes] - 2 * noise.solve(noises[nodes])
         grads = process.grad_log_phi_hat(t.repeat(2), torch.cat([x, x - 2 * noises[nodes]])).chunk(2)
         dt = steps[nodes // count, None]
-        misses = torch.stack([noise.transposed_times(grad) + step / dt for grad, step in zip(grads, twins, strict=True)])
-        yield (misses.square().sum(2) * (t + 0.01)).mean() / 2
+        misses = [noise.transposed_times(grad) + step / dt for grad, step in zip(grads, twins, strict=True)]
+        yield (torch.stack(misses).square().sum(2) * (t + 0.01)).mean() / 2
 
 
 def _classify(

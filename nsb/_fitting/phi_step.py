@@ -1,20 +1,54 @@
-"""The half-step for φ, which solves ∂ₜφ + Lφ − Vφ + VΛ = 0. Each function yields one loss for each update."""
+"""The half-step for φ: the paper's FS1, or ∂ₜφ + Lφ − Vφ + VΛ = 0. Each function yields one loss for each update."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 from torch.nn.functional import huber_loss
 
+from nsb._fitting.blend import LEADING, Blend
+from nsb._fitting.lambda_step import survivor_losses
 from nsb._process.backward import BackwardPaths, bismut
 from nsb._process.ensemble import CLIP, Ensemble, Targets
 from nsb._process.potentials import Potentials
-from nsb._util.knobs import K
+from nsb._samples.sources import Source
 from nsb._util.random import resample
 
 _START_SHARE = 0.05  # of the nodes that train φ: an error in φ(0, ·) is the only one that biases Λ
 _DYING = 1.5  # where particles die, an error in log φ is an error in the log killing rate, so φ trains more there
 _FINEST = 0.01  # as a share of the prior's variance
+_PATHWISE = 0.1  # its weight, beside that of matching
+
+
+def phi_losses(
+    potentials: Potentials,
+    survivors: Source | None,
+    forward: Ensemble,
+    targets: Targets,
+    backward: BackwardPaths | None,
+    blend: Blend,
+    updates: int,
+    batch: int,
+) -> Iterator[Tensor]:
+    """Fit log φ to the present Λ, by FS1:
+
+        φ(t, x) = E[ ∫ₜᵀ VΛ exp(−∫ V) ds + φ(T, X_T) exp(−∫ V) | Xₜ = x ].
+
+    The loss is the `blend` of the estimates below. Survivors set φ(T, ·) by matching, and by their classifier.
+    """
+    matched, collected = (max(math.ceil(batch * share), 2) for share in blend.batch_shares)
+    terms = []
+    if backward is not None:
+        terms.append((blend.matching, matching_losses(potentials, backward, updates, matched)))
+    if blend.matching > LEADING:
+        terms.append((_PATHWISE * blend.matching, pathwise_losses(potentials, forward, updates, matched // 3 + 1)))
+    if blend.feynman_kac:
+        terms.append((blend.feynman_kac, feynman_kac_losses(potentials, forward, targets, updates, collected)))
+    if blend.feynman_kac and survivors is not None:
+        rows = survivors.draw(updates * collected).to(forward.x)
+        terms.append((blend.feynman_kac, survivor_losses(potentials, rows, forward, collected)))
+    return (torch.stack([weight * next(losses) for weight, losses in terms]).sum() for _ in range(updates))
 
 
 def feynman_kac_losses(
@@ -53,7 +87,7 @@ def matching_losses(potentials: Potentials, paths: BackwardPaths, updates: int, 
     if fates.survivors:
         # Near T the targets hold the finest detail and the most noise, so they get more nodes of less weight.
         left = 1 - paths.nodes.t + min(fates.end_variance / max(fates.noise_variance, 1e-9), _FINEST)
-        density, precision = density * left ** (-1 / 3), left ** K.get("p", 0.6)
+        density, precision = density * left ** (-1 / 3), left ** 0.6
     precision = precision * density.sum() / len(paths.lives)
     for nodes in resample(density, updates * batch).split(batch):
         t, x = paths.nodes.at(nodes)

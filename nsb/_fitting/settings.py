@@ -8,9 +8,9 @@ from typing import Any, Self
 from nsb._networks.network import Shape
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import InputError
-from nsb._util.knobs import K
 
-_CROSSINGS, _MOST_STEPS = 3.5, 128
+_RESOLUTION = 3.5  # the steps, times the deaths' thickness over the prior's spread
+_MOST_STEPS = 128
 
 
 @dataclass(frozen=True)
@@ -87,10 +87,11 @@ class Settings:
         )
 
     def resolving(self, thickness: float) -> Self:
-        """With enough steps that paths do not jump over deaths this thin, and fewer paths and rounds to pay for them."""
-        steps = max(self.steps, min(round(_CROSSINGS / thickness), _MOST_STEPS))
+        """With so many steps that paths do not jump over deaths this thin, and fewer paths and rounds to pay."""
+        steps = max(self.steps, min(round(_RESOLUTION / thickness), _MOST_STEPS))
         saving = self.steps / steps
-        return replace(self, steps=steps, paths=round(self.paths * saving**0.5), rounds=round(self.rounds * saving**0.4))
+        paths, rounds = round(self.paths * saving**0.5), round(self.rounds * saving**0.4)
+        return replace(self, steps=steps, paths=paths, rounds=rounds)
 
     def plain_shape(self, dim: int) -> Shape:
         return Shape(dim, self.width, self.depth, self.experts, frames=max(dim, 8), gain=1.0)
@@ -101,7 +102,7 @@ class Settings:
         return replace(
             self.plain_shape(len(scaled.noise)),
             gain=max(0.6 / fates.noise_variance, 1.0) if fates.survivors else 1.0,
-            frequency=K.get('fr', 2.0) if scaled.curved_ends else 0.0,
+            frequency=2.0 if scaled.curved_ends else 0.0,
             stretch=log_stretch.exp().clamp(1 / 3, 6).tolist() if log_stretch.abs().max() > 0.5 else None,
         )
 

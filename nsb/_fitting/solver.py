@@ -15,9 +15,9 @@ from nsb._bridge.bridge import Bridge
 from nsb._fitting.blend import Blend
 from nsb._fitting.ends import aim_networks, backward_fractions, draw_ends, thin_networks
 from nsb._fitting.finish import finished, unfinished
-from nsb._fitting.lambda_step import death_losses, reversal_losses, survivor_losses
+from nsb._fitting.lambda_step import death_losses, reversal_losses
 from nsb._fitting.offsets import fate_masses, level_errors, match_masses
-from nsb._fitting.phi_step import feynman_kac_losses, matching_losses, pathwise_losses
+from nsb._fitting.phi_step import phi_losses
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings, check_seed
 from nsb._fitting.size import check_size
@@ -31,7 +31,6 @@ from nsb._process.ensemble import Ensemble, Targets, feynman_kac, simulate
 from nsb._process.potentials import Fates, Potentials, from_format_1
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import TrainingError
-from nsb._util.knobs import K
 from nsb._util.random import stream
 
 _LARGEST_GRADIENT = 10.0
@@ -102,28 +101,30 @@ class Solver(LightningModule):
 
     def _round(self) -> dict[str, float]:
         """One round of proportional fitting. docs/method.md follows it step by step."""
-        potentials, pace = self.potentials, self.schedule.pace(self.rounds_done)
-        blend = Blend.of(self.scaled, self.history)
+        potentials, scaled, settings = self.potentials, self.scaled, self.settings
+        blend, batch = Blend.of(scaled, self.history), self._own(settings.batch)
+        pace = self.schedule.pace(self.rounds_done)
+        rate = pace * settings.learning_rate
 
         forward = self._forward_paths(blend)
         targets = feynman_kac(potentials, forward)
         masses, level_error, metrics = self._measure(forward, targets)
         backward = self._backward_paths(forward, blend) if blend.matching else None
 
-        phi = self._phi_losses(forward, targets, backward, blend)
-        deaths = self._death_losses(forward, backward, blend)
-
-        metrics["phi_loss"] = self._descend(potentials.phi, phi, pace, "the loss of log φ")
+        fs1 = phi_losses(potentials, scaled.survivors, forward, targets, backward, blend, settings.updates, batch)
+        fs2 = death_losses(potentials, scaled.deaths, forward, backward, blend, settings.source_updates, batch)
+        metrics["phi_loss"] = self._descend(potentials.phi, fs1, rate, "the loss of log φ")
         if potentials.death is not None:
-            gentle = pace * blend.death_pace(metrics["lag"])
-            metrics["lambda_hat_loss"] = self._descend(potentials.death, deaths, gentle, "the loss of log Λ̂")
+            gentle = rate * blend.death_pace(metrics["lag"])
+            metrics["lambda_hat_loss"] = self._descend(potentials.death, fs2, gentle, "the loss of log Λ̂")
         if backward is not None:
-            self._descend(self.backward_process.network, self._reversal_losses(forward), pace, "the loss of log φ̂")
-        thin_networks(potentials, self.scaled, pace * self.settings.learning_rate * self.settings.updates)
+            reversal = reversal_losses(self.backward_process, forward, _REVERSAL_UPDATES, batch // 3 + 1)
+            self._descend(self.backward_process.network, reversal, rate, "the loss of log φ̂")
+
+        thin_networks(potentials, scaled, rate * settings.updates)
         match_masses(potentials, masses, _DAMPING * pace, _LEAK)
         potentials.levels += blend.matching / 2 * level_error
-        learning_rate = pace * self.settings.learning_rate
-        return metrics | {"matching": blend.matching, "learning_rate": learning_rate, "steps": self.schedule.steps}
+        return metrics | {"matching": blend.matching, "learning_rate": rate, "steps": self.schedule.steps}
 
     def _forward_paths(self, blend: Blend) -> Ensemble:
         starts = self.scaled.starts.draw(self._own(self.settings.paths * blend.forward_paths)).x.to(self.device)
@@ -148,41 +149,14 @@ class Solver(LightningModule):
         self._require_finite(reached, "the backward paths")
         return self.backward_process.land(paths, reached)
 
-    def _phi_losses(
-        self, forward: Ensemble, targets: Targets, backward: BackwardPaths | None, blend: Blend
-    ) -> Iterator[Tensor]:
-        potentials, updates = self.potentials, self.settings.updates
-        matched, collected = (self._own(self.settings.batch * share) for share in blend.batch_shares)
-        terms = []
-        if backward is not None:
-            terms.append((blend.matching, matching_losses(potentials, backward, updates, matched)))
-        if blend.matching > 0.3 and K.get("pw", 0.1):
-            terms.append((K.get("pw", 0.1) * blend.matching, pathwise_losses(potentials, forward, updates, matched // 3)))
-        if blend.feynman_kac:
-            terms.append((blend.feynman_kac, feynman_kac_losses(potentials, forward, targets, updates, collected)))
-        if blend.feynman_kac and self.scaled.survivors is not None:
-            survivors = self.scaled.survivors.draw(updates * collected).to(forward.x)
-            terms.append((blend.feynman_kac, survivor_losses(potentials, survivors, forward, collected)))
-        return (torch.stack([weight * next(losses) for weight, losses in terms]).sum() for _ in range(updates))
-
-    def _death_losses(self, forward: Ensemble, backward: BackwardPaths | None, blend: Blend) -> Iterator[Tensor]:
-        if self.scaled.deaths is None:
-            return iter(())
-        batch = self._own(self.settings.batch)
-        deaths = self.scaled.deaths.draw(self.settings.source_updates * batch).to(forward.x)
-        return death_losses(self.potentials, deaths, forward, backward, blend.distrust, batch)
-
-    def _reversal_losses(self, forward: Ensemble) -> Iterator[Tensor]:
-        return reversal_losses(self.backward_process, forward, _REVERSAL_UPDATES, self._own(self.settings.batch / 3))
-
     def _own(self, count: float) -> int:
         """This rank's part of a number of rows."""
         return max(math.ceil(count / self.trainer.world_size), 2)
 
-    def _descend(self, network: torch.nn.Module, losses: Iterator[Tensor], pace: float, name: str) -> float:
+    def _descend(self, network: torch.nn.Module, losses: Iterator[Tensor], rate: float, name: str) -> float:
         optimiser, seen = self.trainer.optimizers[self._networks().index(network)], []
         (group,) = optimiser.param_groups
-        group["lr"] = pace * self.settings.learning_rate
+        group["lr"] = rate
         for loss in losses:
             self.manual_backward(loss)
             # Ranks share their gradients, so all of them see a non-finite loss here.

@@ -68,7 +68,7 @@ class Network(nn.Module):
 
     @torch.no_grad()
     def thin(self, kept: int, amount: float) -> None:
-        """Shrink all but the first layer's `kept` main directions, so that it forgets those that no gradient holds up."""
+        """Shrink all but the first layer's `kept` main directions: those that no gradient holds up then fade."""
         weights = self.first[:, : self.shape.dim]
         left, values, right = torch.linalg.svd(weights.cpu(), full_matrices=False)
         values[kept:] = (values[kept:] - amount * math.sqrt(self.shape.width)).clamp_min(0)

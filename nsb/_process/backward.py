@@ -10,11 +10,13 @@ from nsb._networks.network import Network, Shape
 from nsb._networks.passes import field
 from nsb._process.clock import cell_widths
 from nsb._process.dynamics import Dynamics
-from nsb._process.euler import Stepper, integrate
+from nsb._process.euler import Displacement, Stepper, integrate
 from nsb._util.draws import Draws
+from nsb._util.random import resample
 
 _MEMORY = 0.8  # of the running moments
 _RIDGE = 1e-4
+_FENCE = 2.0  # times the farthest end
 
 
 @dataclass(frozen=True)
@@ -63,15 +65,24 @@ class BackwardProcess(nn.Module):
 
     @torch.no_grad()
     def simulate(self, ends: Draws, observed: Tensor, fractions: Tensor) -> BackwardPaths:
+        """A confining drift is explosive in reverse, wherever φ̂ is not yet there to hold it.
+
+        So paths are fenced in, far from the data, and those that reach the fence give way to copies of the others.
+        """
+        fence = _FENCE * ends.x.abs().max().clamp_min(4)
         times, last = fractions[:, None] * ends.t, len(fractions) - 1
         stepper, steps = Stepper(self.dynamics, ends.x, backward=True), times.diff(dim=0)[..., None]
 
-        def advance(count: int, x: Tensor, draw: Tensor) -> Tensor:
+        def advance(count: int, x: Tensor, draw: Tensor) -> Displacement:
             t, dt = times[last - count], steps[last - count - 1]
             move = stepper(t, dt, x, self.grad_log_phi_hat(t, x), draw)
-            return move.displacement + dt * self.dynamics.divergence(t, x)
+            drift = move.displacement.drift + dt * self.dynamics.divergence(t, x)
+            return replace(move.displacement, drift=drift.clamp(-fence - x, fence - x))
 
-        return BackwardPaths(fractions, ends.t, integrate(advance, ends.x, range(last + 1)).flip(0), observed)
+        x = integrate(advance, ends.x, range(last + 1)).flip(0)
+        strays = x.abs().amax((0, 2)) > 0.9 * fence
+        rows = torch.where(strays, resample(~strays + 1e-12, len(strays)), torch.arange(len(strays), device=x.device))
+        return BackwardPaths(fractions, ends.t[rows], x[:, rows], observed[rows])
 
     def land(self, paths: BackwardPaths, reached: Tensor) -> BackwardPaths:
         """Bend the paths so that they start with the mean and covariance of ρ₀, given the moments that they `reached`.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nsb._process.clock import cell_widths
-from nsb._process.euler import Stepper, girsanov_log_weight, integrate
+from nsb._process.euler import Displacement, Stepper, girsanov_log_weight, integrate
 from nsb._process.potentials import OnGrid, Potentials
 from nsb._util.draws import Draws
 
@@ -99,7 +99,7 @@ def simulate(potentials: Potentials, starts: Tensor, times: Tensor, with_grad: b
             antithetic.append(grid.phi.field(node, mirrored).grad.sub_(grad).mul_(-0.5))
         return grad
 
-    def advance(node: int, x: Tensor, draw: Tensor) -> Tensor:
+    def advance(node: int, x: Tensor, draw: Tensor) -> Displacement:
         move = stepper(times[node], steps[node], x, visit(node, x), draw)
         squared_controls.append(torch.linalg.vecdot(stepper.control, stepper.control))
         increments.append(move.increment)

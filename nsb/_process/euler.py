@@ -20,9 +20,6 @@ class Displacement:
     drift: Tensor
     diffusion: Callable[[Tensor], Tensor]
 
-    def __add__(self, drift: Tensor) -> "Displacement":
-        return Displacement(self.drift + drift, self.diffusion)
-
     def at(self, draw: Tensor) -> Tensor:
         return self.drift + self.diffusion(draw)
 

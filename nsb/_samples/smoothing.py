@@ -124,12 +124,12 @@ def smooth(sample: Sample, jitter: float) -> Smoothed:
         raw, real = Smoothed.of(kept, structure, jitter), critic(held.some(_SCORED)).sigmoid()
         wanted = real.mean() - real.std() * math.sqrt(1 / len(real) + 1 / _SCORED)
 
-        def is_real(**fidelities: float) -> bool:
-            return bool(critic(replace(raw, **fidelities).draw(_SCORED)).sigmoid().mean() >= wanted)
+        def is_real(along: float, across: float) -> bool:
+            return bool(critic(replace(raw, along=along, across=across).draw(_SCORED)).sigmoid().mean() >= wanted)
 
-        along = across = _least(lambda rho: is_real(across=rho), 0.0)
+        along = across = _least(lambda rho: is_real(1.0, rho), 0.0)
         if structure.planes is not None:
-            along = _least(lambda rho: is_real(along=rho, across=across), across)
+            along = _least(lambda rho: is_real(rho, across), across)
     if len(sample) <= 2 * affordable(sample.rows.x.shape[1]):
         structure.mixture.improve(sample.some(len(sample)), 5)
     return replace(Smoothed.of(sample, structure, jitter), along=along, across=across)
@@ -148,7 +148,8 @@ def survey(kept: Sample, held: Sample, jitter: float) -> tuple[Structure, Critic
     if structure.misfit and dim > 2:
         axes, strengths = find_planes([critic.whiten(fitted)], [critic.whiten(checked)], critic.whitener, 1.0)
         if (strong := strengths > _STRONG).any():
-            structure = replace(structure, planes=axes[strong].mT @ critic.whitener[1:, 1:], strengths=strengths[strong])
+            planes = axes[strong].mT @ critic.whitener[1:, 1:]
+            structure = replace(structure, planes=planes, strengths=strengths[strong])
     return structure, critic
 
 

@@ -11,7 +11,6 @@ from nsb._process.clock import BINS
 from nsb._process.dynamics import Units
 from nsb._samples.smoothing import FEWEST, Structure, is_plentiful, smooth, survey, time_jitter, time_shares
 from nsb._util.draws import Draws, Sample
-from nsb._util.knobs import K
 
 _MOST_HELD = 10_000
 _SURVEYED = 32_000  # draws of a law
@@ -78,7 +77,6 @@ def _smoothed(sample: Sample, held: Draws | None, timed: bool) -> Source:
     else:
         law = smooth(sample, jitter)
         draw, error, structure = law.draw, law.sampling_error(), law.structure
-        if K.get("say"): print("rho", law.along, law.across, "misfit", structure.misfit, "size", structure.mixture.size, "planes", structure.strengths, "var", structure.variance)
     # What no mixture holds is learned at about the rate of a kernel estimate.
     return Source(draw, shares, held, error + 3 * structure.misfit / sample.worth**0.5, structure, sample)
 
