@@ -54,7 +54,7 @@ def _draw_fate(grid: Sequence[Axes], fate: Sides, names: Sequence[str]) -> None:
     limits = np.column_stack([ranges.min((0, 1)) - 0.2, ranges.max((0, 1)) + 0.2])
     labels = [_label(direction * rows[0].std(0), names) for direction in fate.directions]
     dots = min(_DOTS, *map(len, clouds))
-    edges = np.linspace(*limits[0], int(np.clip(dots**0.5, 8, 50)))
+    edges = np.linspace(limits[0, 0], limits[0, 1], int(np.clip(dots**0.5, 8, 50)))
     for axes, cloud, points, ink, whose in zip(grid, clouds, values, (DATA, colour), ("data", "bridge"), strict=False):
         heights, _ = np.histogram(points[:, 0], edges, weights=cloud.weights, density=True)
         grid[2].stairs(heights, edges, color=ink, label="data" if whose == "data" else f"the bridge's {fate.name}")
@@ -63,7 +63,7 @@ def _draw_fate(grid: Sequence[Axes], fate: Sides, names: Sequence[str]) -> None:
             continue
         chosen = np.random.default_rng(0).permutation(len(cloud))[:dots]
         areas = np.clip(80 / dots**0.5, 1, 14) * np.clip(cloud.weights[chosen] / cloud.weights.mean(), 0.05, 20)
-        axes.scatter(*points[chosen].T, s=areas, color=ink, linewidths=0, rasterized=True)
+        axes.scatter(points[chosen, 0], points[chosen, 1], s=areas, color=ink, linewidths=0, rasterized=True)
         axes.set(xlim=limits[0], ylim=limits[1], title=f"{fate.name.capitalize()} of the {whose}")
         name_axes(axes, *labels)
     grid[2].set_title(f"Told apart with AUC {fate.auc:.2f}")

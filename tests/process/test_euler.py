@@ -61,7 +61,7 @@ def test_a_move_is_the_priors_drift_and_the_noise_of_its_increment(backward):
     drift = (-0.1 if backward else 0.1) * dynamics.drift(t, x)
     torch.testing.assert_close(move.displacement.at(draw), drift + noise.times(move.increment))
     control = noise.times(noise.transposed_times(grad))
-    torch.testing.assert_close((move.displacement + x).drift, x + drift + 0.1 * control)
+    torch.testing.assert_close(move.displacement.drift, drift + 0.1 * control)
 
 
 def test_each_step_is_taken_once_with_the_draw_that_it_was_shown():
