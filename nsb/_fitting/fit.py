@@ -13,8 +13,7 @@ from nsb._bridge.bridge import Bridge, load
 from nsb._fitting.folder import Folder
 from nsb._networks.custom import Make
 from nsb._problem.problem import Problem
-from nsb._problem.validation import precise_device
-from nsb._util.devices import checked_device
+from nsb._util.devices import checked_device, float64_device
 from nsb._util.environment import private_environment
 from nsb._util.errors import InputError
 
@@ -68,7 +67,7 @@ def fit(
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an nsb.Problem, but got {type(problem).__name__}")
     device, guests, folder = checked_device(device), Guests(logger, callbacks), _folder(out, resume)
-    precise = precise_device(problem.prior, device)
+    precise = float64_device(device)
     shown = is_watched() if progress is None else _flag(progress, "progress")
 
     def say(line: str) -> None:

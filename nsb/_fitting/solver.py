@@ -160,7 +160,7 @@ class Solver(LightningModule):
         for loss in losses:
             self.manual_backward(loss)
             # Ranks share their gradients, so all of them see a non-finite loss here.
-            norm = torch.nn.utils.clip_grad_norm_(group["params"], _LARGEST_GRADIENT, foreach=True)
+            norm = torch.nn.utils.clip_grad_norm_(group["params"], _LARGEST_GRADIENT)
             self._require_finite(norm, name)
             optimiser.step()
             optimiser.zero_grad()

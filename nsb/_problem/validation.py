@@ -11,7 +11,6 @@ from nsb._problem.learned import Learned
 from nsb._problem.marginals import Law, Points
 from nsb._problem.prior import LinearDrift, Prior, is_regular
 from nsb._util.arrays import require
-from nsb._util.devices import float64_device
 from nsb._util.errors import InputError
 from nsb._util.names import positions
 
@@ -94,11 +93,6 @@ def check_learned(prior: Prior, columns: tuple[str, ...], starts: Points | Law) 
         f"Warning: {far.max():.0%} of the starts lie far outside the prior's tracks in {columns[far.argmax()]!r}, "
         "where it has learned nothing; check that both have the same units.",
     )
-
-
-def precise_device(prior: Prior, device: torch.device) -> torch.device:
-    """Where to do the work that needs float64, after training on `device`. Apple's MPS, for one, has none."""
-    return float64_device(device)
 
 
 def _check_dimension(prior: Prior, d: int) -> None:

@@ -133,7 +133,7 @@ class Potentials(nn.Module):
     def death_prior_term(self, t: Tensor, x: Tensor) -> Tensor:
         """The part of G that comes from V: nobody dies where it is 0, and with no `death` network G follows log V."""
         killing = self.dynamics.killing(t, x)
-        known = (killing / self.fates.prior_hazard).clamp_min(1e-30).log() if self.death is None else 0.0
+        known = torch.zeros_like(killing) if self.death else (killing / self.fates.prior_hazard).clamp_min(1e-30).log()
         return torch.where(killing > 0, known, NEVER)
 
     def expert_weights(self, t: Tensor) -> tuple[Tensor | float, Tensor]:

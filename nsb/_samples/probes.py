@@ -6,16 +6,17 @@ import torch
 from torch import Tensor
 
 from nsb._process.dynamics import Dynamics, gradient
-from nsb._process.euler import integrate
+from nsb._process.euler import Displacement, integrate
 from nsb._util.draws import Draws
 
 
 def prior_spread(dynamics: Dynamics, starts: Tensor, steps: int = 64) -> Tensor:
     """Places that the prior visits, roughly: its drift is tamed, since a safe time step is not yet known."""
 
-    def advance(node: int, x: Tensor, draw: Tensor) -> Tensor:
+    def advance(node: int, x: Tensor, draw: Tensor) -> Displacement:
         t = x.new_tensor(node / steps)
-        return (dynamics.drift(t, x) / steps).clamp(-1, 1) + dynamics.noise(t, x).times(draw) / steps**0.5
+        drift, noise = (dynamics.drift(t, x) / steps).clamp(-1, 1), dynamics.noise(t, x)
+        return Displacement(drift, lambda draw: noise.times(draw) / steps**0.5)
 
     return integrate(advance, starts, range(0, steps + 1, 8)).flatten(0, 1).nan_to_num().clamp(-10, 10)
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from nsb._bridge.bridge import Bridge
 from nsb._data.dataset import Dataset
 from nsb._problem.marginals import Points, draw_rows
 from nsb._problem.prior import Prior
 from nsb._process.dynamics import Noise
-from nsb._process.euler import integrate
+from nsb._process.euler import Displacement, integrate
 from nsb._util.random import stream
 
 _EIGHTHS = (1, 2, 3, 4)
@@ -59,12 +60,12 @@ def prior_living(prior: Prior, dataset: Dataset, n: int, seed: int = 0, steps: i
     stride = math.ceil(max(steps, _PRIOR_STEPS) / 8)
     dt = dataset.horizon / (8 * stride)
 
-    def advance(node: int, state: Tensor, draw: Tensor) -> Tensor:
+    def advance(node: int, state: Tensor, draw: Tensor) -> Displacement:
         t, x = state.new_full((n,), (node + 0.5) * dt), state[:, :-1]
         sigma = prior.sigma if isinstance(prior.sigma, Tensor) and prior.sigma.ndim == 2 else prior.sigma_at(t, x)
         noise = Noise(sigma, diagonal=sigma.ndim == 2 and sigma is not prior.sigma)
-        move = prior.drift_at(t, x) * dt + noise.times(draw[:, :-1]) * math.sqrt(dt)
-        return torch.column_stack([move, prior.killing_at(t, x) * dt])
+        drift = torch.column_stack([prior.drift_at(t, x), prior.killing_at(t, x)]) * dt
+        return Displacement(drift, lambda draw: pad(noise.times(draw[:, :-1]) * math.sqrt(dt), (0, 1)))
 
     weights = None if dataset.start_weights is None else torch.tensor(dataset.start_weights)
     with stream(seed, "prior"):
