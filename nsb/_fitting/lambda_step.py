@@ -21,6 +21,7 @@ from nsb._util.draws import Draws
 from nsb._util.random import resample
 
 _TILT = 0.3, 30.0  # the least and the most that a node's killing rate, over the killed mass, raises its weight
+_ANCHOR = 2.0
 
 
 class _Side(NamedTuple):
@@ -79,13 +80,16 @@ def death_losses(
 
 @torch.no_grad()
 def survivor_losses(potentials: Potentials, survivors: Draws, forward: Ensemble, batch: int) -> Iterator[Tensor]:
-    """Fit log φ(T, ·) by the logistic loss of the survivors against the last nodes, with its change as the logits."""
+    """Fit log φ(T, ·) by the logistic loss of the survivors against the last nodes, with its change as the logits.
+
+    Nothing else holds its level, which the rest of φ would drag along, so its mean change is penalised.
+    """
     log_weights, paths = forward.log_living[-1], forward.x.shape[1]
     ends = resample(log_weights.softmax(0), len(survivors.t))
     data = _Side(*survivors, potentials.log_phi(*survivors))
     living = _Side(survivors.t, forward.x[-1, ends], forward.log_phi[-1, ends])
     level = log_weights.logsumexp(0) - math.log(paths * potentials.fates.survival)
-    return _classify(potentials.log_phi, data, living, level, batch)
+    return _classify(potentials.log_phi, data, living, level, batch, _ANCHOR)
 
 
 def reversal_losses(process: BackwardProcess, paths: Ensemble, updates: int, batch: int) -> Iterator[Tensor]:
@@ -107,7 +111,12 @@ def reversal_losses(process: BackwardProcess, paths: Ensemble, updates: int, bat
 
 
 def _classify(
-    network: Callable[[Tensor, Tensor], Tensor], data: _Side, living: _Side, level: Tensor, batch: int
+    network: Callable[[Tensor, Tensor], Tensor],
+    data: _Side,
+    living: _Side,
+    level: Tensor,
+    batch: int,
+    anchor: float = 0.0,
 ) -> Iterator[Tensor]:
     """The logistic loss at its best intercept, which Newton's method finds from `level`, the sides' log mass ratio.
 
@@ -115,8 +124,9 @@ def _classify(
     """
     for rows in torch.arange(len(data.t)).split(batch):
         t, x, known = (torch.cat([first[rows], second[rows]]) for first, second in zip(data, living, strict=True))
-        logits = network(t, x) - known + level
+        change = network(t, x) - known
+        logits = change + level
         for _ in range(2):
             chance = logits.detach().sigmoid()
             logits = logits + ((0.5 - chance.mean()) / ((chance * (1 - chance)).mean() + 1e-3)).clamp(-1.5, 1.5)
-        yield logistic_loss(logits)
+        yield logistic_loss(logits) + anchor * change.mean().square()
