@@ -21,7 +21,7 @@ from nsb._util.draws import Draws
 from nsb._util.random import resample
 
 _TILT = 0.3, 30.0  # the least and the most that a node's killing rate, over the killed mass, raises its weight
-_ANCHOR = 2.0
+_LARGEST_PULL = 0.2  # in one round
 
 
 class _Side(NamedTuple):
@@ -82,14 +82,18 @@ def death_losses(
 def survivor_losses(potentials: Potentials, survivors: Draws, forward: Ensemble, batch: int) -> Iterator[Tensor]:
     """Fit log φ(T, ·) by the logistic loss of the survivors against the last nodes, with its change as the logits.
 
-    Nothing else holds its level, which the rest of φ would drag along, so its mean change is penalised.
+    Nothing else holds its level, which the rest of φ would drag along faster than c can follow. So if some die, a
+    penalty draws its mean over the survivors gently to 0.
     """
     log_weights, paths = forward.log_living[-1], forward.x.shape[1]
     ends = resample(log_weights.softmax(0), len(survivors.t))
     data = _Side(*survivors, potentials.log_phi(*survivors))
     living = _Side(survivors.t, forward.x[-1, ends], forward.log_phi[-1, ends])
     level = log_weights.logsumexp(0) - math.log(paths * potentials.fates.survival)
-    return _classify(potentials.log_phi, data, living, level, batch, _ANCHOR)
+    if not potentials.fates.killed_mass:
+        return _classify(potentials.log_phi, data, living, level, batch)
+    wanted_change = -data.known.mean().clamp(-_LARGEST_PULL, _LARGEST_PULL)
+    return _classify(potentials.log_phi, data, living, level, batch, wanted_change)
 
 
 def reversal_losses(process: BackwardProcess, paths: Ensemble, updates: int, batch: int) -> Iterator[Tensor]:
@@ -116,7 +120,7 @@ def _classify(
     living: _Side,
     level: Tensor,
     batch: int,
-    anchor: float = 0.0,
+    wanted_change: Tensor | None = None,
 ) -> Iterator[Tensor]:
     """The logistic loss at its best intercept, which Newton's method finds from `level`, the sides' log mass ratio.
 
@@ -129,4 +133,4 @@ def _classify(
         for _ in range(2):
             chance = logits.detach().sigmoid()
             logits = logits + ((0.5 - chance.mean()) / ((chance * (1 - chance)).mean() + 1e-3)).clamp(-1.5, 1.5)
-        yield logistic_loss(logits) + anchor * change.mean().square()
+        yield logistic_loss(logits) + (0 if wanted_change is None else (change.mean() - wanted_change).square())
