@@ -67,14 +67,14 @@ class Critic(nn.Module):
     def directions(self, rows: Draws) -> Tensor:
         """The two leading eigenvectors of E[∇f ∇fᵀ] in whitened coordinates, as unit weights on (t, x)."""
         z = self.whiten(rows).requires_grad_()
-        slopes = torch.zeros_like(z)
+        grads = torch.zeros_like(z)
         with torch.enable_grad():
             for name, term in self.terms.items():
                 if name != "copies":  # its gradient points at single rows
-                    slopes += torch.autograd.grad(term(z).sum(), z)[0]
+                    grads += torch.autograd.grad(term(z).sum(), z)[0]
         first = int(bool((rows.t == rows.t[0]).all()) and z.shape[1] > 2)  # a constant time is no direction
-        slopes = slopes[:, first:].cpu().double()
-        leading = torch.linalg.eigh(slopes.T @ slopes).eigenvectors.T.flip(0)[:2].to(z)
+        grads = grads[:, first:].cpu().double()
+        leading = torch.linalg.eigh(grads.T @ grads).eigenvectors.T.flip(0)[:2].to(z)
         weights = leading @ self.whitener[first:]
         return weights / weights.norm(dim=1, keepdim=True)
 

@@ -35,7 +35,7 @@ def mass_errors(solver, shift):
 
     with stream(0, "test"):
         before = error()
-        calibrate(potentials, fresh, solver.settings, 16, 40)  # as after 200 rounds
+        calibrate(potentials, fresh, solver.settings, 16, 40, retrain=True)  # as after 200 rounds
         return before, error()
 
 
