@@ -75,7 +75,7 @@ def results(options: argparse.Namespace, seed: int) -> Iterator[Result]:
         problem, seconds = timed(partial(nsb.Problem.from_tracks, frame, "learned", horizon=exam.horizon))
         yield f"{share:.0%} whole: the prior", exam.score(of_prior(problem.prior, exam.horizon)) | {"CPU s": seconds}
         if options.rounds != 0:
-            bridge, seconds = timed(partial(nsb.fit, problem, seed, options.rounds))
+            bridge, seconds = timed(partial(nsb.fit, problem, seed, options.rounds, steps=options.steps))
             print(bridge.report, file=sys.stderr)
             costs = {"converged": float(bridge.report.converged), "CPU s": seconds}
             yield f"{share:.0%} whole: its bridge", exam.score(of_bridge(bridge)) | costs
@@ -119,6 +119,7 @@ def main() -> None:
     parser.add_argument("--whole", type=float, nargs="+", default=[1, 0.1], help="shares (default: %(default)s)")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="(default: %(default)s)")
     parser.add_argument("--rounds", type=int, help="of each bridge, or 0 for none (default: nsb's own choice)")
+    parser.add_argument("--steps", type=int, help="of each bridge's training paths (default: nsb's own choice)")
     parser.add_argument("--known", action="store_true", help="the errors on a diffusion whose b, σ and V are known")
     options = parser.parse_args()
     if options.known:
