@@ -13,7 +13,7 @@ from tests.learning.known import HORIZON, errors, known_tracks, values
 def test_the_drift_the_full_noise_and_the_killing_rate_are_found_from_uneven_steps():
     prior = nsb.Prior.from_tracks(known_tracks(3, 1500), horizon=HORIZON)
     drift, noise, killing = errors(prior, known_tracks(3, 200, seed=1))
-    # The best linear drift is off by 0.5, the true σσᵀ without its correlations by 0.45, and the best constant V by 0.7.
+    # The best linear drift is off by 0.44, the diagonal of the true σσᵀ by 0.48, and the best constant V by 0.66.
     assert drift < 0.3 and noise < 0.15 and killing < 0.3
 
 
