@@ -75,7 +75,7 @@ def energy_score(members: Tensor, weights: Tensor, truth: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Exam:
-    """The held-out tracks of a dataset, at eighths of its horizon. Each coordinate is in its deviation over all rows."""
+    """The held-out tracks of a dataset, at eighths of its horizon. Each coordinate is in units of its deviation."""
 
     training: Tracks
     held_out: Tracks

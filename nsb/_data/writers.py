@@ -15,12 +15,11 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from nsb._data.formats import File
 from nsb._data.layout import FORMULA
 from nsb._util.errors import InputError
 
 
-def write_table(chunks: Iterable[Any], path: File) -> int:
+def write_table(chunks: Iterable[Any], path: str | os.PathLike[str]) -> int:
     """Write data frames, or dicts of 1-D arrays, as one table, and return its number of rows.
 
     The suffix chooses the format. The file appears whole or not at all, and a bad path is refused before the first

@@ -28,7 +28,8 @@ def problem_from_tracks(frame: Any, prior: Any, options: dict[str, Any]) -> Prob
         raise InputError(f"prior must be an nsb.Prior, 'auto' or 'learned', but got {prior!r:.60}")
     if isinstance(prior, Prior) and options["columns"] is None:
         options = options | {"columns": prior.columns}
-    dataset, choices = _read(frame, options), []
+    dataset = _read(frame, options)
+    choices: list[str] = []
     if prior == "learned":
         prior, choices = prior_for(dataset)
     elif prior == "auto":

@@ -76,4 +76,8 @@ class LearnedKilling(Learned):
         return relative_rate(self.output(t, x)) * self.unit.to(x)
 
 
+def learned_among(*parts: object) -> Learned | None:
+    return next((part for part in parts if isinstance(part, Learned)), None)
+
+
 KINDS = {"drift": LearnedDrift, "killing": LearnedKilling}

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nsb._problem.learned import Learned
+from nsb._problem.learned import learned_among
 from nsb._util.arrays import as_number, as_tensor, require
 from nsb._util.devices import Float64
 from nsb._util.errors import InputError
@@ -100,7 +100,8 @@ class Prior:
     @property
     def columns(self) -> tuple[str, ...] | None:
         """The names of the coordinates, if the prior was learned from tracks."""
-        return next((tuple(part.columns) for part in (self.drift, self.killing) if isinstance(part, Learned)), None)
+        part = learned_among(self.drift, self.killing)
+        return None if part is None else tuple(part.columns)
 
     def drift_at(self, t: Tensor, x: Tensor) -> Tensor:
         """The drift b, of shape (n, d)."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nsb._problem.learned import Learned
+from nsb._problem.learned import learned_among
 from nsb._problem.marginals import Law, Points
 from nsb._problem.prior import LinearDrift, Prior, is_regular
 from nsb._util.arrays import require
@@ -77,7 +77,7 @@ def check_prior(
 
 def check_learned(prior: Prior, columns: tuple[str, ...], starts: Points | Law) -> tuple[str, ...]:
     """Refuse a prior that was learned on other coordinates, and warn of one that was learned elsewhere."""
-    part = next((each for each in (prior.drift, prior.killing) if isinstance(each, Learned)), None)
+    part = learned_among(prior.drift, prior.killing)
     if part is None:
         return ()
     order = positions(part.columns, columns)
