@@ -7,6 +7,7 @@ from nsb._process.ensemble import Ensemble, death_chances
 from nsb._process.potentials import LEVELS, Potentials
 
 _LARGEST_RESIDUAL = 3.0  # above a step's mean
+_FIRST_ROUNDS = 5
 
 
 def fate_masses(potentials: Potentials, paths: Ensemble) -> Tensor:
@@ -50,3 +51,10 @@ def level_errors(potentials: Potentials, paths: Ensemble) -> Tensor:
     right = torch.searchsorted(readings, knots).clamp(1, len(readings) - 1)
     part = (knots - readings[right - 1]) / (readings[right] - readings[right - 1]).clamp_min(1e-12)
     return torch.lerp(errors[right - 1], errors[right], part.clamp(0, 1))
+
+
+def level_gain(potentials: Potentials, matching: float, rounds_done: int) -> float:
+    """The share of those errors to mend. Feynman–Kac finds the level itself, unless a large V puts it far off."""
+    if potentials.fates.levelled_hazard and rounds_done < _FIRST_ROUNDS:
+        return 1.0
+    return matching / 2

@@ -88,10 +88,10 @@ class Settings:
 
     def resolving(self, thickness: float) -> Self:
         """With so many steps that paths do not jump over deaths this thin, and fewer paths and rounds to pay."""
-        steps = max(self.steps, min(round(_RESOLUTION / thickness), _MOST_STEPS))
-        saving = self.steps / steps
+        steps = min(round(_RESOLUTION / thickness), _MOST_STEPS)
+        saving = min(min(self.steps, 32) / max(steps, 1), 1.0)
         paths, rounds = round(self.paths * saving**0.5), round(self.rounds * saving**0.4)
-        return replace(self, steps=steps, paths=paths, rounds=rounds)
+        return replace(self, steps=max(steps, self.steps), paths=paths, rounds=rounds)
 
     def plain_shape(self, dim: int) -> Shape:
         return Shape(dim, self.width, self.depth, self.experts, frames=max(dim, 8), gain=1.0)

@@ -16,7 +16,7 @@ from nsb._fitting.blend import Blend
 from nsb._fitting.ends import aim_networks, backward_fractions, draw_ends, thin_networks
 from nsb._fitting.finish import finished, unfinished
 from nsb._fitting.lambda_step import death_losses, reversal_losses
-from nsb._fitting.offsets import fate_masses, level_errors, match_masses
+from nsb._fitting.offsets import fate_masses, level_errors, level_gain, match_masses
 from nsb._fitting.phi_step import phi_losses
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings, check_seed
@@ -123,7 +123,7 @@ class Solver(LightningModule):
 
         thin_networks(potentials, scaled, rate * settings.updates)
         match_masses(potentials, masses, _DAMPING * pace, _LEAK)
-        potentials.levels += blend.matching / 2 * level_error
+        potentials.levels += level_gain(potentials, blend.matching, self.rounds_done) * level_error
         return metrics | {"matching": blend.matching, "learning_rate": rate, "steps": self.schedule.steps}
 
     def _forward_paths(self, blend: Blend) -> Ensemble:
@@ -231,9 +231,10 @@ class Solver(LightningModule):
 
     def _from_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
         """It has no backward process. Its second optimiser is kept unless it also served a network for survivors."""
+        fates = replace(self.scaled.fates, end_variance=1.0, noise_variance=0.0, levelled_hazard=0.0)
         return state | {
             "shape": asdict(self.settings.plain_shape(len(self.columns))),
-            "fates": asdict(replace(self.scaled.fates, end_variance=1.0, noise_variance=0.0)),
+            "fates": asdict(fates),
             "potentials": from_format_1(state["potentials"]),
             "optimisers": (state["optimisers"] or [])[: 1 if self.scaled.fates.survivors else 2],
         }

@@ -31,10 +31,16 @@ class Fates:
     prior_hazard: float  # a typical V, times the horizon
     end_variance: float = 1.0  # of the survivors within one mode
     noise_variance: float = 0.0  # that the prior adds over the horizon
+    levelled_hazard: float = 0.0  # the part of `prior_hazard` that is left to the level ℓ
 
     @property
     def survival(self) -> float:
         return max(1 - self.killed_mass, LEAST_SURVIVAL)
+
+    @property
+    def hazard(self) -> float:
+        """The rate at which the surviving experts of φ start out decaying, backward from T."""
+        return self.prior_hazard - self.levelled_hazard
 
     def curvature(self, t: Tensor) -> Tensor:
         """The size of log φ's curvature, where the survivors are so tight that no network would grow to it in time."""
@@ -65,7 +71,7 @@ class Potentials(nn.Module):
         self.death = make_network(source, make) if fates.deaths else None
         self.surviving = 1 if not fates.survivors else shape.experts // 2 if fates.killed_mass else shape.experts
         odds = math.log(max(fates.killed_mass, 1e-30) / fates.survival)
-        self.register_buffer("offsets", torch.tensor([odds - fates.prior_hazard] * KNOTS))
+        self.register_buffer("offsets", torch.tensor([odds - fates.hazard] * KNOTS))
         self.register_buffer("remaining", torch.zeros(BINS + 1))
         self.register_buffer("levels", torch.zeros(LEVELS))
         self.float().move_offsets(torch.zeros_like(self.offsets))
@@ -140,7 +146,7 @@ class Potentials(nn.Module):
         """The scale and shift of φ's experts, which make φ(T, ·) = 1 exact unless survivors are given."""
         experts = self.phi.shape.experts
         survives = torch.arange(experts, device=t.device)[:, None] < self.surviving
-        living = self.fates.prior_hazard * (t - 1) - math.log(self.surviving)
+        living = self.fates.hazard * (t - 1) - math.log(self.surviving)
         dying = interpolate(self.remaining, t).log().clamp_min(NEVER) + self.offsets.max()
         dying = dying - math.log(max(experts - self.surviving, 1)) + (0 if self.fates.killed_mass else NEVER)
         scale = torch.where(survives, self.fates.curvature(t) if self.fates.survivors else 1 - t, 1.0)

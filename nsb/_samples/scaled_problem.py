@@ -17,6 +17,7 @@ from nsb._samples.sources import Source, end_source, kept_starts, start_source
 from nsb._util.draws import Draws
 
 _PROBES = 2048
+_MOST_HAZARD = 3.0  # with more, φ's surviving experts would at first swamp the dying ones, and hardly any would die
 _CURVED_SHARPNESS = 60.0  # the prior's variance over that of the finest detail, at least, for curved survivors
 
 
@@ -52,6 +53,8 @@ class ScaledProblem:
         begin("the starts")
         hazard = max(float(dynamics.killing(*probes).mean()), 1e-12)
         fates, sharpness = Fates(problem.killed_mass, deaths is not None, survivors is not None, hazard), None
+        if deaths is not None:
+            fates = replace(fates, levelled_hazard=max(hazard - _MOST_HAZARD, 0.0))
         if survivors is not None and (found := survivors.structure) is not None:
             fates = replace(fates, end_variance=found.variance, noise_variance=float((2 * noise.log().mean()).exp()))
             sharpness = max(fates.noise_variance / found.variance, _CURVED_SHARPNESS if found.curved else 1.0)
