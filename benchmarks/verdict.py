@@ -74,11 +74,11 @@ RUNS = [
     Run("mixture8", (6, 45, 60), 100_000),
     Run("mixture16", (8, 13, 20, 55, 70), 100_000),
     # Curved and sharp cases, stopped early and late.
-    Run("board", (10, 30, 100)),
-    Run("ring", (10, 30, 100)),
-    Run("eight8", (10, 40, 120)),
+    Run("board", (10, 30, 70)),
+    Run("ring", (10, 30, 70)),
+    Run("eight8", (10, 35, 70)),
     Run("moons16", (15, 60), 50_000),
-    Run("spiral32", (15, 50, 120)),
+    Run("spiral32", (15, 40, 80)),
     Run("entropic16_10", (10, 50), 50_000),
     Run("entropic64_0.1", (8, 30), 30_000),
     Run("rare_deaths6", (6, 25, 80)),
@@ -118,7 +118,7 @@ def measure(run: Run, seed: int) -> list[tuple[float, bool]]:
 
     def after_round(*_: Any) -> None:
         if solver.rounds_done in run.rounds[len(results) :]:
-            with patch.object(Census, "density", return_value=None):  # the verdict does not use it
+            with patch.object(Census, "density"):  # the verdict does not use it
                 record(solver.finish())
 
     try:

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import nsb
+from nsb._fitting.calibration import calibrate
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
 from nsb._plots import difference
@@ -27,11 +28,15 @@ def untrained(problem):
     return Solver(problem, rounds=25, steps=STEPS // 2, paths=256, batch=512, width=16, depth=2, experts=2)
 
 
+def fresh(solver, n):
+    return simulate(solver.potentials, solver.scaled.starts.draw(n).x, solver.potentials.grid(STEPS))
+
+
 @torch.no_grad()
 def judged(solver, rounds=4):
-    potentials, measured = solver.potentials, Measurements(solver.potentials)
+    measured = Measurements(solver.potentials)
     with stream(0, "test"):
-        measured.add(simulate(potentials, solver.scaled.starts.draw(4096).x, potentials.grid(STEPS)))
+        measured.add(fresh(solver, 4096))
         return judge(solver.scaled, measured, STEPS, Training([{"kl": 1.0}] * rounds, STEPS // 2, 0.01, 16))
 
 
@@ -53,6 +58,8 @@ def test_a_constant_killing_rate_does_not_change_the_verdict(killing):
     early = judged(solver)
     assert says(early, "deaths", "rounds=8") and early.allowed_error < 0.03, early
     train(solver, accelerator="cpu")
+    with stream(0, "calibration"), torch.no_grad():  # as every finished run is
+        calibrate(solver.potentials, lambda _: fresh(solver, 1024), solver.settings, 8, 8, retrain=False)
     late = judged(solver)
     assert late.converged, late
     assert late.least_kl == pytest.approx(0.27, abs=0.04) and (late.kl > 4) == (killing < 0.01)
