@@ -59,15 +59,17 @@ class Checkpoints:
 
     def changes(self, path: Path) -> list[str]:
         """How this run differs from the one that wrote the checkpoint."""
-        then, now = _ARCHIVE.read(path), self.identity
+        return self._changes(_ARCHIVE.read(path), path)
+
+    def _changes(self, then: dict[str, Any], path: Path) -> list[str]:
+        now = self.identity
         with _ARCHIVE.blaming(path):
             if ("problem" in then["settings"]) != ("problem" in now["settings"]):
                 return ["it was begun by " + ("nsb-train" if "problem" in then["settings"] else "nsb.fit")]
             if then.get("own_network") != now.get("own_network"):
                 return ["it was begun with " + ("your own network" if "own_network" in then else "nsb's own network")]
-            # A run that began in format 1 had other defaults, and keeps them.
             free = {self.key(key) for key in asdict(self.solver.settings).keys() - self.solver.stated}
-            free = free if "shape" not in then["solver"] or then.get("inherited") else set()
+            free = free if _inherits(then) else set()
             found = [
                 f"{key} was {value!r} and is now {now['settings'][key]!r}"
                 for key, value in then["settings"].items()
@@ -81,20 +83,25 @@ class Checkpoints:
 
     def restore(self, path: Path) -> int:
         """Put the solver where the checkpoint is, and return the number of threads with which that was reached."""
-        if found := self.changes(path):
-            raise InputError(f"cannot resume the run in {path.parent}: {'; '.join(found)}. Undo that, or change out=")
         then = _ARCHIVE.read(path)
+        if found := self._changes(then, path):
+            raise InputError(f"cannot resume the run in {path.parent}: {'; '.join(found)}. Undo that, or change out=")
         with _ARCHIVE.blaming(path):
             settings = {key: then["settings"][self.key(key)] for key in asdict(self.solver.settings)}
             self.solver.restore({"settings": settings} | then["solver"])
             self.identity["settings"] |= {self.key(key): value for key, value in settings.items()}
-            if "shape" not in then["solver"] or then.get("inherited"):
+            if _inherits(then):
                 self.identity["inherited"] = True
             return int(then["threads"])
 
     def _has_units(self, then: dict[str, Any]) -> bool:
         gaps = torch.stack([then["shift"] - self.units.shift, then["scale"] - self.units.scale]) / self.units.scale
         return bool(gaps.abs().max() < 1e-3)  # another processor rounds differently
+
+
+def _inherits(checkpoint: dict[str, Any]) -> bool:
+    """Whether its run began in format 1, which had other defaults, and so keeps them."""
+    return "shape" not in checkpoint["solver"] or bool(checkpoint.get("inherited"))
 
 
 def read_entry(path: Path, name: str) -> Any:
