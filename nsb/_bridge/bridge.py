@@ -21,7 +21,7 @@ from nsb._problem.prior import Prior
 from nsb._process.density import Density
 from nsb._process.origins import trace_back
 from nsb._process.potentials import NEVER, Potentials
-from nsb._process.sampling import CHUNK, Paths, forecast, sample
+from nsb._process.sampling import CHUNK, Paths, forecast, lots, sample
 from nsb._util.arrays import as_number, as_table, as_tensor, column_order, require
 from nsb._util.devices import checked_device, float64_device
 from nsb._util.errors import InputError
@@ -29,7 +29,6 @@ from nsb._util.random import stream
 
 _DEFAULT_TIMES = 21
 _POPULATION, _FROM_EACH = 20_000, 2_500  # particles behind a survival: standard errors of at most 0.0035 and 0.01
-_LOT_NUMBERS = 2**22  # in memory at a time, however many starts a survival has
 _ROUNDING = 1e-6  # single precision may carry a time this far past an end, as a share of the horizon
 
 
@@ -213,9 +212,9 @@ class Bridge:
         simulate = partial(self.sample, n, [], steps=steps)
         if starts is None:
             return _share_alive(simulate(seed, start_time=start_time).death_time[None], times)[:, 0]
-        size = max(_LOT_NUMBERS // (n * (self.dim + 1)), 1)
-        lots = zip(*(each.split(size) for each in self._particles(starts, start_time)), strict=True)
-        samples = (simulate(seed + (lot << 32), starts=x, start_time=t) for lot, (x, t) in enumerate(lots))
+        x, t = self._particles(starts, start_time)
+        shares = lots(len(x), n * (self.dim + 1), seed)
+        samples = (simulate(own, starts=x[rows], start_time=t[rows]) for rows, own in shares)
         return torch.cat([_share_alive(paths.death_time.view(-1, n), times) for paths in samples], 1)
 
     def sde(self, hazard: bool = False) -> SDE:

@@ -16,10 +16,10 @@ from nsb._data import write_table
 from nsb._data.longitudes import find_longitude
 from nsb._data.options import Spelling
 from nsb._data.read_particles import Particles, read_particles
+from nsb._process.sampling import lots
 from nsb._util.errors import InputError
 from nsb._util.names import unused
 
-_LOT_NUMBERS = 2**22  # in memory at a time, however many particles
 _NAMED = 5  # particles in a warning
 
 
@@ -35,7 +35,7 @@ def forecast(bridge: Bridge, clock: str, options: argparse.Namespace, file: Path
             f"so their forecasts are extrapolations: {listed}{', ...' if far.sum() > _NAMED else ''}",
             stacklevel=1,
         )
-    print(f"Wrote {write_table(_lots(bridge, particles, clock, t, x, far, options), file):,} rows to {file}")
+    print(f"Wrote {write_table(_tables(bridge, particles, clock, t, x, far, options), file):,} rows to {file}")
 
     from nsb._plots import MOST_FORECASTS, draw_forecast
 
@@ -94,17 +94,16 @@ def _name(particles: Particles, row: int) -> str:
     return f"{name} {column[row]}"
 
 
-def _lots(
+def _tables(
     bridge: Bridge, particles: Particles, clock: str, t: Tensor, x: Tensor, far: Tensor, options: argparse.Namespace
 ) -> Iterator[dict[str, np.ndarray]]:
     """The user's columns keep their names, and the others give way."""
     given = particles.others | dict(zip(bridge.columns, x.T.numpy(), strict=True))
     numbers = {} if particles.others else {unused("particle", given): np.arange(len(x))}
     known = numbers | particles.others | {unused(clock, given): t.numpy()} | given
-    size, clock = max(_LOT_NUMBERS // (options.count * (bridge.dim + 1)), 1), unused(clock, bridge.columns)
-    for lot, first in enumerate(range(0, len(x), size)):
-        rows = slice(first, first + size)
-        paths = bridge.sample(options.count, [], options.seed + (lot << 32), starts=x[rows], start_time=t[rows])
+    clock = unused(clock, bridge.columns)
+    for rows, seed in lots(len(x), options.count * (bridge.dim + 1), options.seed):
+        paths = bridge.sample(options.count, [], seed, starts=x[rows], start_time=t[rows])
         ends = torch.column_stack([paths.death_time, paths.death_place]).unflatten(0, (-1, options.count))
         found = {"far": far[rows]} | _fates(ends, [clock, *bridge.columns], options.times or [], options.quantiles)
         table = {name: column[rows] for name, column in known.items()}

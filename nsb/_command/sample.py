@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 _Table = dict[str, np.ndarray]
 
 _FORMATS = ("csv", "tsv", "parquet", "npz")
-_CHUNK_NUMBERS = 2**22  # in memory at a time, whatever the count
 _MISTAKE = 2
 _ONLY_FORECASTS = ("time_column", "start_time", "quantiles", "decimal", "encoding")
 _NEVER_FORECASTS = ("origins", "log_density", "no_paths")
@@ -230,13 +229,14 @@ def _time_column(folder: Path) -> str:
 
 
 def _chunks(bridge: "Bridge", options: argparse.Namespace) -> Iterator[tuple[int, "Paths"]]:
-    """Particles a few at a time, each lot with the number of its first. The first lot has the user's own seed."""
+    """Particles a few at a time, each lot with the number of its first."""
+    from nsb._process.sampling import lots
+
     times = [0.0] if options.no_paths else options.times and sorted(set(options.times))
     if options.origins and times:
         times = sorted({0.0, *times})  # the origins are the places at time 0
-    size = max(_CHUNK_NUMBERS // ((len(times) + 2 if times else 24) * (bridge.dim + 4)), 1)
-    for lot, first in enumerate(range(0, options.count, size)):
-        n, seed = min(size, options.count - first), options.seed + (lot << 32)
+    for rows, seed in lots(options.count, (len(times) + 2 if times else 24) * (bridge.dim + 4), options.seed):
+        first, n = rows.start, rows.stop - rows.start
         if options.origins:
             yield first, bridge.origin_paths(options.origins[0], options.origins[1:], n, times, seed)
         else:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 CHUNK = 4096  # particles at a time, so that a network's activations stay in the cache
 _GRIDS, _LEAST_CHUNK = 8, 256  # the error of one grid's quadrature would be shared by all of a start's particles
+_LOT_NUMBERS = 2**22  # in memory at a time, however many particles are asked for
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples shift any number of grids evenly
 
 
@@ -62,6 +63,13 @@ class Paths:
         table |= dict(zip(columns, self.positions.transpose(0, 1).flatten(0, 1).T, strict=True))
         table[unused("death_time", columns)] = self.death_time[particle]
         return DataFrame({name: column.numpy() for name, column in table.items()})
+
+
+def lots(rows: int, numbers: int, seed: int) -> Iterator[tuple[slice, int]]:
+    """Rows of so many `numbers` each, in lots that fit in memory. Each lot has a seed, and the first has `seed`."""
+    size = max(_LOT_NUMBERS // numbers, 1)
+    for lot, first in enumerate(range(0, rows, size)):
+        yield slice(first, min(first + size, rows)), seed + (lot << 32)
 
 
 def with_times(grid: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:

@@ -61,7 +61,7 @@ def test_survival_varies_between_seeds_no_more_than_counting_does(bridge):
 
 
 def test_each_start_keeps_its_own_time_across_lots(bridge, monkeypatch):
-    monkeypatch.setattr("nsb._bridge.bridge._LOT_NUMBERS", 3 * 3 * 400)
+    monkeypatch.setattr("nsb._process.sampling._LOT_NUMBERS", 3 * 3 * 400)
     found = bridge.survival([0, 1, 1.5, 2], X[[2] * 4], [0, 1, 1.5, 2], n=400)
     assert (found < 1).equal(torch.ones(4, 4, dtype=torch.bool).tril(-1))
 

@@ -54,7 +54,7 @@ def test_each_particle_keeps_its_id_and_gets_the_bridge_s_own_forecast(bridge, r
 
 
 def test_ids_of_any_length_survive_lots_and_npz(run, undrawn, monkeypatch):
-    monkeypatch.setattr("nsb._command.forecast._LOT_NUMBERS", 1)
+    monkeypatch.setattr("nsb._process.sampling._LOT_NUMBERS", 1)
     assert run("far,lon,lat\na,180,20\nlonger,180,20\n", "--format", "npz", "--start-time", "2") == 0
     table = np.load("forecast.npz")
     assert (table["far"].tolist(), table["far_"].tolist(), table["t"].tolist()) == (["a", "longer"], [0, 0], [2, 2])

@@ -61,7 +61,7 @@ def test_the_tables_are_the_bridge_s_own_sample(bridge, run, format):
 
 def test_lots_are_small_independent_and_the_same_in_both_tables(run, monkeypatch):
     sizes, draw = [], nsb.Bridge.sample
-    monkeypatch.setattr(sample, "_CHUNK_NUMBERS", 2**14)
+    monkeypatch.setattr("nsb._process.sampling._LOT_NUMBERS", 2**14)
     monkeypatch.setattr(nsb.Bridge, "sample", lambda self, n, *rest: sizes.append(n) or draw(self, n, *rest))
     paths, deaths = tables(run, "-n", "5e2")
     assert sum(sizes) == 500 and max(sizes) * 21 * 2 <= 2**14 and len(sizes) > 3
