@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -90,10 +90,10 @@ class _Torch:
 
 
 class Truncated(Law):
-    """A law of deaths given that they fall in [0, horizon], which happens with probability `share`."""
+    """A law of deaths given that they fall in [begin, horizon], which happens with probability `share`."""
 
-    def __init__(self, law: Law, horizon: float, share: float) -> None:
-        self.law, self.horizon, self.share = law, horizon, share
+    def __init__(self, law: Law, horizon: float, share: float, begin: float = 0.0) -> None:
+        self.law, self.horizon, self.share, self.begin = law, horizon, share, begin
 
     def sample(self, n: int) -> Tensor:
         rows = self.law.sample(n)
@@ -108,7 +108,7 @@ class Truncated(Law):
         return log_prob.masked_fill(~self._inside(rows), -torch.inf)
 
     def _inside(self, rows: Tensor) -> Tensor:
-        return (rows[:, 0] >= 0) & (rows[:, 0] <= self.horizon)
+        return (rows[:, 0] >= self.begin) & (rows[:, 0] <= self.horizon)
 
 
 def as_law(value: Any) -> Law | None:
@@ -135,32 +135,62 @@ def is_atomic(points: Points) -> bool:
     return distinct < _FEWEST_DISTINCT
 
 
+class Observed(NamedTuple):
+    """What is known of each death."""
+
+    times: bool
+    places: bool
+
+
 class Deaths:
-    """When and where particles die. `Deaths(None, None, mass=0.4)` says that only their share is known.
+    """When and where particles die. Either may be None, and with neither only their share is known.
 
     Args:
         times: Shape (k,), counted from the start.
         places: Shape (k, d), or (k,) in one dimension, or a data frame.
         mass: The share of all particles that die, by default deaths over starts.
         weights: Shape (k,): how many particles each row stands for.
+        censored: Shape (j,): when each of the other lives left view, for a reason that has nothing to do with the
+            process. The mass then follows, by Kaplan–Meier. If none of these times reaches the horizon, the starts
+            that are neither dead nor censored count as survivors.
+        censored_weights: Shape (j,): how many lives each of those stands for.
 
     >>> nsb.Deaths(times=[0.4, 0.9], places=[1.0, 1.5], mass=0.3).places.shape
     torch.Size([2, 1])
+    >>> nsb.Deaths(None, places=[1.0, 1.5], mass=0.3).observed
+    Observed(times=False, places=True)
     """
 
-    def __init__(self, times: Any, places: Any, mass: Any = None, weights: Any = None) -> None:
-        if (times is None) != (places is None):
-            missing = "times" if times is None else "places"
-            raise InputError(f"deaths need both times and places, or neither, but got {missing}=None")
+    def __init__(
+        self,
+        times: Any,
+        places: Any,
+        mass: Any = None,
+        weights: Any = None,
+        *,
+        censored: Any = None,
+        censored_weights: Any = None,
+    ) -> None:
+        self.observed = Observed(times is not None, places is not None)
         self.times = as_vector([] if times is None else times, "death times")
         self.places, self.columns = as_table([] if places is None else places, "death places")
-        if len(self.times) != len(self.places):
+        if all(self.observed) and len(self.times) != len(self.places):
             raise InputError(
                 f"deaths need one place for each time, but got {len(self.times)} times and {len(self.places)} places"
             )
         require(self.times >= 0, self.times, "death times must not be negative")
+        self.count = max(len(self.times), len(self.places))
         self.mass = None if mass is None else as_share(mass, "mass")
-        self.weights = as_weights(weights, "death weights", len(self.times))
+        self.weights = as_weights(weights, "death weights", self.count)
+        self.censored = self.censored_weights = None
+        if censored is not None:
+            if times is None:
+                raise InputError("censored times need the times of the deaths too, or the mass is undetermined")
+            self.censored = as_vector(censored, "censored times")
+            require(self.censored >= 0, self.censored, "censored times must not be negative")
+            self.censored_weights = as_weights(censored_weights, "censored_weights", len(self.censored))
+        elif censored_weights is not None:
+            raise InputError("censored_weights were given, but censored=None")
         self.cell: Tensor | None = None
         self.law: Law | None = None
 
@@ -177,7 +207,7 @@ class Deaths:
         torch.Size([3, 2])
         """
         deaths = cls(None, None, as_share(mass, "mass"))
-        deaths.law = as_law(law)
+        deaths.law, deaths.observed = as_law(law), Observed(True, True)
         if deaths.law is None:
             raise InputError(f"law must be an nsb.Law or a torch distribution, but got {type(law).__name__}")
         return deaths

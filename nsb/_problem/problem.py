@@ -1,6 +1,6 @@
 """The problem: a prior, and what is known of the starts, the deaths and the survivors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,9 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nsb._problem.marginals import Deaths, Law, Points, Truncated, as_law
+from nsb._problem.censoring import Cohort
+from nsb._problem.legs import shares_dead
+from nsb._problem.marginals import Deaths, Law, Observed, Points, Truncated, as_law
 from nsb._problem.mass import ROUNDING, Headcount, late_note, up_to_horizon
 from nsb._problem.prior import Prior
+from nsb._problem.shares import by_time, check_against_deaths, stated_shares, undetermined, without_deaths
 from nsb._problem.validation import DRAWS, check_learned, check_prior, checked_draws
 from nsb._util.arrays import as_number, as_share, as_table, as_weights, column_order, require
 from nsb._util.errors import InputError
@@ -39,7 +42,7 @@ class _Given:
 
 
 class Problem:
-    """Find the process nearest to `prior` on [0, horizon] that has these starts, deaths and survivors.
+    """Find the process nearest to `prior` on [0, horizon] that has these starts, deaths, snapshots and survivors.
 
     Args:
         prior: The process to stay near.
@@ -49,15 +52,20 @@ class Problem:
         survivors: Where the living are at the horizon, in any form that `starts` may have. None leaves that free.
         killed_mass: The share that dies, if `deaths.mass` does not state it. By default it is deaths over starts, or
             else the share of the starts missing from the survivors.
+        snapshots: Where the living are on the way: {t: rows}, in any form that `starts` may have.
+        alive: {t: share} for each snapshot, if some die and no times of death say how many. The share at the horizon
+            may stand in for `killed_mass`.
         start_weights: Shape (n,): how many particles each start stands for.
         survivor_weights: The same for the survivors.
         columns: The names of the d coordinates. Of a data frame, only these are read.
 
-    `notes` says what was inferred.
+    `notes` says what was inferred. The rows (t, z) of `deaths` hold NaN for what was not `observed`.
 
     >>> deaths = nsb.Deaths(times=[0.4, 0.9], places=[1.0, 1.5])
     >>> nsb.Problem(nsb.Prior(sigma=1.0, killing=0.5), starts=[0.0, 0.1, 0.2, 0.3], deaths=deaths).killed_mass
     0.5
+    >>> nsb.Problem(nsb.Prior(1.0, 0.5), [0.0, 0.1, 0.2, 0.3], deaths, snapshots={0.5: [0.4, 0.7]}).alive
+    {0.5: 0.75}
     """
 
     def __init__(
@@ -69,6 +77,8 @@ class Problem:
         survivors: Any = None,
         *,
         killed_mass: float | None = None,
+        snapshots: Mapping[float, Any] | None = None,
+        alive: Mapping[float, float] | None = None,
         start_weights: Any = None,
         survivor_weights: Any = None,
         columns: Sequence[str] | None = None,
@@ -89,10 +99,13 @@ class Problem:
             first = _read(starts, start_weights, "starts", columns)
             self.dim: int = first.rows.shape[1]
             columns = columns or first.names
+            inner, survivors = _inner_snapshots(snapshots, survivors, self.horizon)
             last = None if survivors is None else _read(survivors, survivor_weights, "survivors", columns)
             if last is None and survivor_weights is not None:
                 raise InputError("survivor_weights were given, but survivors=None")
-            named = [each for each in (deaths and deaths.columns, last and last.names) if isinstance(each, tuple)]
+            living = {t: _read(rows, None, f"living at time {t:g}", columns) for t, rows in inner.items()}
+            names = deaths and deaths.columns, last and last.names, *(each.names for each in living.values())
+            named = [each for each in names if isinstance(each, tuple)]
             columns = columns or next((each for each in named if len(each) == self.dim), None)
             self.columns: tuple[str, ...] = columns or default_columns(self.dim)
             if len(self.columns) != self.dim:
@@ -100,14 +113,23 @@ class Problem:
 
             self.starts: Points | Law = self._aligned(first).marginal()
             self.survivors: Points | Law | None = self._aligned(last).marginal() if last else None
-            mass = self._whole_mass(_stated_mass(deaths, killed_mass), first, deaths, last)
+            self.snapshots: dict[float, Points | Law] = {t: self._aligned(living[t]).marginal() for t in living}
+            shares, stated = stated_shares(alive, self.horizon, list(living)), _stated_mass(deaths, killed_mass)
             self.deaths: Points | Law | None = None
-            self.killed_mass: float = mass
-            if deaths is not None:
-                self._take_deaths(deaths)
+            self.observed = Observed(False, False)
+            if deaths is not None and deaths.censored is not None:
+                self._take_cohort(deaths, deaths.censored, first, stated)
+            else:
+                if stated is None and not (deaths and deaths.observed.times):
+                    stated = self._mass_from_shares(shares, bool(snapshots) and not (deaths and deaths.count))
+                self.killed_mass: float = self._whole_mass(stated, first, deaths, last)
+                if deaths is not None:
+                    self._take_deaths(deaths, deaths.weights)
+            self.alive: dict[float, float] = self._shares(shares)
             self._check_mass()
             self.notes += check_learned(prior, self.columns, self.starts)
-            check_prior(prior, self.horizon, self.starts, self.deaths, self.survivors)
+            ends = {} if self.survivors is None else {self.horizon: self.survivors}
+            check_prior(prior, self.horizon, self.starts, self.deaths, self.snapshots | ends)
 
     @staticmethod
     def from_tracks(
@@ -162,8 +184,8 @@ class Problem:
         """The share that dies, deaths after the horizon included."""
         if stated is not None:
             return stated
-        if deaths is not None and (len(deaths.times) or last is None):
-            died = _Given("deaths", deaths.places, weights=deaths.weights)
+        if deaths is not None and (deaths.count or last is None):
+            died = _Given("deaths", torch.empty(deaths.count, 0), weights=deaths.weights)
             mass = _ratio(died, starts)
             self._note(f"No killed mass is given, so it is {died.headcount} over {starts.headcount}.")
             return mass
@@ -175,12 +197,49 @@ class Problem:
         self._note(f"The killed mass is the share lost: {last.headcount} of {starts.headcount}.")
         return mass
 
-    def _take_deaths(self, deaths: Deaths) -> None:
+    def _mass_from_shares(self, shares: dict[float, float], needed: bool) -> float | None:
+        """The numbers of rows in snapshots say nothing of how many live."""
+        if self.horizon in shares:
+            return 1 - shares[self.horizon]
+        if not needed:
+            return None
+        if self.prior.killing != 0:
+            raise undetermined([t for t in (*self.snapshots, self.horizon) if t not in shares])
+        return 1 - min(shares.values(), default=1.0)
+
+    def _take_cohort(self, deaths: Deaths, censored: Tensor, starts: _Given, stated: float | None) -> None:
+        lives = deaths.times.numpy(), _numpy(deaths.weights), censored.numpy(), _numpy(deaths.censored_weights)
+        cohort = Cohort.of(*lives, 0.0 if starts.law else starts.headcount.total, self.horizon)
+        self.killed_mass, self.notes = cohort.mass, self.notes + cohort.notes
+        even = deaths.weights is None and (cohort.weights == 1).all()
+        self._take_deaths(deaths, None if even else torch.from_numpy(cohort.weights))
+        if stated is not None and abs(stated - self.killed_mass) > 0.01 + 3 * cohort.error:
+            raise InputError(
+                f"the stated killed mass {stated:g} and the censored times contradict each other: by Kaplan–Meier it "
+                f"is {self.killed_mass:.4g} ± {cohort.error:.2g}; leave the mass out"
+            )
+
+    def _shares(self, stated: dict[float, float]) -> dict[float, float]:
+        """The share that is alive at each snapshot."""
+        if self.deaths is None or not self.observed.times:
+            shares = without_deaths(stated, list(self.snapshots), self.horizon, self.killed_mass)
+        else:
+            times = [*self.snapshots, *stated]
+            dead = shares_dead(self.deaths, times) if times else []
+            shares = {t: 1 - self.killed_mass * share for t, share in zip(times, dead, strict=True)}
+            check_against_deaths(stated, shares, self.killed_mass, getattr(self.deaths, "count", np.inf))
+        for t in self.snapshots:
+            if shares[t] < 1e-6:
+                source = "the deaths" if self.observed.times else "alive"
+                raise InputError(f"the snapshot at time {t:g} contradicts {source}, by which nobody lives then")
+        return {t: shares[t] for t in self.snapshots}
+
+    def _take_deaths(self, deaths: Deaths, weights: Tensor | None) -> None:
         """Keep the deaths up to the horizon, and shrink the killed mass by the share of the others."""
         if deaths.law is not None:
             marginal, share = self._law_in_time(deaths.law)
-        elif len(deaths.times) and (deaths.weights is None or deaths.weights.any()):
-            marginal, share = self._points_in_time(deaths)
+        elif deaths.count and (weights is None or weights.any()):
+            marginal, share = self._points_in_time(deaths, weights)
         else:
             if self.killed_mass > 0:
                 self._note("No time or place of death is given, so only the killed mass is known of the deaths.")
@@ -188,7 +247,8 @@ class Problem:
         if self.killed_mass == 0:
             self._note("The killed mass is 0, so the deaths are not used.")
             return
-        self.deaths = marginal
+        if marginal is not None:
+            self.deaths, self.observed = marginal, deaths.observed
         self.killed_mass *= share
         if share < 1:
             self._note(late_note(share, self.horizon, self.killed_mass))
@@ -207,11 +267,13 @@ class Problem:
             share = sum(int((law.sample(DRAWS)[:, 0] <= self.horizon).sum()) for _ in range(batches)) / batches / DRAWS
         return (Truncated(law, self.horizon, share) if share else None), share
 
-    def _points_in_time(self, deaths: Deaths) -> tuple[Points | Law | None, float]:
-        places = self._aligned(_Given("deaths", deaths.places, deaths.columns)).rows
-        timely = up_to_horizon(
-            deaths.times.numpy(), places.numpy(), _numpy(deaths.weights), _numpy(deaths.cell), self.horizon
-        )
+    def _points_in_time(self, deaths: Deaths, weights: Tensor | None) -> tuple[Points | Law | None, float]:
+        unknown = torch.full((deaths.count, self.dim), torch.nan, dtype=torch.float64)
+        given = _Given("deaths", deaths.places, deaths.columns)
+        places = self._aligned(given).rows if deaths.observed.places else unknown
+        if not deaths.observed.times:
+            return Points.of(torch.column_stack([unknown[:, 0], places]), weights), 1.0
+        timely = up_to_horizon(deaths.times.numpy(), places.numpy(), _numpy(weights), _numpy(deaths.cell), self.horizon)
         if not timely.share:
             return None, 0.0
         rows = torch.from_numpy(np.column_stack([timely.times, timely.places]))
@@ -251,6 +313,16 @@ def _read(value: Any, weights: Any, name: str, columns: Sequence[str] | None) ->
     if not given.headcount.total:
         raise InputError(f"{name} must have a row of positive weight, but got {len(rows)} rows of total weight 0")
     return given
+
+
+def _inner_snapshots(snapshots: Any, survivors: Any, horizon: float) -> tuple[dict[float, Any], Any]:
+    """A snapshot at the horizon is the survivors."""
+    inner = by_time(snapshots, "snapshots", horizon)
+    if 0 in inner:
+        raise InputError("the starts and the snapshot at time 0 both give the living then; leave that snapshot out")
+    if horizon in inner and survivors is not None:
+        raise InputError(f"the survivors and the snapshot at the horizon {horizon:g} both give the living then")
+    return inner, inner.pop(horizon, survivors)
 
 
 def _stated_mass(deaths: Deaths | None, killed_mass: float | None) -> float | None:

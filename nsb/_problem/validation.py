@@ -41,19 +41,20 @@ def checked_draws(law: Law, name: str) -> Tensor:
 
 
 def check_prior(
-    prior: Prior, horizon: float, starts: Points | Law, deaths: Points | Law | None, survivors: Points | Law | None
+    prior: Prior, horizon: float, starts: Points | Law, deaths: Points | Law | None, living: dict[float, Points | Law]
 ) -> None:
     """Refuse a prior that has another dimension than the data, or is not a killed diffusion where the data lie."""
     x = _spread(_rows(starts))
     _check_dimension(prior, x.shape[1])
     t = torch.linspace(0, horizon, len(x), dtype=torch.float64)
     probes = [torch.column_stack([torch.zeros_like(t), x]), torch.column_stack([t, x])]
-    if survivors is not None:
-        x = _spread(_rows(survivors))
-        probes.append(torch.column_stack([x.new_full((len(x),), horizon), x]))
-    if deaths is not None:
-        died = _rows(deaths)
-        probes.append(_spread(died))
+    for moment, marginal in living.items():
+        x = _spread(_rows(marginal))
+        probes.append(torch.column_stack([x.new_full((len(x),), moment), x]))
+    died = None if deaths is None else _rows(deaths)
+    if died is not None:
+        some = _spread(died)
+        probes.append(torch.where(some.isnan(), probes[1][torch.arange(len(some)) % len(t)], some))
     rows = torch.cat(probes)
 
     if callable(prior.drift):
@@ -68,11 +69,22 @@ def check_prior(
     if callable(prior.killing):
         killing = _probe(prior.killing_at, "killing", rows)
         _require_at(killing >= 0, killing, rows, "killing(t, x) must not be negative")
-        for chunk in died.split(2**14) if deaths is not None else ():
+        if died is not None and not died[0, 1].isnan():
+            _check_mortal(prior, died, torch.linspace(0, horizon, PROBES))
+
+
+def _check_mortal(prior: Prior, died: Tensor, times: Tensor) -> None:
+    """V must allow each death: at one of the `times`, if its own is not known."""
+    for chunk in died.split(2**14):
+        killing = chunk.new_zeros(len(chunk))
+        for t in times[torch.randperm(len(times))].tolist() if chunk[0, 0].isnan() else [0.0]:
+            if not (left := killing <= 0).any():
+                break
+            rows = chunk[left].nan_to_num(t)
             with _blaming("killing(t, x)"), torch.no_grad():
-                killing = prior.killing_at(chunk[:, 0].clone(), chunk[:, 1:].clone())
-            rule = "killing(t, x) must be positive and finite wherever deaths occur"
-            _require_at((killing > 0) & killing.isfinite(), killing, chunk, rule)
+                killing[left] = prior.killing_at(rows[:, 0].clone(), rows[:, 1:].clone())
+        rule = "killing(t, x) must be positive and finite wherever deaths occur"
+        _require_at((killing > 0) & killing.isfinite(), killing, chunk, rule)
 
 
 def check_learned(prior: Prior, columns: tuple[str, ...], starts: Points | Law) -> tuple[str, ...]:

@@ -1,0 +1,88 @@
+"""A problem cut at its snapshots.
+
+A bridge is Markov, so once the living at a time are given, what comes before does not bear on what comes after. Each
+leg is then a problem of its own, from one snapshot to the next. Only places of death with no times tie legs together.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+
+from nsb._problem.marginals import Law, Observed, Points, Truncated
+from nsb._problem.mass import ROUNDING
+from nsb._problem.prior import Prior
+from nsb._problem.validation import DRAWS
+
+if TYPE_CHECKING:
+    from nsb._problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Leg:
+    """Times are the whole problem's, and masses are shares of those who begin the leg."""
+
+    prior: Prior
+    begin: float
+    end: float
+    alive: float  # the share of the problem's starts that begin it
+    starts: Points | Law
+    deaths: Points | Law | None
+    observed: Observed
+    survivors: Points | Law | None
+    killed_mass: float
+
+
+def legs_of(problem: "Problem") -> list[Leg]:
+    if not problem.snapshots:
+        ends = problem.deaths, problem.observed, problem.survivors, problem.killed_mass
+        return [Leg(problem.prior, 0.0, problem.horizon, 1.0, problem.starts, *ends)]
+    times = [0.0, *problem.snapshots, problem.horizon]
+    living = [*problem.snapshots.values(), problem.survivors]
+    shares = [1.0, *problem.alive.values(), 1 - problem.killed_mass]
+    legs = []
+    for k, starts in enumerate([problem.starts, *problem.snapshots.values()]):
+        dying = shares[k] - shares[k + 1]
+        deaths, mass = problem.deaths, dying / shares[k]
+        if dying < 1e-9:
+            deaths, mass = None, 0.0
+        elif deaths is not None and problem.observed.times:
+            deaths = _between(deaths, times[k], times[k + 1], dying / problem.killed_mass)
+        observed = Observed(False, False) if deaths is None else problem.observed
+        legs.append(Leg(problem.prior, times[k], times[k + 1], shares[k], starts, deaths, observed, living[k], mass))
+    return legs
+
+
+def shares_dead(deaths: Points | Law, times: list[float]) -> list[float]:
+    """The share of these deaths that have happened by each time."""
+    if isinstance(deaths, Law):
+        moments = torch.cat([deaths.sample(DRAWS)[:, 0] for _ in range(64)])  # for a standard error under 0.001
+        deaths = Points.of(moments[:, None])
+    weights = _weights(deaths)
+    return [float(_past(deaths, t) @ weights) for t in times]
+
+
+def _between(deaths: Points | Law, begin: float, end: float, share: float) -> Points | Law:
+    if isinstance(deaths, Law):
+        return Truncated(deaths, end, share, begin)
+    inside = _past(deaths, end) - (_past(deaths, begin) if begin else 0)
+    kept = inside > 0
+    rows, weights = deaths.rows[kept], (inside * _weights(deaths))[kept]
+    if deaths.cell is None:
+        rows[:, 0].clamp_(begin, end)
+        return Points.of(rows, None if deaths.weights is None else weights)
+    cell = deaths.cell[kept]
+    low, high = ((rows[:, 0] + side * cell[:, 0] / 2).clamp(begin, end) for side in (-1, 1))
+    rows[:, 0], cell[:, 0] = (low + high) / 2, high - low
+    return Points.of(rows, weights * deaths.count, cell)
+
+
+def _past(deaths: Points, t: float) -> torch.Tensor:
+    """How much of each row is dead at t. One who dies at a snapshot's time is not in it."""
+    if deaths.cell is None:
+        return (deaths.rows[:, 0] <= t * ROUNDING).double()
+    return ((t - deaths.rows[:, 0]) / deaths.cell[:, 0] + 0.5).clamp(0, 1).round(decimals=6)
+
+
+def _weights(deaths: Points) -> torch.Tensor:
+    return deaths.rows.new_full((len(deaths.rows),), 1 / len(deaths.rows)) if deaths.weights is None else deaths.weights
