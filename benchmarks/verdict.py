@@ -97,9 +97,9 @@ def measure(run: Run, seed: int) -> list[tuple[float, bool]]:
     """Print a row for each verdict, and return its path error and whether it was "converged"."""
     task, results = Exact(CASES[run.case](), seed, run.samples), []
     solver = Solver(task.problem, seed, rounds=run.rounds[-1], **run.settings)
-    if run.spoil and (deaths := solver.scaled.deaths):
+    if run.spoil and (deaths := solver.legs[0].scaled.deaths):
         with stream(seed, "spoil"):
-            solver.scaled = replace(solver.scaled, deaths=replace(deaths, draw=run.spoil(deaths)))
+            solver.legs[0].scaled = replace(solver.legs[0].scaled, deaths=replace(deaths, draw=run.spoil(deaths)))
 
     def record(bridge: nsb.Bridge) -> None:
         error, report = task.reference.score(bridge).path_error, bridge.report

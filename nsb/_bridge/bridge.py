@@ -18,10 +18,9 @@ from nsb._bridge.storage import Contents, read, write
 from nsb._networks.custom import Make
 from nsb._problem.marginals import Points
 from nsb._problem.prior import Prior
-from nsb._process.density import Density
-from nsb._process.origins import trace_back
-from nsb._process.potentials import NEVER, Potentials
-from nsb._process.sampling import CHUNK, Paths, forecast, lots, sample
+from nsb._process.chain import FittedLeg, forecast, leg_at, origins, sample
+from nsb._process.potentials import NEVER
+from nsb._process.sampling import CHUNK, Paths, lots
 from nsb._util.arrays import as_number, as_table, as_tensor, column_order, require
 from nsb._util.devices import checked_device, float64_device
 from nsb._util.errors import InputError
@@ -31,6 +30,8 @@ _DEFAULT_TIMES = 21
 _POPULATION, _FROM_EACH = 20_000, 2_500  # particles behind a survival: standard errors of at most 0.0035 and 0.01
 _ROUNDING = 1e-6  # single precision may carry a time this far past an end, as a share of the horizon
 
+Field = Callable[[FittedLeg, Tensor, Tensor], Tensor]
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Bridge:
@@ -38,6 +39,7 @@ class Bridge:
 
     In every method, t is a number or has shape (n,), and x has shape (n, d). Results have the device of x, and its
     precision if it is a floating-point array. They are differentiable in x if it is a tensor that requires that.
+    φ jumps at a snapshot, where the fields are those just after it.
 
     Attributes:
         columns: The names of the d coordinates.
@@ -54,21 +56,20 @@ class Bridge:
     Bridge(dim=2, horizon=2, converged=False)
     """
 
-    _potentials: Potentials
-    _density: Density | None
+    _legs: tuple[FittedLeg, ...]
     _starts: Points
-    _steps: int
+    _steps: int  # in each leg
     columns: tuple[str, ...]
     report: Report
     history: list[dict[str, float]] = field(default_factory=list)
 
     @property
     def prior(self) -> Prior:
-        return self._potentials.dynamics.prior
+        return self._legs[0].potentials.dynamics.prior
 
     @property
     def horizon(self) -> float:
-        return self._potentials.dynamics.units.horizon
+        return self._legs[-1].end
 
     @property
     def dim(self) -> int:
@@ -77,11 +78,11 @@ class Bridge:
     @property
     def steps(self) -> int:
         """The number of time steps over the horizon with which paths are sampled."""
-        return self._steps
+        return self._steps * len(self._legs)
 
     @property
     def device(self) -> torch.device:
-        return self._potentials.offsets.device
+        return self._legs[0].potentials.offsets.device
 
     def __repr__(self) -> str:
         return f"Bridge(dim={self.dim}, horizon={self.horizon:g}, converged={self.report.converged})"
@@ -92,7 +93,7 @@ class Bridge:
         >>> bridge.control(0.5, [[0.0, 0.0], [1.0, 0.5], [2.0, 1.0]]).shape
         torch.Size([3, 2])
         """
-        return self._evaluate(self._control, t, x)
+        return self._evaluate(_control, t, x)
 
     def drift(self, t: Any, x: Any) -> Tensor:
         """The prior's drift plus the control, of shape (n, d).
@@ -100,7 +101,7 @@ class Bridge:
         >>> bridge.drift(0.5, [1.0, 0.5]).equal(bridge.control(0.5, [1.0, 0.5]))  # this prior has no drift
         True
         """
-        return self._evaluate(lambda t, x: self.prior.drift_at(t, x) + self._control(t, x), t, x)
+        return self._evaluate(lambda leg, t, x: self.prior.drift_at(t, x) + _control(leg, t, x), t, x)
 
     def killing_rate(self, t: Any, x: Any) -> Tensor:
         """VΛ/φ, of shape (n,).
@@ -108,13 +109,7 @@ class Bridge:
         >>> bridge.killing_rate([0.5, 1.5], [[0.0, 0.0], [1.0, 0.5]]) > 0
         tensor([True, True])
         """
-
-        def rate(t: Tensor, x: Tensor) -> Tensor:
-            potentials, inner = self._potentials, self._inward(t, x)
-            log_rate = potentials.log_death(*inner).double() - self._log_phi(t, x)
-            return torch.minimum(log_rate, potentials.log_rate_limit(inner[0])).exp() / self.horizon
-
-        return self._evaluate(rate, t, x)
+        return self._evaluate(_killing_rate, t, x)
 
     def log_phi(self, t: Any, x: Any) -> Tensor:
         """log φ, of shape (n,). It is 0 at the horizon, unless survivors were given.
@@ -122,7 +117,7 @@ class Bridge:
         >>> round(abs(bridge.log_phi(2.0, [1.0, 0.5]).item()), 6)
         0.0
         """
-        return self._evaluate(self._log_phi, t, x)
+        return self._evaluate(_log_phi, t, x)
 
     def log_density(self, t: Any, x: Any) -> Tensor:
         """log P = log φ + log φ̂, of shape (n,). P integrates to the share that is alive at t.
@@ -131,7 +126,7 @@ class Bridge:
         >>> bool(near > far)
         True
         """
-        return self._evaluate(self._log_density, t, x)
+        return self._evaluate(_log_density, t, x)
 
     def log_lambda_hat(self, t: Any, x: Any) -> Tensor:
         """log Λ̂ = log V + log φ̂, of shape (n,).
@@ -140,7 +135,7 @@ class Bridge:
         torch.Size([2])
         """
         return self._evaluate(
-            lambda t, x: self.prior.killing_at(t, x).log() + self._log_density(t, x) - self._log_phi(t, x), t, x
+            lambda leg, t, x: self.prior.killing_at(t, x).log() + _log_density(leg, t, x) - _log_phi(leg, t, x), t, x
         )
 
     def sample(
@@ -169,17 +164,17 @@ class Bridge:
         >>> paths.death_time.isinf().view(2, 100).all(1)  # nobody dies who is alive at the horizon
         tensor([False,  True])
         """
-        n, steps = _count(n, "n"), self._steps if steps is None else _count(steps, "steps")
+        n, steps = _count(n, "n"), self._steps if steps is None else -(-_count(steps, "steps") // len(self._legs))
         if starts is None:
             if self._times(start_time, "start_time").any():
                 raise InputError("start_time needs starts=, since the problem's own starts are at time 0")
             with stream(seed, "sample"):
-                paths = sample(self._potentials, self._starts, n, self._kept(times, 0, self.horizon), steps)
+                paths = sample(self._legs, self._starts, n, self._kept(times, 0, self.horizon), steps)
             return replace(paths, columns=self.columns)
         places, start_times = self._particles(starts, start_time)
         kept = self._kept(times, float(start_times.min()), self.horizon)
         with stream(seed, "sample"):
-            return replace(forecast(self._potentials, places, start_times, n, kept, steps), columns=self.columns)
+            return replace(forecast(self._legs, places, start_times, n, kept, steps), columns=self.columns)
 
     def survival(
         self,
@@ -240,7 +235,7 @@ class Bridge:
         if float64_device(target) != target:
             raise InputError(f"a bridge needs float64 for your units, but the device {target} has none")
         with torch.inference_mode(False):
-            for module in (self._potentials, self._density):
+            for module in (each for leg in self._legs for each in (leg.potentials, leg.density)):
                 if module is not None:
                     module.to(target)
         return self
@@ -268,15 +263,9 @@ class Bridge:
         [1.0, 0.5]
         """
         end, place = float(self._times(as_number(t, "t"), "t")), self._places(z, "z", single=True)
-        n, kept, units = _count(n, "n"), self._kept(times, 0, end), self._potentials.dynamics.units
-        positions = place.expand(len(kept), n, -1).clone()
-        if end > 0:
-            moment, point = (each[0] for each in self._inward(torch.tensor([end], dtype=torch.float64), place))
-            wanted = torch.minimum((kept / self.horizon).to(moment), moment)
-            with stream(seed, "origins"):
-                process = self._potentials, self._fitted_density(), self._starts
-                x = trace_back(*process, float(moment), point, n, wanted, self._steps)
-            positions[kept < end] = units.outward(x.cpu())[kept < end]
+        n, kept = _count(n, "n"), self._kept(times, 0, end)
+        with stream(seed, "origins"):
+            positions = origins(self._legs, self._starts, end, place, n, kept, self._steps)
         death_time = torch.full((n,), end, dtype=torch.float64)
         return Paths(kept, positions, death_time, place.expand(n, -1).clone(), self.columns)
 
@@ -287,41 +276,25 @@ class Bridge:
         >>> nsb.load("saved").report == bridge.report
         True
         """
-        process = self._potentials, self._density, self._starts, self._steps
-        write(Contents(*process, self.columns, self.report, self.history), folder)
+        write(Contents(self._legs, self._starts, self._steps, self.columns, self.report, self.history), folder)
 
-    def _control(self, t: Tensor, x: Tensor) -> Tensor:
-        dynamics, inner = self._potentials.dynamics, self._inward(t, x)
-        noise = dynamics.noise(*inner)
-        control = noise.times(noise.transposed_times(self._potentials.phi_field(*inner).grad))
-        return control * (dynamics.units.scale / self.horizon).to(x.device)
-
-    def _log_phi(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._potentials.log_phi(*self._inward(t, x)).clamp_min(NEVER).double()
-
-    def _log_density(self, t: Tensor, x: Tensor) -> Tensor:
-        volume = float(self._potentials.dynamics.units.scale.log().sum())
-        return self._fitted_density()(*self._inward(t, x)).double() - volume
-
-    def _fitted_density(self) -> Density:
-        if self._density is None:
-            raise InputError("this bridge has no density, since its training did not finish")
-        return self._density
-
-    def _inward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        like = self._potentials.offsets
-        return (t / self.horizon).to(like), self._potentials.dynamics.units.inward(x).to(like)
-
-    def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Tensor:
+    def _evaluate(self, function: Field, t: Any, x: Any) -> Tensor:
         places = self._places(x, "x")
         times = self._row_times(t, "t", len(places))
         if isinstance(x, Tensor) and x.requires_grad:
             places = x.reshape(places.shape).to(self.device).double()
         with torch.set_grad_enabled(torch.is_grad_enabled() and places.requires_grad):
             chunks = zip(times.to(self.device).split(CHUNK), places.to(self.device).split(CHUNK), strict=True)
-            result = torch.cat([function(*chunk) for chunk in chunks])
+            result = torch.cat([self._by_leg(function, *chunk) for chunk in chunks])
         single = str(getattr(x, "dtype", "")).endswith("float32")
         return result.to(x.device if isinstance(x, Tensor) else "cpu", torch.float32 if single else torch.float64)
+
+    def _by_leg(self, function: Field, t: Tensor, x: Tensor) -> Tensor:
+        if len(self._legs) == 1 or not len(t):
+            return function(self._legs[0], t, x)
+        index, order = leg_at(self._legs, t).sort(stable=True)
+        groups = zip(self._legs, order.split(index.bincount(minlength=len(self._legs)).tolist()), strict=True)
+        return torch.cat([function(leg, t[rows], x[rows]) for leg, rows in groups if len(rows)])[order.argsort()]
 
     def _places(self, value: Any, name: str, single: bool = False) -> Tensor:
         if hasattr(value, "columns"):
@@ -374,6 +347,28 @@ def load(folder: str | PathLike[str], prior: Prior | None = None, network: Make 
     if prior is not None and not isinstance(prior, Prior):
         raise InputError(f"prior must be an nsb.Prior, but got {type(prior).__name__}")
     return Bridge(*read(folder, {} if prior is None else parts(prior), network))
+
+
+def _control(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
+    inner = leg.inward(t, x)
+    noise = leg.potentials.dynamics.noise(*inner)
+    control = noise.times(noise.transposed_times(leg.potentials.phi_field(*inner).grad))
+    return control * (leg.units.scale / leg.units.horizon).to(x.device)
+
+
+def _killing_rate(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
+    inner = leg.inward(t, x)
+    log_rate = leg.potentials.log_death(*inner).double() - _log_phi(leg, t, x)
+    return torch.minimum(log_rate, leg.potentials.log_rate_limit(inner[0])).exp() / leg.units.horizon
+
+
+def _log_phi(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
+    return leg.potentials.log_phi(*leg.inward(t, x)).clamp_min(NEVER).double()
+
+
+def _log_density(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
+    volume = float(leg.units.scale.log().sum())
+    return leg.fitted_density()(*leg.inward(t, x)).double() + math.log(leg.alive) - volume
 
 
 def _share_alive(death_times: Tensor, times: Tensor) -> Tensor:

@@ -1,6 +1,9 @@
 """The verdict on a bridge, and the measurements behind it."""
 
 from dataclasses import dataclass
+from typing import Any
+
+_COMPARED = "distance", "noise_floor", "mismatch", "auc"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +48,8 @@ class Report:
     survivors_directions: list[list[float]] | None = None
     survivors_distance: float | None = None
     survivors_noise_floor: float | None = None
+    snapshots: list[dict[str, Any]] | None = None
+    """For each: time, alive, target_alive, and mismatch, auc, directions, distance and noise_floor as above."""
     mismatch: float | None = None
     mismatch_error: float | None = None
     sampling_error: float | None = None
@@ -64,10 +69,16 @@ class Report:
                 f"estimated error {self.estimated_error:.1%} of the KL",
             ]
         for name in ("deaths", "survivors"):
-            distance, floor = getattr(self, f"{name}_distance"), getattr(self, f"{name}_noise_floor")
-            if distance is not None:
-                lines.append(f"{name:<16}{distance:.4f} from held-out data (noise floor {floor:.4f})")
-            auc, mismatch = getattr(self, f"{name}_auc"), getattr(self, f"{name}_mismatch")
-            if auc is not None:
-                lines.append(f"{'':<16}{mismatch:.4f} nats apart by a learned test (AUC {auc:.3f}; 0.5 is chance)")
+            if name == "survivors":
+                for each in self.snapshots or []:
+                    shares = f"alive {each['alive']:.4f} (wanted {each['target_alive']:.4f})"
+                    lines += [f"at time {each['time']:<8g}{shares}", *_compared("", *map(each.get, _COMPARED))]
+            lines += _compared(name, *(getattr(self, f"{name}_{figure}") for figure in _COMPARED))
         return "\n".join(lines)
+
+
+def _compared(name: str, distance: Any, floor: Any, mismatch: Any, auc: Any) -> list[str]:
+    lines = [] if distance is None else [f"{name:<16}{distance:.4f} from held-out data (noise floor {floor:.4f})"]
+    if auc is not None:
+        lines.append(f"{'':<16}{mismatch:.4f} nats apart by a learned test (AUC {auc:.3f}; 0.5 is chance)")
+    return lines

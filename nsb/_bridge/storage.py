@@ -1,6 +1,6 @@
 """The saved form of a bridge, which docs/format.md describes."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from nsb._networks.gaussians import Gaussians
 from nsb._networks.network import Shape
 from nsb._problem.marginals import Points
 from nsb._problem.prior import Prior
+from nsb._process.chain import FittedLeg
 from nsb._process.clock import Clock
 from nsb._process.density import Density
 from nsb._process.dynamics import Dynamics, Units
@@ -29,8 +30,7 @@ _ARCHIVE = Archive("bridge", version=2)
 class Contents(NamedTuple):
     """All that a bridge is made of."""
 
-    potentials: Potentials
-    density: Density | None
+    legs: tuple[FittedLeg, ...]
     starts: Points
     steps: int
     columns: tuple[str, ...]
@@ -55,26 +55,19 @@ class MissingNetwork(InputError):
 
 
 def write(bridge: Contents, folder: str | PathLike[str]) -> None:
-    potentials, density, units = bridge.potentials, bridge.density, bridge.potentials.dynamics.units
-    prior = potentials.dynamics.prior
+    first, *later = bridge.legs
+    prior = first.potentials.dynamics.prior
     tree: dict[str, Any] = {
         "columns": bridge.columns,
         "steps": bridge.steps,
-        "units": asdict(units),
         "prior": pack_prior(prior),
-        "probes": probe(prior, units, bridge.starts.rows),
+        "probes": probe(prior, replace(first.units, horizon=bridge.legs[-1].end), bridge.starts.rows),
         "starts": asdict(bridge.starts),
-        "fates": asdict(potentials.fates),
-        "potentials": {"shape": asdict(potentials.phi.shape), "state": potentials.state_dict()},
-        "density": None,
+        **_packed(first),
+        "later": [_packed(leg) for leg in later],
         "report": asdict(bridge.report),
         "history": bridge.history,
     }
-    if name := kind(potentials.phi):
-        tree["potentials"]["network"] = name
-    if density is not None:
-        shape = asdict(density.network.shape)
-        tree["density"] = {"shape": shape, "components": density.mixture.size, "state": density.state_dict()}
     _ARCHIVE.write(_as_path(folder) / FILE, tree)
 
 
@@ -83,22 +76,44 @@ def read(folder: str | PathLike[str], given: dict[str, Any], network: Make | Non
     path = _find(_as_path(folder))
     with torch.inference_mode(False), private_randomness(), _ARCHIVE.blaming(path):
         tree = _ARCHIVE.read(path)
-        dynamics = Dynamics(_prior(tree, given, path), Units(**tree["units"]))
+        prior = _prior(tree, given, path)
         _check_network(tree["potentials"].get("network"), network, path)
-        shape = Shape(**tree["potentials"]["shape"])
-        potentials = Potentials(dynamics, Clock(), Fates(**tree["fates"]), shape, network).requires_grad_(False)
-        state = tree["potentials"]["state"]
-        potentials.load_state_dict(state if "levels" in state else from_format_1(state))
-        density = None
-        if (stored := tree["density"]) is not None:
-            shape = Shape(**stored["shape"])
-            density = Density(Gaussians(stored["components"], shape.dim), shape).requires_grad_(False)
-            density.load_state_dict(stored["state"])
+        legs = tuple(_unpacked(each, prior, network) for each in (tree, *tree.get("later", [])))
         # The checks may change between versions without making a bridge unreadable.
         known = {each.name for each in fields(Report)}
         report = Report(**{name: value for name, value in tree["report"].items() if name in known})
         starts, columns = Points(**tree["starts"]), tuple(tree["columns"])
-        return Contents(potentials, density, starts, tree["steps"], columns, report, tree["history"])
+        return Contents(legs, starts, tree["steps"], columns, report, tree["history"])
+
+
+def _packed(leg: FittedLeg) -> dict[str, Any]:
+    potentials, density = leg.potentials, leg.density
+    tree: dict[str, Any] = {
+        "end": leg.end,
+        "alive": leg.alive,
+        "units": asdict(leg.units),
+        "fates": asdict(potentials.fates),
+        "potentials": {"shape": asdict(potentials.phi.shape), "state": potentials.state_dict()},
+        "density": None,
+    }
+    if name := kind(potentials.phi):
+        tree["potentials"]["network"] = name
+    if density is not None:
+        shape = asdict(density.network.shape)
+        tree["density"] = {"shape": shape, "components": density.mixture.size, "state": density.state_dict()}
+    return tree
+
+
+def _unpacked(tree: dict[str, Any], prior: Prior, network: Make | None) -> FittedLeg:
+    units, shape, state = Units(**tree["units"]), Shape(**tree["potentials"]["shape"]), tree["potentials"]["state"]
+    potentials = Potentials(Dynamics(prior, units), Clock(), Fates(**tree["fates"]), shape, network)
+    potentials.requires_grad_(False).load_state_dict(state if "levels" in state else from_format_1(state))
+    density = None
+    if (stored := tree["density"]) is not None:
+        shape = Shape(**stored["shape"])
+        density = Density(Gaussians(stored["components"], shape.dim), shape).requires_grad_(False)
+        density.load_state_dict(stored["state"])
+    return FittedLeg(potentials, density, tree.get("end", units.horizon), tree.get("alive", 1.0))
 
 
 def _check_network(trained: str | None, given: Make | None, path: Path) -> None:

@@ -28,11 +28,12 @@ class Blend:
     matching: float
 
     @classmethod
-    def of(cls, scaled: ScaledProblem, history: list[dict[str, float]]) -> Self:
-        lag = fmean(each["lag"] for each in history[-_WINDOW:]) if history else float(scaled.fates.survivors)
+    def of(cls, scaled: ScaledProblem, lags: list[float]) -> Self:
+        lag = fmean(lags[-_WINDOW:]) if lags else float(scaled.fates.survivors)
         even = _EVEN_WITH_SURVIVORS if scaled.fates.survivors else _EVEN_WITHOUT
         distrust = _rounded(lag**2 / (lag**2 + even**2))
-        floors = [_CURVED_SURVIVORS if each is scaled.survivors else _CURVED_DEATHS for each in scaled.curved_ends]
+        deaths = _CURVED_DEATHS if scaled.fates.complete else 0.0  # no backward path can begin at half a datum
+        floors = [_CURVED_SURVIVORS if each is scaled.survivors else deaths for each in scaled.curved_ends]
         return cls(distrust, max([distrust, *floors]))
 
     @property
@@ -57,6 +58,11 @@ class Blend:
     def death_pace(self, lag: float) -> float:
         """On forward paths Λ must not run ahead of φ, or the two chase each other. Backward paths do not mind."""
         return max(min(_TOLERATED_LAG / max(lag, 1e-12), 1.0) ** 2, self.distrust)
+
+
+def lag_keys(legs: int) -> list[str]:
+    """The names of each leg's lag among a round's metrics."""
+    return ["lag"] if legs == 1 else [f"lag_{k + 1}" for k in range(legs)]
 
 
 def _rounded(weight: float) -> float:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -35,13 +35,16 @@ class Checkpoints:
         self, solver: Solver, stated: dict[str, Any], data: dict[str, str], key: Callable[[str], str] = str
     ) -> None:
         self.solver, self.key = solver, key
-        self.prior, self.units = solver.scaled.dynamics.prior, solver.scaled.dynamics.units
+        self.prior = solver.legs[0].scaled.dynamics.prior
+        self.units = [leg.scaled.dynamics.units for leg in solver.legs]
+        whole = replace(self.units[0], horizon=solver.legs[-1].scaled.end)
         settings = {key(name): value for name, value in asdict(solver.settings).items()}
         self.identity: dict[str, Any] = {
             "settings": {"seed": solver.seed} | stated | settings,
             "data": data,
-            "probes": probe(self.prior, self.units, solver.scaled.kept_starts.rows),
-            "units": asdict(self.units),
+            "probes": probe(self.prior, whole, solver.starts.rows),
+            "units": asdict(self.units[0]),
+            "later_units": [asdict(each) for each in self.units[1:]],
             "threads": torch.get_num_threads(),
         }
         if solver.make is not None:
@@ -52,6 +55,8 @@ class Checkpoints:
         """For a problem that is known only by its content."""
         stated = {"horizon": problem.horizon, "killed_mass": problem.killed_mass, "columns": list(problem.columns)}
         data = {name: _checksum(getattr(problem, name)) for name in ("starts", "deaths", "survivors")}
+        if problem.snapshots:
+            data["snapshots"] = str([(t, _checksum(rows), problem.alive[t]) for t, rows in problem.snapshots.items()])
         return cls(solver, stated, data)
 
     def write(self, path: Path) -> None:
@@ -75,9 +80,10 @@ class Checkpoints:
                 for key, value in then["settings"].items()
                 if key not in free and now["settings"].get(key, value) != value
             ]
-            found += [f"the {part} have changed" for part in now["data"] if now["data"][part] != then["data"].get(part)]
+            parts = now["data"] | {part: None for part in ("snapshots",) if part not in now["data"]}
+            found += [f"the {part} have changed" for part in parts if parts[part] != then["data"].get(part)]
             found = found or differences(self.prior, then["probes"])
-            if not found and not self._has_units(then["units"]):
+            if not found and not self._has_units([then["units"], *then.get("later_units", [])]):
                 found.append("this version of nsb scales the data differently")
             return found
 
@@ -94,9 +100,10 @@ class Checkpoints:
                 self.identity["inherited"] = True
             return int(then["threads"])
 
-    def _has_units(self, then: dict[str, Any]) -> bool:
-        gaps = torch.stack([then["shift"] - self.units.shift, then["scale"] - self.units.scale]) / self.units.scale
-        return bool(gaps.abs().max() < 1e-3)  # another processor rounds differently
+    def _has_units(self, stored: list[dict[str, Any]]) -> bool:
+        pairs = zip(stored, self.units, strict=True)
+        gaps = [torch.stack([then["shift"] - now.shift, then["scale"] - now.scale]) / now.scale for then, now in pairs]
+        return bool(torch.cat(gaps).abs().max() < 1e-3)  # another processor rounds differently
 
 
 def _inherits(checkpoint: dict[str, Any]) -> bool:

@@ -16,10 +16,10 @@ _THINNING = 0.12
 
 
 def draw_ends(scaled: ScaledProblem, forward: Ensemble, n: int) -> tuple[Draws, Tensor]:
-    """n ends of lives, and whether each is held fixed. Where the data give no place, the model's own stands in."""
+    """n ends of lives, and whether each is held fixed. Where the data lack time or place, the model's own stands in."""
     died = min(int(n * scaled.fates.killed_mass + torch.rand(())), n)
     parts, last = [], forward.log_survival[:-1].numel()
-    if died and scaled.deaths is not None:
+    if died and scaled.deaths is not None and scaled.fates.complete:
         parts.append(scaled.deaths.draw(died).to(forward.x))
     elif died:
         parts.append(forward.at(resample(death_chances(forward.hazard) + 1e-30, died)))
@@ -34,7 +34,7 @@ def draw_ends(scaled: ScaledProblem, forward: Ensemble, n: int) -> tuple[Draws, 
 
 def backward_fractions(potentials: Potentials, steps: int) -> Tensor:
     """Where a backward path has its nodes, as shares of its life: even, unless survivors call for a finer end."""
-    clock = potentials.clock if not potentials.fates.deaths else Clock().to(potentials.offsets.device)
+    clock = potentials.clock if not potentials.fates.timed else Clock().to(potentials.offsets.device)
     # The last step is kept from being very short, since the variance of its target is one over its length.
     return clock.grid(steps, 1.0, 0.1 + 0.8 * float(torch.rand(())))
 

@@ -5,7 +5,7 @@ log φ in those odds cancels against that in the living's weights, so it is read
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -49,7 +49,7 @@ def death_losses(
     The loss is the logistic one of the deaths against the living, with the logits G − log φ. The living are the
     forward nodes with their Girsanov weights and, as far as the `blend` distrusts those, the backward nodes.
     """
-    if source is None:
+    if source is None or not potentials.fates.complete:
         return iter(())
     n, mass, share = updates * batch, potentials.fates.killed_mass, blend.distrust
     deaths = source.draw(n).to(forward.x)
@@ -76,6 +76,28 @@ def death_losses(
             column[rows] = drawn[nodes]
         total = total + share * weights.sum() / len(backward.lives)
     return _classify(potentials.log_death, data, living, (total / mass).log(), batch)
+
+
+@torch.no_grad()
+def place_losses(
+    potentials: Potentials, source: Source, legs: Sequence[tuple[Ensemble, Blend, float]], updates: int, batch: int
+) -> Iterator[Tensor]:
+    """Fit log Λ(z) to places of death that have no times, by FS2 summed over time:
+
+        Λ(z) ∫ Λ̂ dt = the density of the places.
+
+    The loss is the logistic one of those places against the model's own, with the change of log Λ as the logits. Each
+    of the `legs` adds its share of the deaths, with Girsanov weights as far as its blend trusts them.
+    """
+    n, dying = updates * batch, []
+    counts = torch.bincount(resample(torch.tensor([mass for *_, mass in legs]), n), minlength=len(legs))
+    for (forward, blend, _), count in zip(legs, counts.tolist(), strict=True):
+        log_living = torch.lerp(forward.log_living, forward.log_survival, blend.distrust)
+        log_weights = log_living + forward.log_widths + forward.rate.clamp_min(1e-30).log()
+        dying.append(forward.at(resample(log_weights.flatten().softmax(0), max(count, 1))))
+    model = Draws.join(dying).at(torch.randperm(n))
+    data, own = (_Side(*rows, potentials.death_learned(*rows)) for rows in (source.draw(n).to(model.x), model))
+    return _classify(potentials.death_learned, data, own, model.t.new_zeros(()), batch)
 
 
 @torch.no_grad()

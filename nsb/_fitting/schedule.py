@@ -41,7 +41,7 @@ class Schedule:
     def pace(self, done: int) -> float:
         return min((done + 1) / _WARM_UP, 1.0, (self.rounds - done) / self.decay)
 
-    def review(self, history: list[dict[str, float]]) -> None:
+    def review(self, history: list[dict[str, float]], legs: int = 1) -> None:
         """At the end of the flat part, prolong it if the KL still climbs. Otherwise choose the final time step."""
         done = len(history)
         if done != self.rounds - self.decay or done < 6:
@@ -55,7 +55,7 @@ class Schedule:
             self.rounds, self.decay = self.rounds + 2 * more, self.decay + more
         else:
             # A stronger control bends more within a step.
-            wanted = self.steps * steepness(fmean(recent))
+            wanted = self.steps * steepness(fmean(recent) / legs)
             self.steps = min(round(wanted), self.most_steps)
 
     def state(self) -> dict[str, Any]:

@@ -44,13 +44,14 @@ class Settings:
         return {name: int(value) if kinds[name] is int else float(value) for name, value in chosen.items()}
 
     @classmethod
-    def of(cls, scaled: ScaledProblem, **chosen: Any) -> Self:
-        d = len(scaled.noise)
+    def of(cls, legs: list[ScaledProblem], **chosen: Any) -> Self:
+        """The most demanding leg sets them for all."""
+        d = len(legs[0].noise)
         low = d <= 4
         defaults = cls(
             # Beyond 128 dimensions a round costs so much that the default gives up accuracy for time.
             rounds=200 if low else round(min(100 + 40 * d**0.5, 420) * min(128 / d, 1) ** 0.6),
-            steps=min(max(32 if low else 24, round(12 * scaled.stiffness)), 256),
+            steps=min(max(32 if low else 24, round(12 * max(leg.stiffness for leg in legs))), 256),
             paths=512 if low else 1024,
             batch=1024,
             updates=6 if low else 8,
@@ -60,11 +61,11 @@ class Settings:
             depth=3 if low else 2,
             experts=8 if low else 16,
         )
-        if curved := scaled.curved_ends:
+        if curved := [each for leg in legs for each in leg.curved_ends]:
             rows = max(math.inf if each.raw is None else each.raw.worth for each in curved)
-            defaults = defaults.for_curves(d, rows, any(each is scaled.survivors for each in curved))
-        if scaled.deaths is not None and scaled.deaths.structure is not None:
-            defaults = defaults.resolving(scaled.deaths.structure.thickness(scaled.noise))
+            defaults = defaults.for_curves(d, rows, any(each is leg.survivors for each in curved for leg in legs))
+        if thin := [leg.deaths.structure.thickness(leg.noise) for leg in legs if leg.deaths and leg.deaths.structure]:
+            defaults = defaults.resolving(min(thin))
         return cls(**(asdict(defaults) | chosen))
 
     def for_curves(self, dim: int, rows: float, survivors: bool) -> Self:

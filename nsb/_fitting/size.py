@@ -16,7 +16,10 @@ _FEWER = "use fewer columns, such as the leading principal components"
 def check_size(problem: Problem, chosen: dict[str, Any]) -> None:
     """`chosen` holds the settings that the user stated."""
     d = problem.dim
-    for name, marginal in (("starts", problem.starts), ("deaths", problem.deaths), ("survivors", problem.survivors)):
+    marginals = {"starts": problem.starts, "survivors": problem.survivors}
+    marginals |= {"deaths": problem.deaths} if problem.observed.places else {}
+    marginals |= {f"living at time {t:g}": rows for t, rows in problem.snapshots.items()}
+    for name, marginal in marginals.items():
         if d <= _NARROW or not isinstance(marginal, Points) or len(marginal.rows) >= d:
             continue
         if name != "starts" or not is_atomic(marginal):  # point sources are exact, and no law is fitted to them
@@ -27,7 +30,7 @@ def check_size(problem: Problem, chosen: dict[str, Any]) -> None:
 
     # These are floors, in float32, so that nothing is refused that could have run.
     steps, paths = chosen.get("steps", 24), chosen.get("paths", 512)
-    simulated = 2 * steps * paths * d  # the positions and the noise
+    simulated = 2 * steps * paths * d * (1 + len(problem.snapshots))  # the positions and the noise
     matrices = 20 * d**2  # the networks' quadratic forms, SOAP's state for each, and the data's covariances
     advice = "lower the settings paths or steps" if simulated > matrices else _FEWER
     require_memory(4 * (simulated + matrices), f"a problem of {d:,} columns, with {paths:,} paths,", advice)

@@ -31,12 +31,13 @@ class Leg:
     observed: Observed
     survivors: Points | Law | None
     killed_mass: float
+    snapshot: bool = False  # whether it ends at one, and not at the horizon
 
 
 def legs_of(problem: "Problem") -> list[Leg]:
     if not problem.snapshots:
-        ends = problem.deaths, problem.observed, problem.survivors, problem.killed_mass
-        return [Leg(problem.prior, 0.0, problem.horizon, 1.0, problem.starts, *ends)]
+        whole = problem.deaths, problem.observed, problem.survivors, problem.killed_mass
+        return [Leg(problem.prior, 0.0, problem.horizon, 1.0, problem.starts, *whole)]
     times = [0.0, *problem.snapshots, problem.horizon]
     living = [*problem.snapshots.values(), problem.survivors]
     shares = [1.0, *problem.alive.values(), 1 - problem.killed_mass]
@@ -49,7 +50,8 @@ def legs_of(problem: "Problem") -> list[Leg]:
         elif deaths is not None and problem.observed.times:
             deaths = _between(deaths, times[k], times[k + 1], dying / problem.killed_mass)
         observed = Observed(False, False) if deaths is None else problem.observed
-        legs.append(Leg(problem.prior, times[k], times[k + 1], shares[k], starts, deaths, observed, living[k], mass))
+        ends = deaths, observed, living[k], mass, k < len(problem.snapshots)
+        legs.append(Leg(problem.prior, times[k], times[k + 1], shares[k], starts, *ends))
     return legs
 
 

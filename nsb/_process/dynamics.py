@@ -15,11 +15,15 @@ _DIFFERENCE = 0.02
 
 @dataclass(frozen=True)
 class Units:
-    """The user's x is shift + scale * x, in double precision, and the user's t is horizon * t."""
+    """The user's x is shift + scale * x, in double precision, and the user's t is begin + horizon * t."""
 
     shift: Tensor
     scale: Tensor
     horizon: float
+    begin: float = 0.0
+
+    def moment(self, t: Tensor) -> Tensor:
+        return (t - self.begin) / self.horizon
 
     def inward(self, x: Tensor) -> Tensor:
         return ((x - self.shift.to(x.device)) / self.scale.to(x.device)).float()
@@ -130,7 +134,8 @@ class Dynamics:
 
     def _outward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         device = float64_device(x.device)
-        return (t.to(device).double() * self.units.horizon).expand(len(x)), self.units.outward(x.to(device))
+        t = self.units.begin + self.units.horizon * t.to(device).double()
+        return t.expand(len(x)), self.units.outward(x.to(device))
 
     def _scaled_noise(self, sigma: Tensor, batched: bool) -> Noise:
         diagonal = sigma.ndim == 1 + batched

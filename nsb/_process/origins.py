@@ -9,7 +9,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from nsb._problem.marginals import Points, is_atomic
+from nsb._problem.marginals import Points
 from nsb._process.density import Density
 from nsb._process.dynamics import Dynamics
 from nsb._process.euler import Displacement, Stepper, integrate
@@ -18,36 +18,64 @@ from nsb._process.sampling import CHUNK, with_times
 from nsb._util.random import resample
 
 _MOST_PROPOSALS = 16  # for each path asked for
+_FEW_FOR_EACH = 1.5  # effective proposals
 
 
 @torch.no_grad()
 def trace_back(
-    potentials: Potentials, density: Density, starts: Points, t: float, z: Tensor, n: int, times: Tensor, steps: int
+    potentials: Potentials,
+    density: Density,
+    sources: Points | None,
+    t: float,
+    z: Tensor,
+    n: int,
+    times: Tensor,
+    steps: int,
 ) -> Tensor:
-    """Places of shape (k, n, d) at `times`, for paths that end at (t, z). All is in internal units."""
+    """Places of shape (k, n, d) at `times`, for paths that end at (t, z), in internal units.
+
+    `sources` are the starts, if they are a few points.
+    """
     grid, nodes = with_times(torch.linspace(0, t, steps + 1).to(z), times)
     places: list[Tensor] = []
     log_weights, effective = [], 0.0
     while effective < 2 * n and len(places) * CHUNK < _MOST_PROPOSALS * max(n, CHUNK // 4):
-        x, log_weight = _propose(potentials, density, starts if is_atomic(starts) else None, grid, z)
+        x, log_weight = _propose(potentials, density, sources, grid, z.repeat(CHUNK, 1))
         places.append(x[nodes])
-        log_weights.append(log_weight.nan_to_num(-1e30, -1e30, -1e30))
+        log_weights.append(log_weight)
         weights = torch.cat(log_weights).softmax(0)
         effective = float(1 / weights.square().sum())
     if effective < n / 4:
         warnings.warn(
             f"these {n} origins are worth only about {effective:.0f} independent draws: few particles reach that point",
-            stacklevel=3,
+            stacklevel=5,
         )
     return torch.cat(places, 1)[:, resample(weights, n)]
 
 
+@torch.no_grad()
+def trace_each(
+    potentials: Potentials, density: Density, sources: Points | None, ends: Tensor, times: Tensor, steps: int
+) -> Tensor:
+    """As `trace_back`, with one path for each of the `ends` at time 1, chosen among its own proposals."""
+    grid, nodes = with_times(torch.linspace(0, 1, steps + 1).to(ends), times)
+    places, effective = [], []
+    for some in ends.split(CHUNK // _MOST_PROPOSALS):
+        x, log_weight = _propose(potentials, density, sources, grid, some.repeat_interleave(_MOST_PROPOSALS, 0))
+        weights = log_weight.view(len(some), -1).softmax(1).cpu()
+        places.append(x[nodes][:, torch.multinomial(weights, 1)[:, 0] + _MOST_PROPOSALS * torch.arange(len(some))])
+        effective.append(1 / weights.square().sum(1))
+    if torch.cat(effective).median() < _FEW_FOR_EACH:
+        warnings.warn("these origins are only rough before the last snapshot: few proposals count", stacklevel=5)
+    return torch.cat(places, 1)
+
+
 def _propose(
-    potentials: Potentials, density: Density, sources: Points | None, times: Tensor, z: Tensor
+    potentials: Potentials, density: Density, sources: Points | None, times: Tensor, end: Tensor
 ) -> tuple[Tensor, Tensor]:
     dynamics, phi, last = potentials.dynamics, OnGrid(potentials, times).phi, len(times) - 1
-    end = z.expand(CHUNK, -1).contiguous()
-    stepper, steps, log_weight = Stepper(dynamics, end, backward=True), times.diff().tolist(), z.new_zeros(CHUNK)
+    stepper, steps, (n, d) = Stepper(dynamics, end, backward=True), times.diff().tolist(), end.shape
+    log_weight = end.new_zeros(n)
 
     def advance(count: int, x: Tensor, draw: Tensor) -> Displacement | Tensor:
         node = last - count
@@ -56,16 +84,16 @@ def _propose(
             start, log_total = _choose_source(potentials, sources, x, dt)
             log_weight.add_(log_total)
             return start - x
-        move = stepper(t, dt, x, density.grad(t.expand(CHUNK), x) - phi.field(node, x).grad, draw)
-        log_proposal = -(draw.square().sum(1) + len(z) * move.variance_ratio.log()) / 2 - dynamics.noise(t, x).log_det()
+        move = stepper(t, dt, x, density.grad(t.expand(n), x) - phi.field(node, x).grad, draw)
+        log_proposal = -(draw.square().sum(1) + d * move.variance_ratio.log()) / 2 - dynamics.noise(t, x).log_det()
         earlier = x + move.displacement.at(draw)
         log_weight.add_(_log_prior_step(dynamics, times[node - 1], dt, earlier, x) - log_proposal)
         return move.displacement
 
     x = integrate(advance, end, range(last + 1)).flip(0)
     if sources is None:
-        log_weight += density(x.new_zeros(CHUNK), x[0]) - phi.value(0, x[0])
-    return x, log_weight
+        log_weight += density(x.new_zeros(n), x[0]) - phi.value(0, x[0])
+    return x, log_weight.nan_to_num(-1e30, -1e30, -1e30)
 
 
 def _log_prior_step(dynamics: Dynamics, t: Tensor, dt: float, x: Tensor, later: Tensor) -> Tensor:

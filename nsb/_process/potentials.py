@@ -32,6 +32,19 @@ class Fates:
     end_variance: float = 1.0  # of the survivors within one mode
     noise_variance: float = 0.0  # that the prior adds over the horizon
     levelled_hazard: float = 0.0  # the part of `prior_hazard` that is left to the level ℓ
+    missing: str | None = None  # "times" or "places", if the deaths are only half known
+
+    @property
+    def timed(self) -> bool:
+        return self.deaths and self.missing != "times"
+
+    @property
+    def placed(self) -> bool:
+        return self.deaths and self.missing != "places"
+
+    @property
+    def complete(self) -> bool:
+        return self.timed and self.placed
 
     @property
     def survival(self) -> float:
@@ -53,10 +66,13 @@ class Potentials(nn.Module):
     """log φ, and its two sources: G = log VΛ at deaths and log φ(T, ·) at survival.
 
     Since ΛΛ̂ = Q, the network `death` gives log Λ̂ too: log V + log Q − log Λ̂ = G = death + log q(t) + c(t) + ℓ(t).
-    Here q is the density of the death times, and c is piecewise linear. If only the killed mass is known,
-    G = log V + c + ℓ. φ is a sum of experts for surviving and experts for dying. The latter are weighted by
-    ∫ₜ q exp(c), so that they vanish at T and follow a change of c at once. The level ℓ(t) is added to log φ as well, so
-    it changes neither the control nor the killing rate. It supplies what a regression of gradients cannot.
+    Here q is the density of the death times, and c is piecewise linear. Otherwise Λ depends only on what was observed:
+
+        G = log V + [death(x), if places are known] + [log q(t) + c(t) + ℓ(t) if times are known, or else a constant c].
+
+    φ is a sum of experts for surviving and experts for dying. The latter are weighted by ∫ₜ q exp(c), so that they
+    vanish at T and follow a change of c at once. The level ℓ(t) is added to log φ. It supplies what a regression of
+    gradients cannot, and where G has it too, it changes neither the control nor the killing rate.
     """
 
     offsets: Tensor
@@ -68,7 +84,7 @@ class Potentials(nn.Module):
         self.dynamics, self.clock, self.fates = dynamics, clock, fates
         self.phi = make_network(shape, make)
         source = replace(shape, experts=max(shape.experts // 2, 1))
-        self.death = make_network(source, make) if fates.deaths else None
+        self.death = make_network(source, make) if fates.placed else None
         self.surviving = 1 if not fates.survivors else shape.experts // 2 if fates.killed_mass else shape.experts
         odds = math.log(max(fates.killed_mass, 1e-30) / fates.survival)
         self.register_buffer("offsets", torch.tensor([odds - fates.hazard] * KNOTS))
@@ -99,8 +115,14 @@ class Potentials(nn.Module):
 
     def log_death(self, t: Tensor, x: Tensor) -> Tensor:
         """G = log VΛ. The killing rate is exp(G - log φ)."""
-        learned = 0 if self.death is None else value(self.death, self.clock(t), x)
-        return learned + self.death_timing(t) + self.death_prior_term(t, x)
+        return self.death_learned(t, x) + self.death_timing(t) + self.death_prior_term(t, x)
+
+    def death_learned(self, t: Tensor, x: Tensor) -> Tensor:
+        return torch.zeros_like(t) if self.death is None else value(self.death, self.death_clock(t), x)
+
+    def death_clock(self, t: Tensor) -> Tensor:
+        """It stands still if no times of death are known."""
+        return self.clock(t) if self.fates.timed else torch.full_like(t, 0.5)
 
     def log_rate_limit(self, t: Tensor) -> Tensor:
         """A bound on the log killing rate, a hundred times above what the data's own hazard suggests.
@@ -110,7 +132,7 @@ class Potentials(nn.Module):
         fates = self.fates
         alive = fates.survival + fates.killed_mass * (1 - interpolate(accumulate(self.clock.density), t))
         hazard = fates.killed_mass * self.clock.log_density(t).exp() / alive
-        return (_FASTEST * (1 + hazard + (0 if fates.deaths else fates.prior_hazard))).log()
+        return (_FASTEST * (1 + hazard + (0 if fates.complete else fates.prior_hazard))).log()
 
     def log_final(self, x: Tensor) -> Tensor:
         """log φ(T, ·) as the constraints set it, which is 0 unless survivors are given."""
@@ -131,15 +153,15 @@ class Potentials(nn.Module):
             return torch.full_like(t, NEVER)
         experts = 1 if self.death is None else self.death.shape.experts
         offset = interpolate(self.offsets, self.clock(t)) - math.log(experts)
-        return self.clock.log_density(t) + offset + self.level(t)
+        return self.clock.log_density(t) + offset + (self.level(t) if self.fates.timed else 0)
 
     def level(self, t: Tensor) -> Tensor:
         return interpolate(self.levels, self.clock(t))
 
     def death_prior_term(self, t: Tensor, x: Tensor) -> Tensor:
-        """The part of G that comes from V: nobody dies where it is 0, and with no `death` network G follows log V."""
+        """The part of G that comes from V: nobody dies where it is 0, and G follows log V unless Q is known whole."""
         killing = self.dynamics.killing(t, x)
-        known = torch.zeros_like(killing) if self.death else (killing / self.fates.prior_hazard).clamp_min(1e-30).log()
+        known = 0.0 if self.fates.complete else (killing / self.fates.prior_hazard).clamp_min(1e-30).log()
         return torch.where(killing > 0, known, NEVER)
 
     def expert_weights(self, t: Tensor) -> tuple[Tensor | float, Tensor]:
@@ -167,7 +189,8 @@ class OnGrid:
         self.potentials, self.times = potentials, times
         readings, self.timing = potentials.clock(times), potentials.death_timing(times)
         self.phi = frozen(potentials.phi, readings, *potentials.expert_weights(times))
-        self.death = None if potentials.death is None else frozen(potentials.death, readings, shift=self.timing)
+        death, readings = potentials.death, potentials.death_clock(times)
+        self.death = None if death is None else frozen(death, readings, shift=self.timing)
         self.log_rate_limit = potentials.log_rate_limit(times)
         self.varies = callable(potentials.dynamics.prior.killing)
 
@@ -177,11 +200,11 @@ class OnGrid:
         )
 
     def death_field(self, node: int, x: Tensor) -> Field:
-        if self.death:
-            learned, grad = self.death.field(node, x)
-            return Field(self._with_prior_term(node, x, learned), grad)
-        found = gradient(lambda x: self.log_death(node, x), x)
-        return Field(self.log_death(node, x), torch.zeros_like(x) if found is None else found)
+        learned, grad = self.death.field(node, x) if self.death else (self.timing[node].expand(len(x)), 0 * x)
+        if self.varies and not self.potentials.fates.complete:
+            found = gradient(lambda x: self.potentials.death_prior_term(self.times[node], x), x)
+            grad = grad if found is None else grad + found
+        return Field(self._with_prior_term(node, x, learned), grad)
 
     def _with_prior_term(self, node: int, x: Tensor, log_death: Tensor) -> Tensor:
         return log_death + self.potentials.death_prior_term(self.times[node], x) if self.varies else log_death

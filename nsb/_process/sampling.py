@@ -112,7 +112,7 @@ def _gather(
     shift = float(torch.rand(()))
     for rows, starts, start_times in chunks:
         shift = (shift + _GOLDEN) % 1
-        grid, nodes = with_times(potentials.grid(steps, shift), torch.cat([times, start_times]) / units.horizon)
+        grid, nodes = with_times(potentials.grid(steps, shift), units.moment(torch.cat([times, start_times])))
         kept, entries = nodes.split([len(times), len(rows)])
         first = min(int(entries.min()), len(grid) - 2)  # the grid needs a step, even for starts at the horizon
         x, death_time = _walk(
@@ -121,7 +121,7 @@ def _gather(
         # Adding displacements to the starts keeps the starts exact in double precision.
         x = starts + (x[1:] - x[0]).cpu().double() * units.scale
         paths.positions[:, rows], paths.death_place[rows] = x[:-1], x[-1]
-        paths.death_time[rows] = torch.maximum(death_time * units.horizon, start_times)
+        paths.death_time[rows] = torch.maximum(units.begin + death_time * units.horizon, start_times)
     return paths
 
 

@@ -73,7 +73,7 @@ class Smoothed:
     def draw(self, n: int) -> Draws:
         rows, mixture = self.sample.pick(n), self.structure.mixture
         data, components = self.sample.rows.at(rows), self.components[rows]
-        t = _reflect(data.t + self.jitter * torch.randn_like(data.t)) if self.jitter else data.t
+        t = jittered(data.t, self.jitter) if self.jitter else data.t
         fresh = torch.randn_like(data.x)
         if not self.along and not self.across:
             return mixture.place(t, components, fresh)
@@ -181,5 +181,6 @@ def time_jitter(sample: Sample) -> float:
     return max((0.003 * 1.4**k for k in range(13)), key=score) * 2**-0.2
 
 
-def _reflect(t: Tensor) -> Tensor:
-    return 1 - (t.abs() % 2 - 1).abs()
+def jittered(t: Tensor, jitter: float) -> Tensor:
+    """Reflected at both ends."""
+    return 1 - ((t + jitter * torch.randn_like(t)).abs() % 2 - 1).abs()

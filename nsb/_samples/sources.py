@@ -1,5 +1,6 @@
 """The starts, deaths and survivors as sources of draws in internal units, with some data held out for the verdict."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from nsb._problem.marginals import Law, Points, draw_rows, is_atomic
 from nsb._process.clock import BINS
 from nsb._process.dynamics import Units
-from nsb._samples.smoothing import FEWEST, Structure, is_plentiful, smooth, survey, time_jitter, time_shares
+from nsb._samples.smoothing import FEWEST, Structure, is_plentiful, jittered, smooth, survey, time_jitter, time_shares
 from nsb._util.draws import Draws, Sample
 
 _MOST_HELD = 10_000
@@ -25,7 +26,7 @@ class Source:
     shares: Tensor  # of the bins of time
     held_out: Draws | None = None
     sampling_error: float = 0.0  # the KL from the true law that is to be expected of `draw`
-    structure: Structure | None = None  # always known for deaths and survivors
+    structure: Structure | None = None  # always known for the places of deaths and survivors
     raw: Sample | None = None  # the rows that are trained on, unsmoothed; None for a law, whose draws are all fresh
 
 
@@ -50,23 +51,54 @@ def start_source(starts: Points | Law, units: Units) -> Source:
 
 
 def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor) -> Source:
-    """Deaths if `timed`, else survivors. `noise` is the prior's spread over the horizon in each coordinate."""
+    """Rows (t, x) if `timed`, else places alone. `noise` is the prior's spread over the horizon in each coordinate."""
     if isinstance(ends, Points) and ends.cell is not None and _are_few_counts(ends):
         ends = Points.of(draw_rows(ends, round(ends.count)))
     if isinstance(ends, Law) or ends.cell is not None:
         source = _unlimited(ends, units, timed)
         return replace(source, structure=survey(*Sample(source.draw(_SURVEYED)).split(_SURVEYED // 4), 0.0)[0])
     t, x = _inward(ends.rows, units, timed)
-    if timed:
-        t = _untie(t, _TIME_BLUR).abs()
-        t = torch.minimum(t, 2 - t)
+    t = _untied_times(t) if timed else t
     for column, spread in enumerate(noise.tolist()):
         x[:, column] = _untie(x[:, column], _PLACE_BLUR * spread)
-    sample, held = Sample(Draws(t, x), ends.weights), None
-    if len(sample) >= FEWEST:
-        sample, out = sample.split(min(len(sample) // 10, _MOST_HELD))
-        held = out.some(_MOST_HELD)
-    return _smoothed(sample, held, timed)
+    return _smoothed(*_hold_out(Sample(Draws(t, x), ends.weights)), timed)
+
+
+def time_source(deaths: Points, units: Units) -> Source:
+    """Times of death with no places, for which 0 stands in."""
+    t = _untied_times(units.moment(deaths.rows[:, 0]).clamp(0, 1).float())
+    sample, held = _hold_out(Sample(Draws(t, t.new_zeros(()).expand(len(t), len(units.shift))), deaths.weights))
+    jitter = time_jitter(sample)
+
+    def draw(n: int) -> Draws:
+        t, x = sample.draw(n)
+        return Draws(jittered(t, jitter), x)
+
+    # A Gaussian kernel has 1 / (2√π width) degrees of freedom, and each costs a half over the rows.
+    error = 1 / (4 * math.sqrt(math.pi) * jitter * sample.worth)
+    return Source(draw, time_shares(sample.rows.t, sample.weights, jitter), held, error, raw=sample)
+
+
+def handed_on(draw: Callable[[int], Draws], earlier: Units, later: Units) -> Source:
+    """The living at the end of one leg, as the starts of the next."""
+
+    def converted(n: int) -> Draws:
+        t, x = draw(n)
+        return Draws(t, later.inward(earlier.outward(x)))
+
+    return Source(converted, torch.ones(BINS))
+
+
+def _hold_out(sample: Sample) -> tuple[Sample, Draws | None]:
+    if len(sample) < FEWEST:
+        return sample, None
+    kept, out = sample.split(min(len(sample) // 10, _MOST_HELD))
+    return kept, out.some(_MOST_HELD)
+
+
+def _untied_times(t: Tensor) -> Tensor:
+    t = _untie(t, _TIME_BLUR).abs()
+    return torch.minimum(t, 2 - t)
 
 
 def _smoothed(sample: Sample, held: Draws | None, timed: bool) -> Source:
@@ -96,7 +128,7 @@ def _unlimited(marginal: Points | Law, units: Units, timed: bool) -> Source:
 
 
 def _inward(rows: Tensor, units: Units, timed: bool) -> Draws:
-    t = (rows[:, 0] / units.horizon).clamp(0, 1).float() if timed else torch.ones(len(rows), dtype=torch.float32)
+    t = units.moment(rows[:, 0]).clamp(0, 1).float() if timed else torch.ones(len(rows), dtype=torch.float32)
     return Draws(t, torch.cat([units.inward(chunk) for chunk in rows[:, int(timed) :].split(2**14)]))
 
 

@@ -1,6 +1,8 @@
 """A Monte Carlo mean with its standard error."""
 
 import math
+from collections.abc import Iterable
+from functools import reduce
 from typing import NamedTuple
 
 from torch import Tensor
@@ -13,6 +15,11 @@ class Estimate(NamedTuple):
     @classmethod
     def of(cls, values: Tensor) -> "Estimate":
         return cls(float(values.mean()), float(values.std(correction=0)) / math.sqrt(max(len(values) - 1, 1)))
+
+    @classmethod
+    def total(cls, terms: Iterable[tuple["Estimate", float]]) -> "Estimate":
+        """The sum of multiples of independent estimates."""
+        return reduce(lambda total, term: total.plus(*term), terms, cls(0.0, 0.0))
 
     def plus(self, other: "Estimate", factor: float = 1.0) -> "Estimate":
         """The sum with a multiple of an independent estimate."""

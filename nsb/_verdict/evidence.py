@@ -1,5 +1,6 @@
 """What raw held-out rows say of the model's deaths, or of its survivors, and what is to blame for a difference."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -24,11 +25,20 @@ _PERMUTATIONS = 200
 
 @dataclass(frozen=True, eq=False)
 class Fate:
-    """Deaths or survivors, where the problem gives their law."""
+    """Deaths, or the living at the end of a leg, where the problem gives their law."""
 
+    kind: Literal["deaths", "survivors"]
     name: str
-    mass: float
+    mass: float  # as a share of the problem's starts
     source: Source
+    legs: tuple[int, ...]  # in which it happens: one, unless deaths have no times
+    missing: str | None = None  # as in Fates
+
+    def seen(self, rows: Draws) -> Draws:
+        """What was observed of these rows. Times alone take the place of a coordinate."""
+        if self.missing is None:
+            return rows
+        return Draws(torch.ones_like(rows.t), rows.x if self.missing == "times" else 12**0.5 * (rows.t[:, None] - 0.5))
 
     def training_rows(self, most: int) -> Draws:
         return self.source.draw(most) if self.source.raw is None else self.source.raw.some(most)
@@ -50,37 +60,43 @@ class Evidence:
 def examine(potentials: Potentials, fate: Fate, held_out: Draws, model: Draws, finer: Draws, effort: float) -> Evidence:
     """`model` are ends at the sampler's time step, and `finer` at half of it."""
     held_out, train = held_out.to(model.x), fate.training_rows(round(_TRAINING_ROWS * effort)).to(model.x)
-    test = compare(model, train, held_out, effort)
+    test = compare(fate.seen(model), fate.seen(train), fate.seen(held_out), effort)
     # A fit gains as much on its training rows as it loses on fresh ones, so the loss is half of the difference.
-    seen, fresh = (log_lambda(potentials, fate.name, rows.at(slice(_SCORED))) for rows in (train, held_out))
+    seen, fresh = (log_lambda(potentials, fate.kind, rows.at(slice(_SCORED))) for rows in (train, held_out))
     overfit = 0.0 if fate.source.raw is None else seen.plus(fresh, -1).at_least(2) / 2
+    directions = test.directions if fate.missing != "places" else torch.eye(1, 1 + train.x.shape[1]).to(train.x)
+    if fate.missing == "times":
+        directions = directions * (torch.arange(directions.shape[1]).to(directions) > 0)
     return Evidence(
         Estimate(max(test.kl, 0.0), test.kl_error),
-        _cause(test, fate.source, held_out, finer, overfit),
+        _cause(test, fate, held_out, finer, overfit),
         overfit,
         test.auc,
-        _outward(test.directions, train, potentials.dynamics.units) if test.found else None,
-        *energy_test(model, held_out),
+        _outward(directions, train, potentials.dynamics.units) if test.found else None,
+        *energy_test(fate.seen(model), fate.seen(held_out)),
     )
 
 
-def log_lambda(potentials: Potentials, name: str, rows: Draws) -> Estimate:
+def log_lambda(potentials: Potentials, kind: str, rows: Draws) -> Estimate:
     """The mean of log Λ over deaths, or of log φ(T, ·) over survivors."""
     rows = rows.to(potentials.offsets)
-    if name == "survivors":
+    if kind == "survivors":
         return Estimate.of(potentials.log_final(rows.x))
+    if not potentials.fates.complete:
+        known = potentials.death_learned(*rows) + potentials.death_timing(rows.t)
+        return Estimate.of(known - math.log(potentials.fates.prior_hazard))
     killing = potentials.dynamics.killing(*rows)
     values = (potentials.log_death(*rows) - killing.log())[killing > 0]
     return Estimate.of(values) if len(values) else Estimate(0.0, 0.0)
 
 
-def _cause(test: Comparison, source: Source, held_out: Draws, finer: Draws, overfit: float) -> Cause:
+def _cause(test: Comparison, fate: Fate, held_out: Draws, finer: Draws, overfit: float) -> Cause:
     """The first suspect that accounts for much of the mismatch. The critic, once trained, can score any rows."""
 
     def bound(rows: Draws) -> Estimate:
-        return Estimate(*donsker_varadhan(test.critic(held_out), test.critic(rows.to(held_out.x))))
+        return Estimate(*donsker_varadhan(*(test.critic(fate.seen(each.to(held_out.x))) for each in (held_out, rows))))
 
-    half = max(test.kl, 0.0) / 2
+    half, source = max(test.kl, 0.0) / 2, fate.source
     if source.raw is not None:
         if max(overfit, test.copied) > half:
             return "memorising"

@@ -1,9 +1,13 @@
 """Running the simulations and the comparisons on which the verdict rests."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+import torch
+
 from nsb._process.ensemble import Ensemble, simulate
+from nsb._process.potentials import Fates
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.draws import Draws
 from nsb._verdict.estimate import Estimate
@@ -14,24 +18,25 @@ from nsb._verdict.measurements import Measurements
 _ENDS = 15_000  # of each fate, wanted at full effort
 _PATHS = 60_000  # and the most that are simulated to get them
 _BATCH = 1024
+_SLIGHT = 0.002
 
 
 class Trial:
-    """Takes independent paths with the sampler's number of `steps`, and adds twins at that time step and at half."""
+    """The whole process. A leg's figures count by the share of the particles that begin it."""
 
-    def __init__(self, scaled: ScaledProblem, measured: Measurements, steps: int) -> None:
-        self.scaled, self.measured, self.steps, self.potentials = scaled, measured, steps, measured.potentials
-        given = ("deaths", scaled.fates.killed_mass), ("survivors", scaled.fates.survival)
-        self.fates = [Fate(name, mass, source) for name, mass in given if mass and (source := getattr(scaled, name))]
-        paths = len(measured["kl"])
-        whole, self.halved = self._twins(paths // 4, steps), self._twins(paths // 2, 2 * steps)
-        self.gap = at_zero_step(whole["gap"], self.halved["gap"])
-        self.killed, self.kl = Estimate.of(measured["killed"]), Estimate.of(measured["kl"])
-        self.excess_mass = Estimate(self.killed.mean - scaled.fates.killed_mass, self.killed.error)
-        self.mass_kl = _coin_kl(scaled.fates.killed_mass, self.killed.mean)
-        self.least_kl, self.bound = measured.least_kl(), self._lower_bound()
-        self.mass_change = Estimate.of(self.halved["killed"]).plus(self.killed, -1)
-        self.kl_change = self.halved.least_kl().plus(self.least_kl, -1)
+    def __init__(self, legs: Sequence[tuple[ScaledProblem, Measurements]], killed_mass: float, steps: int) -> None:
+        self.legs = [_LegTrial(*leg, steps) for leg in legs]
+        self.fates = _fates([scaled for scaled, _ in legs])
+        self.whole = Fates(killed_mass, True, any(fate.kind == "survivors" for fate in self.fates), 1.0)
+        self.gap, self.kl, self.least_kl, self.bound, self.kl_change = (
+            Estimate.total((getattr(leg, name), leg.scaled.alive) for leg in self.legs)
+            for name in ("gap", "kl", "least_kl", "bound", "kl_change")
+        )
+        self.mass_kl = sum(leg.scaled.alive * leg.mass_kl for leg in self.legs)
+        self.dead = _dead_so_far([leg.killed for leg in self.legs])
+        self.wanted = [*(1 - leg.scaled.alive for leg in self.legs[1:]), killed_mass]
+        self.killed = self.dead[-1]
+        self.mass_change = _dead_so_far([leg.finely_killed for leg in self.legs])[-1].plus(self.killed, -1)
 
     def figures(self) -> dict[str, Any]:
         return {
@@ -44,7 +49,7 @@ class Trial:
             "kl_lower_bound_error": self.bound.error,
             "optimality_gap": self.gap.at_least(0),
             "optimality_gap_error": self.gap.error,
-            "effective_sample_share": self.measured.sample_share(),
+            "effective_sample_share": min(leg.measured.sample_share() for leg in self.legs),
             "half_step_killed_mass_change": self.mass_change.mean,
             "half_step_kl_change": self.kl_change.mean,
         }
@@ -53,14 +58,34 @@ class Trial:
         """For each fate of which both sides have enough rows."""
         found = {}
         for fate in self.fates:
-            if fate.source.held_out is not None and len((model := self._ends(fate, effort)).t) >= FEWEST_ENDS:
-                finer = self.halved.ends[fate.name].draw()
-                found[fate] = examine(self.potentials, fate, fate.source.held_out, model, finer, effort)
+            if fate.source.held_out is None:
+                continue
+            legs = [self.legs[k] for k in fate.legs]
+            shares = [leg.scaled.alive * leg.killed.mean + 1e-300 for leg in legs]
+            model = _pooled([leg.ends(fate.kind, effort) for leg in legs], shares)
+            if len(model.t) >= FEWEST_ENDS:
+                finer = _pooled([leg.halved.ends[fate.kind].draw() for leg in legs], shares)
+                found[fate] = examine(legs[0].potentials, fate, fate.source.held_out, model, finer, effort)
         return found
 
-    def _ends(self, fate: Fate, effort: float) -> Draws:
+
+class _LegTrial:
+    """Takes independent paths with the sampler's number of `steps`, and adds twins at that time step and at half."""
+
+    def __init__(self, scaled: ScaledProblem, measured: Measurements, steps: int) -> None:
+        self.scaled, self.measured, self.steps, self.potentials = scaled, measured, steps, measured.potentials
+        paths = len(measured["kl"])
+        whole, self.halved = self._twins(paths // 4, steps), self._twins(paths // 2, 2 * steps)
+        self.gap = at_zero_step(whole["gap"], self.halved["gap"])
+        self.killed, self.kl = Estimate.of(measured["killed"]), Estimate.of(measured["kl"])
+        self.mass_kl = _coin_kl(scaled.fates.killed_mass, self.killed.mean)
+        self.least_kl, self.bound = measured.least_kl(), self._lower_bound()
+        self.finely_killed = Estimate.of(self.halved["killed"])
+        self.kl_change = self.halved.least_kl().plus(self.least_kl, -1)
+
+    def ends(self, kind: str, effort: float) -> Draws:
         """A rare fate takes more paths."""
-        ends, paths = self.measured.ends[fate.name], len(self.measured["kl"])
+        ends, paths = self.measured.ends[kind], len(self.measured["kl"])
         wanted = min(_PATHS * effort, paths * _ENDS * effort / max(len(ends.draw().t), 1))
         for _ in range(round((wanted - paths) / _BATCH)):
             self.measured.add(self._simulate(_BATCH, self.steps))
@@ -81,10 +106,44 @@ class Trial:
         bound, mass = Estimate(0.0, 0.0).plus(self.measured.log_start(), -1), self.scaled.fates.killed_mass
         if mass and self.scaled.deaths is None:  # Λ is then one constant, which the model's own deaths show
             bound = bound.plus(log_lambda(self.potentials, "deaths", self.measured.ends["deaths"].draw()), mass)
-        for fate in self.fates:
-            rows = fate.source.draw(4096) if fate.source.held_out is None else fate.source.held_out
-            bound = bound.plus(log_lambda(self.potentials, fate.name, rows), fate.mass)
+        for kind, share in (("deaths", mass), ("survivors", self.scaled.fates.survival)):
+            if share and (source := getattr(self.scaled, kind)):
+                rows = source.draw(4096) if source.held_out is None else source.held_out
+                bound = bound.plus(log_lambda(self.potentials, kind, rows), share)
         return bound
+
+
+def _fates(legs: list[ScaledProblem]) -> list[Fate]:
+    fates, dying = [], [k for k, leg in enumerate(legs) if leg.deaths and leg.dying]
+    for k, leg in enumerate(legs):
+        if leg.deaths and k in dying and leg.fates.timed:
+            name = "deaths" + (f" from time {leg.dynamics.units.begin:g} to {leg.end:g}" if len(legs) > 1 else "")
+            fates.append(Fate("deaths", name, leg.dying, leg.deaths, (k,), leg.fates.missing))
+        elif leg.deaths and [k] == dying[:1]:
+            fates.append(Fate("deaths", "deaths", sum(each.dying for each in legs), leg.deaths, tuple(dying), "times"))
+        if leg.survivors:
+            name = "survivors" if leg is legs[-1] else f"living at time {leg.end:g}"
+            fates.append(Fate("survivors", name, leg.alive * leg.fates.survival, leg.survivors, (k,)))
+    return fates
+
+
+def _dead_so_far(killed: list[Estimate]) -> list[Estimate]:
+    """The share that is dead at the end of each leg, from each leg's own."""
+    dead = killed[:1]
+    for each in killed[1:]:
+        before = dead[-1]
+        error = math.hypot(before.error * (1 - each.mean), each.error * (1 - before.mean))
+        dead.append(Estimate(before.mean + (1 - before.mean) * each.mean, error))
+    return dead
+
+
+def _pooled(parts: list[Draws], shares: list[float]) -> Draws:
+    """As many rows as these proportions allow. A part with a slight share does not hold the others back."""
+    if len(parts) == 1:
+        return parts[0]
+    pairs = list(zip(parts, shares, strict=True))
+    rows = min((len(part.t) / share for part, share in pairs if share > _SLIGHT * sum(shares)), default=0)
+    return Draws.join([part.at(torch.randperm(len(part.t))[: round(rows * share)]) for part, share in pairs])
 
 
 def _coin_kl(wanted: float, found: float) -> float:

@@ -1,6 +1,7 @@
 """From measurements to a verdict in plain words."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,13 +19,15 @@ _LEAST_EFFORT = 0.05
 _UNSEEN = 4.0  # n held-out rows measure a KL of δ with the error √(2δ / n), so they can miss about this much over n
 
 
-def judge(scaled: ScaledProblem, measured: Measurements, steps: int, training: Training) -> Report:
-    """`measured` holds independent paths with the sampler's number of `steps`.
+def judge(
+    legs: Sequence[tuple[ScaledProblem, Measurements]], killed_mass: float, steps: int, training: Training
+) -> Report:
+    """Each leg's measurements hold independent paths with the sampler's number of `steps`.
 
     The test's effort follows the rounds, so that a short trial stays short. But no run passes on a slight test.
     """
-    trial = Trial(scaled, measured, steps)
-    blank = Report(converged=False, reasons=[], rounds=training.rounds, target_killed_mass=scaled.fates.killed_mass)
+    trial = Trial(legs, killed_mass, steps)
+    blank = Report(converged=False, reasons=[], rounds=training.rounds, target_killed_mass=killed_mass)
     if not all(map(math.isfinite, trial.figures().values())):
         return replace(blank, reasons=[f"The process gives non-finite values. {training.advice('training')}"])
     effort = 1.0 if training.rounds >= _LONG else max(training.rounds / (2 * _LONG), _LEAST_EFFORT)
@@ -45,8 +48,8 @@ class _Checks:
 
     def __init__(self, trial: Trial, evidence: dict[Fate, Evidence], training: Training) -> None:
         self.trial, self.evidence, self.training = trial, evidence, training
-        self.allowed = allowed_error(trial.least_kl.mean, trial.scaled.fates)
-        self.mismatch, chance = Estimate(trial.mass_kl, 0.0), trial.scaled.starts.sampling_error
+        self.allowed = allowed_error(trial.least_kl.mean, trial.whole)
+        self.mismatch, chance = Estimate(trial.mass_kl, 0.0), trial.legs[0].scaled.starts.sampling_error
         self.parts = {"gap": trial.gap.at_least(1), "mass": trial.mass_kl}
         for fate in trial.fates:
             if found := evidence.get(fate):
@@ -65,17 +68,26 @@ class _Checks:
             "mismatch_error": self.mismatch.error,
             "sampling_error": self.parts["chance"],
         }
-        for fate, found in self.evidence.items():
-            figures[f"{fate.name}_mismatch"] = found.mismatch.mean
-            for name in ("auc", "directions", "distance", "noise_floor"):
-                figures[f"{fate.name}_{name}"] = getattr(found, name)
+        last = len(self.trial.legs) - 1
+        for fate in sorted(self.evidence, key=lambda fate: fate.mass * self.evidence[fate].mismatch.mean):
+            if fate.kind == "deaths" or fate.legs == (last,):  # of the deaths, those of the worst leg stand
+                figures |= {f"{fate.kind}_{name}": value for name, value in self._compared(fate).items()}
+        living = {fate.legs[0]: self._compared(fate) for fate in self.trial.fates if fate.kind == "survivors"}
+        figures["snapshots"] = [
+            {"time": leg.scaled.end, "alive": 1 - self.trial.dead[k].mean, "target_alive": 1 - self.trial.wanted[k]}
+            | living[k]
+            for k, leg in enumerate(self.trial.legs[:last])
+        ] or None
         return figures
 
+    def _compared(self, fate: Fate) -> dict[str, Any]:
+        found = self.evidence.get(fate)
+        others = {name: getattr(found, name, None) for name in ("auc", "directions", "distance", "noise_floor")}
+        return {"mismatch": found and found.mismatch.mean} | others
+
     def reasons(self) -> list[str]:
-        trial, wanted = self.trial, self.trial.scaled.fates.killed_mass
-        found = [self._too_few(), *map(self._missed, trial.fates)]
-        if self._to_blame("mass") or not trial.excess_mass.within(allowed_mass(trial.scaled.fates), 2):
-            found.append(f"The model kills {trial.killed.mean:.4g} of the mass, not {wanted:.4g}. {self._advice()}")
+        trial = self.trial
+        found = [self._too_few(), *map(self._missed, trial.fates), self._wrong_mass()]
         if self._to_blame("gap"):
             found.append(
                 f"The control and the killing rate do not belong to one bridge: the optimality gap is "
@@ -87,6 +99,21 @@ class _Checks:
                 f"{trial.kl_change.mean:+.3g}. {self._advice()}"
             )
         return [reason for reason in found if reason]
+
+    def _wrong_mass(self) -> str | None:
+        """At the end of the first leg where it is wrong."""
+        trial = self.trial
+        ends = list(zip(trial.legs, trial.dead, trial.wanted, strict=True))
+        wrong = [
+            (leg, dead, wanted)
+            for leg, dead, wanted in ends
+            if not abs(dead.mean - wanted) <= allowed_mass(replace(trial.whole, killed_mass=wanted)) + 2 * dead.error
+        ]
+        if not wrong and not self._to_blame("mass"):
+            return None
+        leg, dead, wanted = wrong[0] if wrong else max(ends, key=lambda end: abs(end[1].mean - end[2]))
+        when = "" if leg is trial.legs[-1] else f" by time {leg.scaled.end:g}"
+        return f"The model kills {dead.mean:.4g} of the mass{when}, not {wanted:.4g}. {self._advice()}"
 
     def _too_few(self) -> str | None:
         unseen = 0.0
@@ -108,7 +135,7 @@ class _Checks:
                 f"Too few of the model's paths end as {fate.name} to compare them with the data. If their mass is "
                 f"right, they are too rare to check. Otherwise: {self._advice()}"
             )
-        advice, own = self._advice(found.cause), allowed_mismatch(self.allowed, self.trial.scaled.fates)
+        advice, own = self._advice(found.cause), allowed_mismatch(self.allowed, self.trial.whole)
         told = f"A learned test tells the model's {fate.name} from held-out ones (AUC {found.auc:.2f})"
         if self._to_blame(fate.name):
             return f"{told}, which costs about {self._nats(fate.mass * found.mismatch.mean)}. {advice}"
@@ -126,7 +153,7 @@ class _Checks:
         return not self.total <= self.allowed and not self.parts[part] < max(self.parts.values()) / 3
 
     def _coarse(self) -> bool:
-        mass = allowed_mass(self.trial.scaled.fates)
+        mass = allowed_mass(self.trial.whole)
         return not (self.trial.mass_change.within(mass, 3) and self.trial.kl_change.within(self.allowed, 3))
 
     def _advice(self, cause: Cause = "training") -> str:

@@ -75,7 +75,8 @@ def test_fields_are_differentiable_in_x_and_in_nothing_else(bridge, name):
     difference = (field(1.3, X + 0.01 * along) - field(1.3, X - 0.01 * along)).view(4, -1).sum(1) / 0.02
     torch.testing.assert_close(x.grad @ along, difference, rtol=0.01, atol=0.002)  # single precision over that step
     assert not field(1.3, X).requires_grad
-    assert all(each.grad is None for each in [*bridge._potentials.parameters(), *bridge._density.parameters()])
+    (leg,) = bridge._legs
+    assert all(each.grad is None for each in [*leg.potentials.parameters(), *leg.density.parameters()])
 
 
 def test_a_moved_bridge_computes_there_and_answers_where_x_is(bridge):

@@ -59,7 +59,7 @@ def test_last_checkpoints_of_every_version_give_their_bridge(folder, tmp_path):
     # The networks are the checkpoint's own. The fields also depend on the random draws of the last calibration.
     resumed, stored = nsb.load(tmp_path), nsb.load(folder)
     torch.testing.assert_close(
-        *(dict(each._potentials.named_parameters()) for each in (resumed, stored)), rtol=0, atol=0
+        *(dict(each._legs[0].potentials.named_parameters()) for each in (resumed, stored)), rtol=0, atol=0
     )
     assert resumed.history == stored.history
 

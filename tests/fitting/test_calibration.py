@@ -23,11 +23,11 @@ def solver():
 @torch.no_grad()
 def mass_errors(solver, shift):
     """Before and after calibrating a copy whose c is off by `shift`."""
-    potentials = deepcopy(solver.potentials)
+    potentials = deepcopy(solver.legs[0].potentials)
     potentials.move_offsets(torch.full_like(potentials.offsets, shift))
 
     def fresh(with_grad):
-        return simulate(potentials, solver.scaled.starts.draw(1024).x, potentials.grid(32), with_grad)
+        return simulate(potentials, solver.legs[0].scaled.starts.draw(1024).x, potentials.grid(32), with_grad)
 
     def error():
         survival = torch.cat([(-fresh(False).hazard.sum(0)).exp() for _ in range(8)]).mean()

@@ -58,7 +58,7 @@ def test_thinning_keeps_the_main_directions_and_forgets_the_rest():
 def test_a_confining_drift_does_not_blow_up_the_backward_paths():
     rng = np.random.default_rng(0)
     prior = nsb.Prior(1.0, 0.0, lambda t, x: x - x**3)
-    scaled = Solver(nsb.Problem(prior, rng.normal(size=40), survivors=rng.normal(size=40))).scaled
+    scaled = Solver(nsb.Problem(prior, rng.normal(size=40), survivors=rng.normal(size=40))).legs[0].scaled
     with stream(0, "test"):
         process = BackwardProcess(scaled.dynamics, Shape(1, 8, 2, 2, 8, 1.0), scaled.starts.draw(100).x)
         ends = Draws(torch.ones(200), torch.randn(200, 1))

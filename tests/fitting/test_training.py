@@ -146,7 +146,7 @@ def test_units_do_not_matter():
 
 def test_the_offset_stays_put_over_many_coarse_rounds():
     tiny = {"paths": 32, "batch": 64, "steps": 6, "updates": 1, "source_updates": 1, "width": 8}
-    offsets = drafted(case("paper").problem(), 200, **tiny)._potentials.offsets
+    offsets = drafted(case("paper").problem(), 200, **tiny)._legs[0].potentials.offsets
     assert offsets.max() - offsets.min() < 5  # if c and the classifier pull apart, this passes 15
 
 

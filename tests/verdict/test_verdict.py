@@ -29,15 +29,15 @@ def untrained(problem):
 
 
 def fresh(solver, n):
-    return simulate(solver.potentials, solver.scaled.starts.draw(n).x, solver.potentials.grid(STEPS))
+    return simulate(solver.legs[0].potentials, solver.legs[0].scaled.starts.draw(n).x, solver.legs[0].potentials.grid(STEPS))
 
 
 @torch.no_grad()
 def judged(solver, rounds=4):
-    measured = Measurements(solver.potentials)
+    measured = Measurements(solver.legs[0].potentials)
     with stream(0, "test"):
         measured.add(fresh(solver, 4096))
-        return judge(solver.scaled, measured, STEPS, Training([{"kl": 1.0}] * rounds, STEPS // 2, 0.01, 16))
+        return judge([(solver.legs[0].scaled, measured)], solver.killed_mass, STEPS, Training([{"kl": 1.0}] * rounds, STEPS // 2, 0.01, 16))
 
 
 def dying(n, mass=0.4, shift=0.0, killing=0.3):
@@ -59,7 +59,7 @@ def test_a_constant_killing_rate_does_not_change_the_verdict(killing):
     assert says(early, "deaths", "rounds=8") and early.allowed_error < 0.03, early
     train(solver, accelerator="cpu")
     with stream(0, "calibration"), torch.no_grad():  # as every finished run is
-        calibrate(solver.potentials, lambda _: fresh(solver, 1024), solver.settings, 8, 8, retrain=False)
+        calibrate(solver.legs[0].potentials, lambda _: fresh(solver, 1024), solver.settings, 8, 8, retrain=False)
     late = judged(solver)
     assert late.converged, late
     assert late.least_kl == pytest.approx(0.27, abs=0.04) and (late.kl > 4) == (killing < 0.01)
@@ -70,7 +70,7 @@ def test_rare_deaths_are_judged_on_their_own_scale():
     assert misplaced.mismatch < 0.02 and says(misplaced, "learned test", "deaths")
 
     solver = untrained(dying(4000, mass=0.01))
-    solver.potentials.move_offsets(torch.full_like(solver.potentials.offsets, math.log(1.6)))
+    solver.legs[0].potentials.move_offsets(torch.full_like(solver.legs[0].potentials.offsets, math.log(1.6)))
     report = judged(solver)
     assert report.killed_mass < 0.02 and says(report, "of the mass, not 0.01")
 
@@ -91,9 +91,9 @@ def test_a_curve_that_smoothing_erased_is_found_and_drawn():
     solver = untrained(problem)
 
     def gaussian(n):
-        return Draws(torch.ones(n), solver.scaled.dynamics.units.inward(torch.randn(n, 6) * torch.tensor(units)))
+        return Draws(torch.ones(n), solver.legs[0].scaled.dynamics.units.inward(torch.randn(n, 6) * torch.tensor(units)))
 
-    solver.scaled = replace(solver.scaled, survivors=replace(solver.scaled.survivors, draw=gaussian))
+    solver.legs[0].scaled = replace(solver.legs[0].scaled, survivors=replace(solver.legs[0].scaled.survivors, draw=gaussian))
     report = judged(solver, rounds=40)
     assert says(report, "survivors", "Smoothing") and not says(report, "learned test", "Train longer")
     assert report.survivors_auc > 0.7 and report.survivors_distance < 3 * report.survivors_noise_floor + 0.01
@@ -108,6 +108,6 @@ def test_a_curve_that_smoothing_erased_is_found_and_drawn():
 
 def test_a_process_that_is_not_finite_has_no_figures():
     solver = untrained(dying(100))
-    solver.potentials.offsets.fill_(math.nan)
+    solver.legs[0].potentials.offsets.fill_(math.nan)
     report = judged(solver)
     assert says(report, "non-finite") and report.kl is None

@@ -1,0 +1,94 @@
+"""A process that runs through its legs in turn. Without snapshots it has one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nsb._problem.marginals import Points, is_atomic
+from nsb._process import sampling
+from nsb._process.density import Density
+from nsb._process.dynamics import Units
+from nsb._process.origins import trace_back, trace_each
+from nsb._process.potentials import Potentials
+from nsb._process.sampling import Paths
+from nsb._util.errors import InputError
+
+
+class FittedLeg(NamedTuple):
+    potentials: Potentials
+    density: Density | None  # of those who begin the leg
+    end: float  # in the user's units
+    alive: float  # the share of the starts that begin it
+
+    @property
+    def units(self) -> Units:
+        return self.potentials.dynamics.units
+
+    def inward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        like = self.potentials.offsets
+        return self.units.moment(t).to(like), self.units.inward(x).to(like)
+
+    def fitted_density(self) -> Density:
+        if self.density is None:
+            raise InputError("this bridge has no density, since its training did not finish")
+        return self.density
+
+
+def leg_at(legs: Sequence[FittedLeg], t: Tensor) -> Tensor:
+    """The index of the leg that holds each time. A snapshot's own time is in the leg that it begins."""
+    return torch.bucketize(t.contiguous(), t.new_tensor([leg.end for leg in legs[:-1]]), right=True)
+
+
+def sample(legs: Sequence[FittedLeg], starts: Points, n: int, times: Tensor, steps: int) -> Paths:
+    """As `sampling.sample`, with so many `steps` in each leg."""
+    first = sampling.sample(legs[0].potentials, starts, n, times.clamp(max=legs[0].end), steps)
+    paths = Paths(times, first.positions, first.death_time, first.death_place)
+    return _onward(legs[1:], paths, times.new_zeros(n), steps)
+
+
+def forecast(
+    legs: Sequence[FittedLeg], starts: Tensor, start_times: Tensor, n: int, times: Tensor, steps: int
+) -> Paths:
+    """As `sampling.forecast`, with so many `steps` in each leg."""
+    if len(legs) == 1:
+        return sampling.forecast(legs[0].potentials, starts, start_times, n, times, steps)
+    x = starts.repeat_interleave(n, 0)
+    waiting = Paths(times, x.repeat(len(times), 1, 1), x.new_full((len(x),), torch.inf), x)
+    return _onward(legs, waiting, start_times.repeat_interleave(n), steps)
+
+
+def _onward(legs: Sequence[FittedLeg], paths: Paths, start_times: Tensor, steps: int) -> Paths:
+    for leg in legs:
+        rows = (paths.death_time.isinf() & (start_times < leg.end)).nonzero()[:, 0]
+        if not len(rows):
+            continue
+        rows, begin = rows[torch.randperm(len(rows))], leg.units.begin  # so that one start's particles get many grids
+        later = (paths.times > begin).nonzero()
+        entries, times = start_times[rows].clamp_min(begin), paths.times[later[:, 0]].clamp(max=leg.end)
+        part = sampling.forecast(leg.potentials, paths.death_place[rows], entries, 1, times, steps)
+        paths.positions[later, rows] = part.positions
+        paths.death_place[rows] = part.death_place
+        paths.death_time[rows] = torch.where(part.death_time.isinf(), torch.inf, part.death_time.clamp(max=leg.end))
+    return paths
+
+
+def origins(
+    legs: Sequence[FittedLeg], starts: Points, t: float, z: Tensor, n: int, times: Tensor, steps: int
+) -> Tensor:
+    """Places of shape (k, n, d) at `times`, for paths that end at the time t and the place z, of shape (1, d)."""
+    positions, ends = z.expand(len(times), n, -1).clone(), z
+    for count, leg in enumerate(reversed([leg for leg in legs if leg.units.begin < t])):
+        end, begin = min(t, leg.end), leg.units.begin
+        moment, x = leg.inward(z.new_tensor(end), ends)
+        inside = (begin <= times) & (times < end)
+        wanted = torch.minimum(leg.units.moment(torch.cat([times[inside], z.new_tensor([begin])])).to(moment), moment)
+        process = leg.potentials, leg.fitted_density(), starts if leg is legs[0] and is_atomic(starts) else None
+        if count:
+            found = trace_each(*process, x, wanted, steps)
+        else:
+            found = trace_back(*process, float(moment), x[0], n, wanted, steps)
+        found = leg.units.outward(found.cpu())
+        positions[inside], ends = found[:-1], found[-1]
+    return positions
