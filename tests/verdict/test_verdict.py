@@ -29,7 +29,8 @@ def untrained(problem):
 
 
 def fresh(solver, n):
-    return simulate(solver.legs[0].potentials, solver.legs[0].scaled.starts.draw(n).x, solver.legs[0].potentials.grid(STEPS))
+    (leg,) = solver.legs
+    return simulate(leg.potentials, leg.scaled.starts.draw(n).x, leg.potentials.grid(STEPS))
 
 
 @torch.no_grad()
@@ -37,7 +38,8 @@ def judged(solver, rounds=4):
     measured = Measurements(solver.legs[0].potentials)
     with stream(0, "test"):
         measured.add(fresh(solver, 4096))
-        return judge([(solver.legs[0].scaled, measured)], solver.killed_mass, STEPS, Training([{"kl": 1.0}] * rounds, STEPS // 2, 0.01, 16))
+        training = Training([{"kl": 1.0}] * rounds, STEPS // 2, 0.01, 16)
+        return judge([(solver.legs[0].scaled, measured)], solver.killed_mass, STEPS, training)
 
 
 def dying(n, mass=0.4, shift=0.0, killing=0.3):
@@ -89,11 +91,12 @@ def test_a_curve_that_smoothing_erased_is_found_and_drawn():
     starts = 0.6 * rng.normal(size=(n, 6))
     problem = nsb.Problem(nsb.Prior(0.8 * units), starts * units, survivors=ends * units, killed_mass=0.0)
     solver = untrained(problem)
+    (leg,) = solver.legs
 
     def gaussian(n):
-        return Draws(torch.ones(n), solver.legs[0].scaled.dynamics.units.inward(torch.randn(n, 6) * torch.tensor(units)))
+        return Draws(torch.ones(n), leg.scaled.dynamics.units.inward(torch.randn(n, 6) * torch.tensor(units)))
 
-    solver.legs[0].scaled = replace(solver.legs[0].scaled, survivors=replace(solver.legs[0].scaled.survivors, draw=gaussian))
+    leg.scaled = replace(leg.scaled, survivors=replace(leg.scaled.survivors, draw=gaussian))
     report = judged(solver, rounds=40)
     assert says(report, "survivors", "Smoothing") and not says(report, "learned test", "Train longer")
     assert report.survivors_auc > 0.7 and report.survivors_distance < 3 * report.survivors_noise_floor + 0.01
