@@ -5,12 +5,14 @@ deaths: null
 survivors: null
 killed_mass: null
 horizon: null
-time: null
+time: null  # none, if the deaths have only places
 columns: null
 weight: null
 count: null
 cell: null
 origin: null
+event: null  # the column of the deaths that tells them from censored lives
+death_values: null  # its values that mean death; by default 1 or true
 time_unit: null
 date_format: null
 decimal: null

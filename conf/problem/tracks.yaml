@@ -9,6 +9,9 @@ killed_mass: null
 survivors: null
 holdout: null
 seed: null  # chooses the tracks that are held out
+event: null  # the column that tells deaths from censored tracks, or last_time
+death_values: null  # its values that mean death; by default 1 or true
+event_time: null  # the column of the event's time, if that is after the last row
 time_unit: null
 date_format: null
 decimal: null

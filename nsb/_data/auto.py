@@ -8,6 +8,7 @@ import numpy as np
 
 from nsb._data.dataset import Dataset
 from nsb._data.tracks import Tracks
+from nsb._problem.censoring import in_view
 
 _Drift = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -17,12 +18,21 @@ def auto_killing(dataset: Dataset) -> tuple[float, str]:
     mass, horizon = dataset.killed_mass, dataset.horizon
     if mass == 0:
         return 0.0, "killing=auto chose 0, since nothing dies."
-    if len(dataset.death_times):
+    if dataset.censored is not None:
+        times, lost = dataset.death_times, dataset.censored
+        died, left = _counts(len(times), dataset.death_weights), _counts(len(lost), dataset.censored_weights)
+        in_sight = max(died @ times + left @ lost.clip(max=horizon), (died.sum() + left.sum()) * horizon / 1000)
+        rate, why = float(died.sum() / in_sight), "the deaths over the total time in view"
+    elif dataset.has_death_times:
         lived = mass * np.average(dataset.death_times, weights=dataset.death_weights) + (1 - mass) * horizon
         rate, why = mass / max(float(lived), horizon / 1000), "the deaths over the total time lived"
     else:
-        rate, why = -math.log1p(-min(mass, 0.999)) / horizon, "the rate that kills the killed mass by the horizon"
+        rate, why = _even_rate(dataset), "the rate that kills the killed mass by the horizon"
     return rate, f"killing=auto chose {rate:.3g} per unit of time: {why}."
+
+
+def _even_rate(dataset: Dataset) -> float:
+    return -math.log1p(-min(dataset.killed_mass, 0.999)) / dataset.horizon
 
 
 def auto_sigma(dataset: Dataset, drift: Any = None) -> tuple[list[float], str]:
@@ -32,6 +42,8 @@ def auto_sigma(dataset: Dataset, drift: Any = None) -> tuple[list[float], str]:
     noise = (1e-13 * abs(dataset.starts).max(axis=0)) ** 2 / dataset.horizon
     variance = _from_endpoints(dataset, velocity)
     why = "the noise that carries the starts' mean and spread to those of the ends in a mean life"
+    if len(dataset.death_times) and not dataset.has_death_places and dataset.survivors is None:
+        why = "a guess from the starts' spread, since no later place is known; set prior.sigma if you know it"
     if dataset.tracks is not None and dataset.held_out is not None:
         wander = _from_tracks(dataset.tracks.subset(~dataset.held_out), dataset.horizon, velocity)
         moves = wander > noise + 1e-12 * variance
@@ -77,9 +89,14 @@ def _from_endpoints(dataset: Dataset, velocity: _Drift) -> np.ndarray:
     """
     starts, start_shares = dataset.starts, _shares(len(dataset.starts), dataset.start_weights)
     parts = []
-    if len(dataset.death_times):
-        shares = max(dataset.killed_mass, 1e-9) * _shares(len(dataset.death_times), dataset.death_weights)
-        parts.append((dataset.death_times, dataset.death_places, shares))
+    if dataset.has_death_places:
+        times, weights = dataset.death_times, dataset.death_weights
+        if dataset.censored is not None:
+            weights = in_view(times, weights, dataset.censored, dataset.censored_weights)
+        if not dataset.has_death_times:
+            moments = dataset.horizon * (np.arange(100) + 0.5) / 100
+            times = np.full(len(times), np.average(moments, weights=np.exp(-_even_rate(dataset) * moments)))
+        parts.append((times, dataset.death_places, max(dataset.killed_mass, 1e-9) * _shares(len(times), weights)))
     if (living := dataset.survivors) is not None:
         shares = max(1 - dataset.killed_mass, 1e-9) * _shares(len(living), dataset.survivor_weights)
         parts.append((np.full(len(living), dataset.horizon), living, shares))
@@ -93,6 +110,10 @@ def _from_endpoints(dataset: Dataset, velocity: _Drift) -> np.ndarray:
     before, after = start_shares @ starts, shares @ ends
     early, late = start_shares @ (starts - before) ** 2, shares @ (ends - after) ** 2
     return ((after - before - carried) ** 2 + np.maximum(abs(late - early), (early + late) / 8)) / life
+
+
+def _counts(n: int, weights: np.ndarray | None) -> np.ndarray:
+    return np.ones(n) if weights is None else weights
 
 
 def _shares(n: int, weights: np.ndarray | None) -> np.ndarray:

@@ -18,6 +18,7 @@ from nsb._data.body import as_sheet, gather, without_index, without_totals
 from nsb._data.layout import TOP, Row, find_layout, matches
 from nsb._data.sheet import Sheet
 from nsb._data.text import read_text
+from nsb._data.trajectories import NETCDF
 from nsb._data.values import is_value
 from nsb._util.errors import InputError
 
@@ -60,6 +61,8 @@ def _read(path: Path, tab: str | None, hints: set[str], encoding: str | None, de
         return _tidied(_arrays(str(path), {"": np.load(path, mmap_mode="r", allow_pickle=False)}), decimal)
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or password-protected Excel file; save it as xlsx or CSV")
+    if magic.startswith(NETCDF):
+        raise InputError(f"{path} is a NetCDF or HDF5 file, and NetCDF is read only as the file of problem=tracks")
     if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _archive(path, tab, hints, decimal)
     sheet = read_text(path, hints, encoding, packed=magic.startswith(b"\x1f\x8b"))

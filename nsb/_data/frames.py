@@ -11,12 +11,13 @@ import pyarrow as pa
 from nsb._data.body import without_index
 from nsb._data.formats import File
 from nsb._data.sheet import Sheet
+from nsb._data.trajectories import is_trajectories
 from nsb._util.errors import InputError
 
 
 def as_file(frame: Any) -> File:
-    """A path stays as it is. The rows of a frame are numbered from 0, as by `iloc`, and a named index is a column."""
-    if isinstance(frame, str | os.PathLike):
+    """A path or an xarray dataset stays as it is. A frame's rows count from 0, and a named index is a column."""
+    if isinstance(frame, str | os.PathLike) or is_trajectories(frame):
         return frame
     if not isinstance(frame, pd.DataFrame):
         frame = _as_pandas(frame)

@@ -114,8 +114,8 @@ def at_gaps(fixes: Fixes, max_gap: float | None, in_units: InUnits, notes: list[
     return fixes
 
 
-def until_stranded(fixes: Fixes, stranded: bool | None, notes: list[str]) -> Fixes:
-    """End each track at its last move, if the dead repeat their position to the end of the file."""
+def until_stranded(fixes: Fixes, stranded: bool | None, notes: list[str], dead: np.ndarray | None = None) -> Fixes:
+    """End each track, or each `dead` one, at its last move, if the dead repeat their position to the file's end."""
     on_map = [i for i, column in enumerate(fixes.place) if compass(fixes.sheet.names[column])]
     x = fixes.x[:, on_map] if len(on_map) == 2 else fixes.x
     still = fixes.stepped & np.r_[False, (x[1:] == x[:-1]).all(axis=1)]
@@ -123,7 +123,10 @@ def until_stranded(fixes: Fixes, stranded: bool | None, notes: list[str]) -> Fix
         return fixes
     moves = (~still).cumsum()
     frozen = still & (moves == moves[fixes.last][fixes.track])
-    ends = frozen[fixes.last]
+    if dead is not None:
+        still, frozen = still & (dead[fixes.track] | ~frozen), frozen & dead[fixes.track]
+    if not (ends := frozen[fixes.last]).any():
+        return fixes
     said = f"{fixes.where(int(frozen.argmax()))}: the position repeats to the track's end{and_more(ends, 'tracks')}"
     if stranded is None:
         # Rounded positions, and walks on a lattice, rest in mid-life too. Waiting to be released is no such rest.

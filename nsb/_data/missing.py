@@ -35,7 +35,7 @@ class Codes(NamedTuple):
 
 def complete_rows(sheet: Sheet, codes: Codes, place: Sequence[int], others: Sequence[int], padded: bool) -> Sheet:
     """The rows with a value in each of these columns. If `padded`, rows with no position at all are expected."""
-    gaps = {column: _gaps(sheet, column, codes, column in place) for column in (*place, *others)}
+    gaps = {column: gaps_in(sheet, column, codes, column in place) for column in (*place, *others)}
     skipped = np.zeros(len(sheet), bool)
     if padded:
         on_map = [column for column in place if compass(sheet.names[column])]
@@ -96,7 +96,7 @@ def _lies_apart(fill: float, rest: np.ndarray) -> bool:
     return max(rest.min() - fill, fill - rest.max()) > abs(fill) / 2
 
 
-def _gaps(sheet: Sheet, column: int, codes: Codes, numeric: bool) -> np.ndarray:
+def gaps_in(sheet: Sheet, column: int, codes: Codes, numeric: bool = False) -> np.ndarray:
     if not numeric and not sheet.is_numeric(column):
         return sheet.among(column, MISSING | codes.words)
     values = sheet.readable(column)

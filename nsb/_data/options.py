@@ -89,6 +89,11 @@ def column_names(columns: Any, key: str = "columns") -> list[str] | None:
     return names
 
 
+def is_none(name: Any) -> bool:
+    """Whether a key that names a column says that there is none. In a config, null only asks for the default."""
+    return str(name).casefold() == "none"
+
+
 def flag(value: Any, key: str) -> bool | None:
     if value not in (True, False, None):
         raise InputError(f"problem.{key} must be true or false, but got {value!r}")

@@ -4,19 +4,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from nsb._data import options
 from nsb._data.columns import describe
 from nsb._data.dataset import Dataset
+from nsb._data.death_rows import DeathRows, censoring_warning, whole_cohort
+from nsb._data.death_times import death_times
+from nsb._data.events import event_name
+from nsb._data.follow_up import FollowUp, refuse_stated_mass
 from nsb._data.formats import File
 from nsb._data.grid import cell_sizes
 from nsb._data.longitudes import are_wrapped, find_longitude, in_one_range, longitude_note
-from nsb._data.missing import Codes, check_fills
+from nsb._data.missing import check_fills
 from nsb._data.outliers import stray_values
-from nsb._data.sheet import Sheet
 from nsb._data.sources import Table, open_tables, shared_coordinates
-from nsb._data.times import read_times
 from nsb._problem.mass import Headcount, Timely, late_note, up_to_horizon
 from nsb._util.errors import InputError
 
@@ -27,11 +28,13 @@ def read_table_problem(
     survivors: File | None = None,
     killed_mass: float | None = None,
     horizon: float | None = None,
-    time: str = "t",
+    time: str | None = "t",
     columns: Sequence[str] | None = None,
     weight: str | None = None,
     count: str | None = None,
     *,
+    event: str | None = None,
+    death_values: Any = None,
     cell: Sequence[float] | None = None,
     origin: str | float | None = None,
     time_unit: str = "days",
@@ -46,6 +49,8 @@ def read_table_problem(
 
     `weight` names a column of weights in any of the files. `count` names a column of the deaths that makes each row
     the centre of a grid cell, of widths `cell`. Time counts from `origin`, or from the starts' own time column.
+    The deaths may lack the coordinates, or with `time="none"` the times. With `event`, only their rows with one of
+    `death_values` in that column are deaths, and the others are censored.
     The arguments from `date_format` on settle what the files leave open, as docs/data.md describes.
     """
     spelling = options.Spelling(encoding, decimal, date_format, time_unit)
@@ -54,50 +59,77 @@ def read_table_problem(
         raise InputError("problem=table needs problem.deaths, problem.survivors or problem.killed_mass")
     if (count is not None and deaths is None) or (cell is not None and count is None):
         raise InputError("problem.count needs problem.deaths, and problem.cell needs problem.count")
-    time, names = str(time), options.column_names(columns)
+    time, names = None if options.is_none(time) else str(time), options.column_names(columns)
+    named_event = event_name(event, death_values)
+    event = None if options.is_none(named_event) else named_event
+    if event is not None:
+        refuse_stated_mass(killed_mass)
+        if deaths is None or time is None:
+            raise InputError("problem.event needs problem.deaths with their times, or the killed mass is undetermined")
     files = {"deaths": deaths, "starts": starts, "survivors": survivors}
     codes = options.missing_codes(missing)
-    tables = open_tables(files, spelling, time, names, weight, count, options.flag(header, "header"))
+    tables = open_tables(files, spelling, time, names, weight, count, options.flag(header, "header"), event)
     names, places = shared_coordinates(tables, names)
-    tables = {what: each.complete(codes, places[what]) for what, each in tables.items()}
+    notes: list[str] = []
+    lives = DeathRows.of(tables["deaths"], places["deaths"], death_values, codes, notes) if deaths else None
+    tables = {
+        what: lives.deaths if lives and what == "deaths" else each.complete(codes, places[what])
+        for what, each in tables.items()
+    }
     rows = {what: each.sheet.matrix(places[what]) for what, each in tables.items()}
     weights = {what: None if each.weight is None else each.sheet.weights(each.weight) for what, each in tables.items()}
     heads = {what: Headcount.of(what, len(rows[what]), weights[what]) for what in tables}
     _refuse_empty(tables, heads, killed_mass)
 
-    notes: list[str] = []
+    placed = {what: own for what, own in rows.items() if places[what]}
     for axis in range(len(names)):
-        check_fills([(each.sheet, places[what][axis], rows[what][:, axis]) for what, each in tables.items()], codes)
-    _join_longitudes(tables, places, rows, find_longitude(names, longitude), notes)
+        check_fills([(tables[what].sheet, places[what][axis], own[:, axis]) for what, own in placed.items()], codes)
+    _join_longitudes(tables, places, placed, find_longitude(names, longitude), notes)
     for what, each in tables.items():
         notes += stray_values(each.sheet, places[what], rows[what])
         if each.weight is not None and (own := weights[what]) is not None:
             check_fills([(each.sheet, each.weight, own)], codes, least=9999)  # counts span many powers of ten
     died = Timely(np.empty(0), np.empty((0, len(names))), None, None, 1.0)
-    unit = date = None
-    if deaths is not None and heads["deaths"].total:
-        times, unit, date = _death_times(tables, spelling, origin, codes, notes)
-        sheet, clock, _ = tables["deaths"]
-        assert clock is not None
-        notes += stray_values(sheet, [clock], times[:, None])
-        widths = None if count is None else cell_sizes(sheet, clock, times, rows["deaths"], names, cell, notes)
-        if horizon is None and survivors is None:
+    unit = date = lost = None
+    if lives and heads["deaths"].total:
+        sheet, clock = lives.deaths.sheet, lives.deaths.clock
+        times = np.full(len(lives.dead), np.nan)
+        if clock is not None:
+            times, unit, date = death_times(tables | {"deaths": lives.table}, spelling, origin, codes, notes)
+            notes += stray_values(lives.table.sheet, [clock], times[:, None])
+        followed = FollowUp(times, lives.dead, lives.weights())
+        times, where = times[lives.dead], placed.get("deaths", np.full((len(sheet), len(names)), np.nan))
+        widths = None if count is None else cell_sizes(sheet, clock, np.c_[times, where], names, cell, notes)
+        if clock is None or "deaths" not in placed:
+            notes.append(f"Only the {'places' if clock is None else 'times'} of the deaths are known.")
+        if horizon is None and survivors is None and clock is not None:
             horizon = float((times if widths is None else times + widths[:, 0] / 2).max())
-            notes.append("No horizon is given, so it is the time of the last death.")
-        if horizon:
-            died = up_to_horizon(times, rows["deaths"], weights["deaths"], widths, horizon)
+            horizon, note = whole_cohort(followed, heads["starts"], horizon).horizon(
+                horizon, "the time of the last death"
+            )
+            notes.append(note)
+        if clock is None:
+            died = Timely(times, where, weights["deaths"], widths, 1.0)
+        elif horizon:
+            died = up_to_horizon(times, where, weights["deaths"], widths, horizon)
+            if event is not None:
+                lost = whole_cohort(followed, heads["starts"], horizon, notes).censored(died, horizon, sheet.file)
+            elif named_event is None:
+                notes += censoring_warning(lives.deaths, times, horizon)
     if not horizon:
         why = f"{tables['deaths'].sheet.file} has no death after time 0" if deaths else "there are no deaths"
+        why = "the times of death are not known" if deaths and time is None else why
         raise InputError(f"problem.horizon must be given, since {'there are survivors' if survivors else why}")
     from_survivors = killed_mass is None and survivors is not None and not (deaths and heads["deaths"].total)
-    if killed_mass is None:
+    if killed_mass is None and not lost:
         killed_mass = _counted_mass(tables, heads, from_survivors, notes)
-    killed_mass *= died.share
+    killed_mass = lost.killed_mass if lost else (killed_mass or 0.0) * died.share
     if died.share < 1:
         notes.append(late_note(died.share, horizon, killed_mass))
     notes.append(f"The horizon is {horizon:g}{f' {unit}' if unit else ''} and the killed mass is {killed_mass:.4g}.")
 
-    read = [describe(each.sheet, what, [each.clock, *places[what], each.weight]) for what, each in tables.items()]
+    tables |= {"deaths": lives.table} if lives else {}
+    read = [describe(each.sheet, what, [each.clock, *places[what], *each.taken[1:]]) for what, each in tables.items()]
     return Dataset(
         columns=tuple(names),
         horizon=horizon,
@@ -110,8 +142,10 @@ def read_table_problem(
         death_weights=died.weights,
         survivor_weights=weights.get("survivors"),
         death_cell=died.cell,
+        censored=lost.times if lost else None,
+        censored_weights=lost.weights if lost else None,
         mass_from_survivors=from_survivors,
-        time_column=time,
+        time_column=time or "t",
         time_unit=unit,
         time_origin=date,
         summary=(*(line for lines in read for line in lines), *notes),
@@ -149,45 +183,6 @@ def _join_longitudes(
             sheet, column = tables[what].sheet, places[what][axis]
             notes.append(longitude_note(sheet.names[column], sheet.where(int(moved.argmax()), column), lon))
             rows[what][:, axis] = own
-
-
-def _shown(time: Any) -> str:
-    return str(time.astype("m8[us]").item() if isinstance(time, np.timedelta64) else 0 if time is None else time)
-
-
-def _death_times(
-    tables: dict[str, Table], spelling: options.Spelling, origin: Any, codes: Codes, notes: list[str]
-) -> tuple[np.ndarray, str | None, str | None]:
-    """The times since the start, with their unit and the date of the start if the file has dates."""
-    starts, deaths = tables["starts"], tables["deaths"]
-    assert deaths.clock is not None
-    columns, zero = [(deaths.sheet, deaths.clock)], None
-    if origin is not None:
-        given = Sheet("problem.origin", ["origin"], [pa.chunked_array([[str(origin)]])]), 0
-        if str(origin)[4:5] == "-":  # an ISO date needs no format, whatever the files have
-            zero = read_times([given], None)[0][0]
-        else:
-            columns.append(given)
-    elif starts.clock is not None:
-        columns.append((starts.sheet, starts.clock))
-    times, *others = read_times(columns, spelling.date_format)
-    if others:
-        complaint = "differs from the first start's time; use problem=tracks, or set problem.origin to ignore it"
-        columns[1][0].require(others[0] == others[0][0], columns[1][1], complaint)
-        zero = others[0][0]
-    check_fills([(deaths.sheet, deaths.clock, times)], codes)
-    if times.dtype.kind == "M" if zero is None else zero.dtype.kind != times.dtype.kind:
-        kind = {"M": "dates", "m": "durations"}.get(times.dtype.kind, "numbers")
-        raise InputError(
-            f"{deaths.sheet.file}, column {deaths.sheet.names[deaths.clock]!r} holds {kind}, so problem.origin must "
-            f"be the time of the starts in the same form, but got {zero}"
-        )
-    if zero is not None:
-        notes.append(f"Time counts from {_shown(zero)}.")
-    elapsed = spelling.in_units(times if zero is None else times - zero)
-    advice = "if the clock passed midnight, give full dates" if times.dtype.kind == "m" else ""
-    deaths.sheet.require(elapsed >= 0, deaths.clock, f"is before the start, at {_shown(zero)}", advice)
-    return elapsed, spelling.unit_of(times), str(zero) if times.dtype.kind == "M" else None
 
 
 def _counted_mass(tables: dict[str, Table], heads: dict[str, Headcount], lost: bool, notes: list[str]) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from nsb._data.columns import (
     without_counters,
 )
 from nsb._data.dataset import Dataset
+from nsb._data.fates import LAST_TIME, EventKeys, event_times, refuse_unplaced_deaths, until_death
 from nsb._data.fixes import Fixes
+from nsb._data.follow_up import refuse_stated_mass
 from nsb._data.formats import File
 from nsb._data.longitudes import are_wrapped, find_longitude, in_one_range, longitude_note, unwrapped
 from nsb._data.missing import Codes, check_fills, complete_rows, labelled_rows
@@ -25,7 +28,8 @@ from nsb._data.sheet import Sheet
 from nsb._data.times import read_times
 from nsb._data.track_warnings import censoring, jumps, oddities
 from nsb._data.tracks import Tracks
-from nsb._problem.mass import up_to_horizon
+from nsb._data.trajectories import is_trajectories, read_trajectories
+from nsb._problem.mass import Timely, up_to_horizon
 from nsb._util.errors import InputError
 from nsb._util.names import default_columns
 
@@ -41,6 +45,9 @@ def read_tracks_problem(
     *,
     holdout: float = 0.0,
     seed: int = 0,
+    event: str | None = None,
+    death_values: Any = None,
+    event_time: str | None = None,
     time_unit: str = "days",
     date_format: str | None = None,
     decimal: str | None = None,
@@ -56,6 +63,8 @@ def read_tracks_problem(
 
     `survivors=True` also fixes where the others are at the horizon. `holdout` leaves that share of the tracks,
     chosen by `seed`, out of the problem. A stated `killed_mass` replaces the share that ends by the horizon.
+    With `event`, a track dies only if that column has one of `death_values`, and is otherwise censored. Either
+    happens at its last row, or at the time in the column `event_time`.
     The arguments from `date_format` on settle what a file leaves open, as docs/data.md describes.
     """
     spelling = options.Spelling(encoding, decimal, date_format, time_unit)
@@ -70,11 +79,16 @@ def read_tracks_problem(
     names = options.column_names(columns)
     ids, clocks = options.column_names(id, "id") or ["id"], options.column_names(time, "time") or ["t"]
 
-    (sheet,) = read_alike(
-        [spelling.open(file, "file", [*ids, *clocks, *(names or [])])], options.flag(header, "header")
-    )
+    keys = EventKeys.of(event, death_values, event_time)
+    codes, header = options.missing_codes(missing), options.flag(header, "header")
+
+    if is_trajectories(file):
+        sheet, ids, clocks, names = read_trajectories(file, ids, clocks, names, keys.event, keys.event_time)
+    else:
+        (sheet,) = read_alike([spelling.open(file, "file", [*ids, *clocks, *(names or []), *keys.names])], header)
+    marks = keys.columns(sheet)
     roles = [sheet.index(name, "id") for name in ids], [sheet.index(name, "time") for name in clocks]
-    fixes = _read_fixes(sheet, *roles, names, options.missing_codes(missing), date_format)
+    fixes = _read_fixes(sheet, *roles, names, marks, codes, date_format)
     names = names or [sheet.names[i] for i in fixes.place]
 
     notes: list[str] = []
@@ -83,31 +97,49 @@ def read_tracks_problem(
     fixes = lives.at_gaps(fixes, max_gap, spelling.in_units, notes)
     fixes = _continuous(fixes, find_longitude(names, longitude), notes)
     last_time = fixes.times.max()
-    fixes = lives.until_stranded(fixes, stranded, notes)
+    dead = None
+    if marks:
+        refuse_unplaced_deaths(sheet, fixes.sheet, roles[0], marks[0], death_values, codes)
+        fixes, dead = until_death(fixes, marks[0], death_values, codes, notes)
+    if keys.event_time is None:
+        fixes = lives.until_stranded(fixes, stranded, notes, dead)
+    if not marks and keys.event == LAST_TIME:
+        dead = fixes.times[fixes.last] < last_time
+        notes.append(f"{(~dead).sum():,} of {len(dead):,} tracks run to the last time in the file, and are censored.")
     tracks = Tracks.gather(fixes.labels, fixes.track, fixes.times, fixes.x)
     tracks = replace(tracks, times=spelling.in_units(tracks.times))
+    if dead is not None:
+        refuse_stated_mass(killed_mass)
+        tracks = replace(tracks, censored=~dead)
+    if keys.event_time is not None:
+        tracks = replace(tracks, event_times=event_times(fixes, marks[1], spelling, codes, notes))
     if not tracks.lives.any():
         raise InputError(f"{sheet.file}: no track has rows at two times; check problem.id={id} and problem.time={time}")
     read = replace(fixes.sheet, names=sheet.names)
-    summary = describe(read, f"{len(tracks):,} tracks", [*roles[0], *roles[1], *fixes.place])
+    summary = describe(read, f"{len(tracks):,} tracks", [*roles[0], *roles[1], *fixes.place, *marks])
     summary += notes + oddities(tracks, len(fixes.rows))
     summary += stray_values(fixes.sheet, fixes.place, fixes.x, fixes.rows) + jumps(fixes, spelling.in_units)
 
-    if horizon is None:
-        horizon = float(tracks.lives.max())
-        summary.append("No horizon is given, so it is the longest life.")
-    summary += censoring(fixes, tracks, horizon, last_time)
     held_out = np.random.default_rng(seed).permutation(len(tracks)) < min(round(holdout * len(tracks)), len(tracks) - 1)
     used = tracks.subset(~held_out) if held_out.any() else tracks
+    if horizon is None:
+        followed = (tracks if dead is None else used).follow_up
+        horizon, note = followed.horizon(float(followed.times.max() or tracks.lives.max()), "the longest life")
+        summary.append(note)
+    if keys.event is None:
+        summary += censoring(fixes, tracks, horizon, last_time)
     if held_out.any():
         summary.append(f"{held_out.sum():,} tracks are held out, and {len(used):,} are used.")
-    deaths = up_to_horizon(used.lives, used.ends, None, None, horizon)
-    outlasting = len(used) - len(deaths.times)
-    if outlasting:
-        summary.append(f"{outlasting:,} of {len(used):,} tracks end after the horizon and count as survivors.")
+    deaths = Timely(np.empty(0), used.ends[:0], None, None, 0.0)
+    if used.dead.any():
+        deaths = up_to_horizon(used.lives[used.dead], used.ends[used.dead], None, None, horizon)
+    lost = None if dead is None else used.follow_up.censored(deaths, horizon, sheet.file)
+    if outlasting := len(living := used.at(horizon)):
+        reach = "end after" if lost is None else "are alive and in view at"
+        summary.append(f"{outlasting:,} of {len(used):,} tracks {reach} the horizon and count as survivors.")
     elif survivors:
         raise InputError(f"problem.survivors is true, but no track of {sheet.file} outlasts the horizon {horizon:g}")
-    mass = deaths.share if killed_mass is None else killed_mass
+    mass = lost.killed_mass if lost else deaths.share if killed_mass is None else killed_mass
     if mass and not deaths.share:
         summary.append("Warning: no track ends by the horizon, so only the killed mass is known of the deaths.")
     unit = spelling.unit_of(fixes.times)
@@ -119,7 +151,9 @@ def read_tracks_problem(
         starts=used.starts,
         death_times=deaths.times,
         death_places=deaths.places,
-        survivors=used.at(horizon) if survivors else None,
+        survivors=living if survivors else None,
+        censored=lost.times if lost else None,
+        censored_weights=lost.weights if lost else None,
         time_column=clocks[-1] if sheet.named else "t",
         time_unit=unit,
         tracks=tracks,
@@ -129,13 +163,20 @@ def read_tracks_problem(
 
 
 def _read_fixes(
-    sheet: Sheet, ids: list[int], clocks: list[int], names: list[str] | None, codes: Codes, date_format: str | None
+    sheet: Sheet,
+    ids: list[int],
+    clocks: list[int],
+    names: list[str] | None,
+    marks: list[int],
+    codes: Codes,
+    date_format: str | None,
 ) -> Fixes:
     if not len(sheet):
         raise InputError(f"{sheet.file} has a header but no rows")
-    place = coordinates(sheet, names, ids + clocks) if names else likely_coordinates(sheet, ids + clocks)
+    taken = ids + clocks + marks
+    place = coordinates(sheet, names, taken) if names else likely_coordinates(sheet, taken)
     if not names:
-        refuse_unread(sheet, ids + clocks + place)
+        refuse_unread(sheet, taken + place)
     if not place or set(ids) & set(clocks):
         raise InputError(f"{sheet.file} needs an id, a time and numeric coordinates, but has the columns {sheet.names}")
     sheet, label = sheet.joined(ids)

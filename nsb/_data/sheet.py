@@ -41,6 +41,10 @@ class Sheet:
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
 
+    @property
+    def numbering(self) -> np.ndarray:
+        return np.arange(1, len(self) + 1) if self.row_numbers is None else self.row_numbers
+
     @cached_property
     def _by_name(self) -> dict[str, list[int]]:
         found: dict[str, list[int]] = {}
@@ -71,9 +75,12 @@ class Sheet:
         if which:
             first = f"row {self.row_number(int(rows.argmax()))}"
             self.notes.append(f"{self.file}: rows {which} are skipped ({first}{_others(rows)}).")
-        numbers = np.arange(1, len(self) + 1) if self.row_numbers is None else self.row_numbers
         kept = pa.array(~rows)
-        return replace(self, columns=[each.filter(kept) for each in self.columns], row_numbers=numbers[~rows])
+        return replace(self, columns=[each.filter(kept) for each in self.columns], row_numbers=self.numbering[~rows])
+
+    def rows(self, chosen: np.ndarray) -> "Sheet":
+        """The rows with these indices, in this order."""
+        return replace(self, columns=[each.take(chosen) for each in self.columns], row_numbers=self.numbering[chosen])
 
     def joined(self, columns: Sequence[int]) -> tuple["Sheet", int]:
         """The sheet with one column that has the text of all these, and that column."""

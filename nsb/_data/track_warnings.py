@@ -2,20 +2,20 @@
 
 import numpy as np
 
+from nsb._data.events import likely_event
+from nsb._data.fates import LAST_TIME
 from nsb._data.fixes import Fixes
 from nsb._data.lives import InUnits
 from nsb._data.outliers import and_more, as_warnings, far_outside
 from nsb._data.tracks import Tracks
 from nsb._problem.mass import ROUNDING
 
-_LIVING = ("alive", "censored")
-
 
 def oddities(tracks: Tracks, rows: int) -> list[str]:
     notes = []
     if tied := rows - len(tracks.times):
         notes.append(f"{tied:,} rows repeat a time within their track; the positions at one time are averaged.")
-    if single := int((tracks.sizes == 1).sum()):
+    if single := int(((tracks.lives == 0) & tracks.dead).sum()):
         notes.append(f"{single:,} tracks have one row, and so die at time 0 where they start.")
     if alike := len(tracks) - len({label.casefold() for label in tracks.labels}):
         notes.append(f"{alike:,} ids differ from another only in letter case, and are read as separate tracks.")
@@ -42,23 +42,23 @@ def jumps(fixes: Fixes, in_units: InUnits) -> list[str]:
 
 
 def censoring(fixes: Fixes, tracks: Tracks, horizon: float, last_time: np.generic) -> list[str]:
-    """A track that ends because the recording does is not a death, but would count as one."""
+    """A track that ends because the recording does is not a death, but without problem.event it counts as one."""
     lives, sheet = tracks.lives, fixes.sheet
     ends, longest = fixes.times[fixes.last], lives * ROUNDING >= lives.max()
-    signs = {
-        "end at the last time in the file": ends == last_time,
-        "share the longest life": longest & (longest.mean() >= 0.1),
-    }
-    for column in set(range(len(sheet.names))) - {fixes.clock, *fixes.place}:
-        if not sheet.is_numeric(column):
-            living = sheet.among(column, _LIVING) & ~sheet.among(column, [])
-            signs[f"end as alive or censored in the column {sheet.names[column]!r}"] = living[fixes.rows[fixes.last]]
-    for sign, flags in signs.items():
+    by_column = "problem.event to a column that says which tracks die"
+    signs = [
+        ("end at the last time in the file", ends == last_time, f"problem.event={LAST_TIME} to censor them, or "),
+        ("share the longest life", longest & (longest.mean() >= 0.1), ""),
+    ]
+    if found := likely_event(sheet, [fixes.clock], fixes.rows[fixes.last]):
+        by_column = f"problem.event={found[0]}, and problem.death_values to what means death there"
+        signs.append((f"end alive by the column {found[0]!r}", found[1], ""))
+    for sign, flags, advice in signs:
         if flags.sum() > 1 and (dying := flags & (lives <= horizon * ROUNDING)).any():
             shortest = lives[dying & (lives > 0)].min(initial=horizon)
             return [
-                f"Warning: {dying.sum():,} of {len(tracks):,} tracks {sign} and may be censored, but count as deaths "
-                f"(the first ends at row {sheet.row_number(int(fixes.rows[fixes.last[dying]].min()))}); set "
-                f"problem.horizon below {shortest:g}, the shortest of their lives, to count them as survivors."
+                f"Warning: {dying.sum():,} of {len(tracks):,} tracks {sign} and are probably censored, but count as "
+                f"deaths (the first ends at row {sheet.row_number(int(fixes.rows[fixes.last[dying]].min()))}); set "
+                f"{advice}{by_column}, or problem.horizon below {shortest:g}, the shortest of their lives."
             ]
     return []

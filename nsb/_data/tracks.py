@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from nsb._data.follow_up import FollowUp
 from nsb._problem.mass import ROUNDING
 
 
@@ -16,6 +17,8 @@ class Tracks:
     bounds: np.ndarray  # (m + 1,)
     times: np.ndarray  # (n,), from each track's first row
     positions: np.ndarray  # (n, d)
+    censored: np.ndarray | None = None  # (m,): the tracks that end without a death
+    event_times: np.ndarray | None = None  # (m,): when each dies or leaves view, if that may be after its last row
 
     @classmethod
     def gather(cls, labels: np.ndarray, track: np.ndarray, times: np.ndarray, positions: np.ndarray) -> Self:
@@ -36,8 +39,21 @@ class Tracks:
         return np.diff(self.bounds)
 
     @property
-    def lives(self) -> np.ndarray:
+    def last_times(self) -> np.ndarray:
         return self.times[self.bounds[1:] - 1]
+
+    @property
+    def lives(self) -> np.ndarray:
+        """When each track dies or leaves view."""
+        return self.last_times if self.event_times is None else self.event_times
+
+    @property
+    def dead(self) -> np.ndarray:
+        return np.ones(len(self), bool) if self.censored is None else ~self.censored
+
+    @property
+    def follow_up(self) -> FollowUp:
+        return FollowUp(self.lives, self.dead, np.ones(len(self)))
 
     @property
     def starts(self) -> np.ndarray:
@@ -50,18 +66,19 @@ class Tracks:
     def subset(self, chosen: np.ndarray) -> "Tracks":
         """The tracks for which the mask `chosen` is true."""
         rows = chosen.repeat(self.sizes)
-        return Tracks(
-            self.labels[chosen], np.r_[0, self.sizes[chosen].cumsum()], self.times[rows], self.positions[rows]
-        )
+        bounds = np.r_[0, self.sizes[chosen].cumsum()]
+        events = (None if each is None else each[chosen] for each in (self.censored, self.event_times))
+        return Tracks(self.labels[chosen], bounds, self.times[rows], self.positions[rows], *events)
 
     def rows_until(self, t: float) -> np.ndarray:
         """How many rows each track has up to time t."""
         return np.add.reduceat(self.times <= t * ROUNDING, self.bounds[:-1], dtype=np.int64)
 
     def at(self, t: float) -> np.ndarray:
-        """The interpolated positions of the tracks that outlast time t."""
+        """The interpolated positions of the tracks alive and in view at time t. Past its rows, a track stays put."""
         passed = self.rows_until(t)
-        after = (self.bounds[:-1] + passed)[(passed > 0) & (passed < self.sizes)]
-        before = after - 1
-        share = (t - self.times[before]) / (self.times[after] - self.times[before])
+        there = (passed > 0) & np.where(self.dead, self.lives > t * ROUNDING, self.lives * ROUNDING >= t)
+        before = (self.bounds[:-1] + passed - 1)[there]
+        after = before + (passed < self.sizes)[there]
+        share = (t - self.times[before]) / np.where(after > before, self.times[after] - self.times[before], 1)
         return self.positions[before] + share[:, None] * (self.positions[after] - self.positions[before])

@@ -23,8 +23,9 @@ def whole_tracks(tracks: Tracks, horizon: float) -> Tracks:
         )
     steps, pairs = np.diff(tracks.subset(followed).times), tracks.sizes == 2
     # Tracks that only lived for one step belong with the rest, or the early deaths would be missed.
-    brief = pairs.any() and np.median(tracks.lives[pairs]) <= 2 * np.median(steps[steps > 0])
-    return tracks.subset(followed | (pairs & brief))
+    brief = pairs.any() and np.median(tracks.last_times[pairs]) <= 2 * np.median(steps[steps > 0])
+    seen_once = (tracks.sizes == 1) & (tracks.lives > 0)  # but followed to a later event
+    return tracks.subset(followed | (pairs & brief) | seen_once)
 
 
 class Records:
@@ -33,8 +34,9 @@ class Records:
     Attributes:
         rows: Shape (n, 1 + d).
         bounds: Shape (2, 1 + d): their least and greatest values.
-        ends: When each row's track dies, or inf if it outlasts the horizon.
-        fatal: Whether the row is a death.
+        ends: When each row's track dies, or inf if it is not seen to die by the horizon.
+        fatal: Whether the row is the last of a track that dies.
+        origins: The rows from which something later is known.
         exposure: The time lived that the row stands for.
         span: The longest lag that matters.
     """
@@ -50,17 +52,22 @@ class Records:
         self.fold = torch.randperm(len(tracks))[track] % FOLDS
 
         self.times, self.horizon = rows[:, 0] / self.scale[0], horizon / float(self.scale[0])
-        lives = torch.from_numpy(np.where(tracks.lives <= horizon * ROUNDING, tracks.lives, np.inf)) / self.scale[0]
-        self.ends = lives[track]
-        self.fatal = self.times == self.ends
+        lives = (torch.from_numpy(tracks.lives) / self.scale[0])[track]
+        dies = torch.from_numpy(tracks.dead & (tracks.lives <= horizon * ROUNDING))[track]
+        self.ends = lives.where(dies, torch.inf)
+        self._lost = lives.where(torch.from_numpy(~tracks.dead)[track], torch.inf)
+        moments, chances = tracks.follow_up.staying()
+        self._moments, self._chances = torch.from_numpy(moments) / self.scale[0], torch.from_numpy(np.r_[1, chances])
         self.last = torch.searchsorted(track, track, right=True) - 1
         self._order = self.times + 2 * self.horizon * track
 
         inner = torch.arange(len(track)) < self.last
         steps = self.times.diff(append=self.times[-1:]) * inner
-        beyond = (self.horizon - self.times).clamp_min(0) * (~inner & ~self.fatal)
+        self.fatal = dies & ~inner
+        beyond = (lives.clamp(max=self.horizon) - self.times).clamp_min(0) * ~inner
         self.exposure = ((steps + steps.roll(1)) / 2 + beyond).float()
         self.moving = inner.nonzero()[:, 0]
+        self.origins = self.moving if tracks.event_times is None else (inner | (beyond > 0)).nonzero()[:, 0]
         self.span = self._span(float(steps[inner].median()), float(self.exposure.sum()) / len(tracks))
 
     @property
@@ -76,6 +83,17 @@ class Records:
         """The displacements from these rows to those `after` them, and how long they take."""
         later = self.after(rows, lag)
         return self.rows[later, 1:] - self.rows[rows, 1:], (self.times[later] - self.times[rows]).float()
+
+    def view_weights(self, rows: Tensor, times: Tensor) -> Tensor:
+        """The weight of knowing whether these rows' tracks live at later times: 0 once a track is censored.
+
+        A death stays known for ever and a life only while in view, so each counts one over its chance of being known.
+        """
+        before, known = (
+            self._chances[torch.searchsorted(self._moments, each)]
+            for each in (self.times[rows], torch.minimum(times, self.ends[rows]))
+        )
+        return torch.where(times <= self._lost[rows], before / known.clamp_min(1e-12), 0).float()
 
     def least_variance(self) -> Tensor:
         """The floor under the diagonal of σσᵀ. A coordinate that never moves goes by its spread over the horizon."""

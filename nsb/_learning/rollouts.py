@@ -49,7 +49,7 @@ def refine(records: Records, first: Estimate) -> Estimate:
         drift, killing = Committee(*weights[:size]), Committee(*weights[size:-1])
         return replace(first, drift=drift, killing=killing, covariance=factor @ factor.T + floor.diag())
 
-    folds = Folds(records, records.moving)
+    folds = Folds(records, records.origins)
     checked = folds.checking(_CHECKED)
 
     def loss(weights: Sequence[Tensor]) -> Tensor:
@@ -72,7 +72,8 @@ def _score(records: Records, prior: Estimate, origins: Tensor, whitening: Tensor
     wanted = records.span * torch.tensor(_LAGS, dtype=torch.float64)
     targets = records.after(origins, wanted)
     lags = records.times[targets] - records.times[origins]
-    seen = (lags * ROUNDING >= wanted) & (lags <= records.span * ROUNDING) & ~records.fatal[targets]
+    alive = records.times[targets] < records.ends[targets]
+    seen = (lags * ROUNDING >= wanted) & (lags <= records.span * ROUNDING) & alive
     nodes = (lags / dt).float().clamp(max=STEPS)
     # Between two nodes a path is a Brownian bridge, and not a straight line.
     between = (nodes.frac() * (1 - nodes.frac()) * dt).sqrt()[..., None, None]
@@ -84,7 +85,8 @@ def _score(records: Records, prior: Estimate, origins: Tensor, whitening: Tensor
     times = records.times[origins] + dt * torch.arange(1, STEPS + 1)
     errors = (-hazard[:, :, 1:, :, 0]).exp() - (records.ends[origins] > times).float()[..., None]
     brier = (errors.sum(-1).square() - errors.square().sum(-1)) / (_PARTICLES * (_PARTICLES - 1))
-    return records.dim**0.5 * (energy * seen).mean() + _BRIER_WEIGHT * (brier * (times <= records.horizon)).mean()
+    known = (times <= records.horizon) * records.view_weights(origins, times)
+    return records.dim**0.5 * (energy * seen).mean() + _BRIER_WEIGHT * (brier * known).mean()
 
 
 def _simulate(prior: Estimate, sigma: Tensor, origins: Tensor, bounds: Tensor, dt: float) -> tuple[Tensor, Tensor]:
