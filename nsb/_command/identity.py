@@ -9,7 +9,7 @@ from nsb._fitting.solver import Solver
 
 _DATA = {
     "starts": ("starts", "start_weights"),
-    "deaths": ("death_times", "death_places", "death_weights", "death_cell"),
+    "deaths": ("death_times", "death_places", "death_weights", "death_cell", "censored", "censored_weights"),
     "survivors": ("survivors", "survivor_weights"),
 }
 

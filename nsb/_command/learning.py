@@ -21,7 +21,7 @@ def learned_prior(config: Config, dataset: Dataset) -> tuple[Prior, list[str], d
     """
     source, notes = _other_tracks(config, dataset)
     tracks = source or dataset.training_tracks()
-    checksum = digest({"bounds": tracks.bounds, "times": tracks.times, "positions": tracks.positions})
+    checksum = digest({name: each for name, each in vars(tracks).items() if name != "labels"})
     checkpoint = Folder(Path(config["out"]).expanduser()).checkpoint if config["resume"] and config["out"] else None
     entry = read_entry(checkpoint, "learned") if checkpoint and checkpoint.exists() else None
     if entry and entry["tracks"] == checksum:
@@ -37,7 +37,8 @@ def _other_tracks(config: Config, dataset: Dataset) -> tuple[Tracks | None, list
         if own:
             raise InputError(f"prior.{next(iter(own))} says how to read prior.file, which is not given")
         return None, []
-    shared = {key: value for key, value in given(config["problem"]).items() if key in config["prior"]}
+    keys = {*config["prior"], "event", "death_values", "event_time"}
+    shared = {key: value for key, value in given(config["problem"]).items() if key in keys}
     options = {"columns": list(dataset.columns)} | shared | own | {"horizon": dataset.horizon}
     data = read_under("prior.", options.pop("file"), options)
     if len(data.columns) != len(dataset.columns):

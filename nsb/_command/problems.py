@@ -41,7 +41,7 @@ def build_case(config: Config) -> Case:
     name, values, stated = config["problem"]["name"], given(config["problem"]), stated_parts(config["prior"])
     for key, value in values.items():
         flag = key in _FLAGS or (key == "survivors" and name != "table") or (key == "deaths" and name == "mixture")
-        if flag != isinstance(value, bool) and (key, value) != ("longitude", False):
+        if flag != isinstance(value, bool) and (key, value) != ("longitude", False) and key != "death_values":
             wanted = "must" if flag else "cannot"
             raise InputError(f"problem.{key} {wanted} be true or false for problem={name}, but got {value!r}")
     learns = config["prior"]["name"] == "learned"
