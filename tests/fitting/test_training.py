@@ -162,10 +162,10 @@ def test_a_non_finite_prior_stops_the_run_and_keeps_the_last_good_state():
     solver = Solver(nsb.Problem(prior, rng.normal(size=40), nsb.Deaths(rng.random(20), rng.normal(size=20))), **QUICK)
     review = solver.schedule.review
 
-    def break_after_three(history):
+    def break_after_three(history, legs):
         nonlocal broken
         broken = len(history) == 3
-        review(history)
+        review(history, legs)
 
     solver.schedule.review = break_after_three
     with pytest.raises(nsb.TrainingError, match="non-finite in round 4.*prior's functions") as caught:
