@@ -8,7 +8,7 @@ from nsb._data.events import likely_event, read_events
 from nsb._data.follow_up import FollowUp
 from nsb._data.missing import Codes
 from nsb._data.sources import Table
-from nsb._problem.mass import ROUNDING, Headcount
+from nsb._problem.mass import ROUNDING, Headcount, Timely
 from nsb._util.errors import InputError
 
 
@@ -32,24 +32,37 @@ class DeathRows(NamedTuple):
         if len(deaths) < events.dead.sum():
             raise InputError(
                 f"{sheet.file}: {events.dead.sum() - len(deaths):,} deaths have no place, and to skip them would lower "
-                "the killed mass; give every death a place, or none"
+                "the killed mass; give every death a place, or take the coordinates out of the file"
             )
-        notes.append(
-            f"{len(deaths):,} rows are deaths ({events.meaning}), and {len(sheet) - len(deaths):,} are censored."
-        )
+        notes.append(events.counted(events.dead, "rows are deaths"))
         return cls(table._replace(sheet=sheet), events.dead)
 
     @property
     def deaths(self) -> Table:
         return self.table._replace(sheet=self.table.sheet.without(~self.dead))
 
-    def weights(self) -> np.ndarray:
-        return np.ones(len(self.dead)) if self.table.weight is None else self.table.sheet.weights(self.table.weight)
+    def follow_up(self, times: np.ndarray) -> FollowUp:
+        sheet, weight = self.table.sheet, self.table.weight
+        return FollowUp(times, self.dead, np.ones(len(times)) if weight is None else sheet.weights(weight))
 
 
-def whole_cohort(lives: FollowUp, starts: Headcount, horizon: float, notes: list[str] | None = None) -> FollowUp:
+def to_cells_end(lives: FollowUp, duration: float) -> FollowUp:
+    """A life that is lost at or after a cell's centre is at risk of all its deaths, and so in view to its end."""
+    centre = lives.times[lives.dead][0]
+    ends = centre + duration * (np.floor((lives.times - centre) / duration + 1e-6) + 0.5)
+    return lives._replace(times=np.where(lives.dead, lives.times, np.maximum(lives.times, ends)))
+
+
+def default_horizon(lives: FollowUp, died: Timely, starts: Headcount, notes: list[str]) -> float:
+    last = float((died.times if died.cell is None else died.times + died.cell[:, 0] / 2).max())
+    horizon, note = whole_cohort(lives, starts, last, []).horizon(last, "the time of the last death")
+    notes.append(note)
+    return horizon
+
+
+def whole_cohort(lives: FollowUp, starts: Headcount, horizon: float, notes: list[str]) -> FollowUp:
     """If no censored row reaches the horizon, the starts that have no row are survivors in view."""
-    rest, notes = starts.total - lives.weights.sum(), [] if notes is None else notes
+    rest = starts.total - lives.weights.sum()
     if rest <= 1e-6 * starts.total:
         return lives
     if (lives.times[~lives.dead] * ROUNDING >= horizon).any():

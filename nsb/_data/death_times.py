@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from nsb._data import options
 from nsb._data.missing import Codes, check_fills
+from nsb._data.outliers import stray_values
 from nsb._data.sheet import Sheet
 from nsb._data.sources import Table
 from nsb._data.times import read_times
@@ -45,6 +46,7 @@ def death_times(
     elapsed = spelling.in_units(times if zero is None else times - zero)
     advice = "if the clock passed midnight, give full dates" if times.dtype.kind == "m" else ""
     deaths.sheet.require(elapsed >= 0, deaths.clock, f"is before the start, at {_shown(zero)}", advice)
+    notes += stray_values(deaths.sheet, [deaths.clock], elapsed[:, None])
     return elapsed, spelling.unit_of(times), str(zero) if times.dtype.kind == "M" else None
 
 

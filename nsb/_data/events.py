@@ -24,6 +24,12 @@ class Events(NamedTuple):
     dead: np.ndarray
     living: np.ndarray
     meaning: str  # of a death, as in "status is dead"
+    others: str  # the values that mean none
+
+    def counted(self, dead: np.ndarray, what: str) -> str:
+        """A sentence about a mask of lives. It lists the other values, among which a misspelt death would show."""
+        lost = f"{(~dead).sum():,} are censored" + (f" ({self.others})" if self.others else "")
+        return f"{dead.sum():,} of {len(dead):,} {what} ({self.meaning}), and {lost}."
 
 
 def event_name(event: Any, death_values: Any) -> str | None:
@@ -51,7 +57,8 @@ def read_events(sheet: Sheet, column: int, death_values: Any, codes: Codes) -> E
         raise InputError(f"{holds}, but problem.death_values is {stated}")
     if death_values is not None and (absent := [each for each in stated if _plain(each) not in values]):
         sheet.notes.append(f"Warning: {holds}, but not {_shown(absent)}, which problem.death_values lists.")
-    return Events(dead[index], ~(dead | blank)[index], f"{name} is {_shown(labels[dead], ' or ') or 1}")
+    meaning, others = f"{name} is {_shown(labels[dead], ' or ') or 1}", [each or "empty" for each in labels[~dead]]
+    return Events(dead[index], ~(dead | blank)[index], meaning, _shown(others, " or "))
 
 
 def likely_event(sheet: Sheet, taken: Iterable[int | None], rows: np.ndarray) -> tuple[str, np.ndarray] | None:

@@ -21,17 +21,21 @@ LAST_TIME = "last_time"  # as problem.event, it censors the tracks that run to t
 class EventKeys(NamedTuple):
     event: str | None
     event_time: str | None
+    death_values: Any
 
     @classmethod
     def of(cls, event: Any, death_values: Any, event_time: Any) -> "EventKeys":
         event = event_name(event, death_values)
         if event is None and not is_none(event_time):
             raise InputError("problem.event_time needs problem.event, the column that says what happened then")
-        return cls(event, None if is_none(event_time) or is_none(event) or event == LAST_TIME else str(event_time))
+        untimed = is_none(event_time) or is_none(event) or event == LAST_TIME
+        return cls(event, None if untimed else str(event_time), death_values)
 
     @property
     def names(self) -> list[str]:
-        return [] if is_none(self.event) or self.event == LAST_TIME else [name for name in self if name is not None]
+        if is_none(self.event) or self.event == LAST_TIME:
+            return []
+        return [name for name in (self.event, self.event_time) if name is not None]
 
     def columns(self, sheet: Sheet) -> list[int]:
         """That of the event, then that of its time, as far as they are named."""
@@ -60,7 +64,7 @@ def until_death(
             f"{fixes.where(int(fixes.last[unknown.argmax()]), column)}: the track has no event"
             f"{and_more(unknown, 'tracks')}; set problem.death_values to count such tracks as censored"
         )
-    notes.append(f"{dies.sum():,} of {len(dies):,} tracks die ({events.meaning}), and {(~dies).sum():,} are censored.")
+    notes.append(events.counted(dies, "tracks die"))
     if (late := deaths_before & lived[fixes.track]).any():
         notes.append(f"{fixes.where(int(late.argmax()))}: a row after the death is skipped{and_more(late, 'rows')}.")
     return fixes.take(~late), dies
@@ -112,6 +116,6 @@ def event_times(fixes: Fixes, column: int, spelling: Spelling, codes: Codes, not
     if (later := lives > seen * ROUNDING).any():
         notes.append(
             f"{later.sum():,} tracks are followed past their last row, by {np.median((lives - seen)[later]):.3g} in "
-            "the median. A death takes the place of that row."
+            "the median, and are taken to stay where they were last seen."
         )
     return lives

@@ -18,10 +18,10 @@ from nsb._data.body import as_sheet, gather, without_index, without_totals
 from nsb._data.layout import TOP, Row, find_layout, matches
 from nsb._data.sheet import Sheet
 from nsb._data.text import read_text
-from nsb._data.trajectories import NETCDF
 from nsb._data.values import is_value
 from nsb._util.errors import InputError
 
+NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 File = str | os.PathLike[str] | Sheet
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from nsb._data import options
 from nsb._data.columns import describe
 from nsb._data.dataset import Dataset
-from nsb._data.death_rows import DeathRows, censoring_warning, whole_cohort
+from nsb._data.death_rows import DeathRows, censoring_warning, default_horizon, to_cells_end, whole_cohort
 from nsb._data.death_times import death_times
 from nsb._data.events import event_name
-from nsb._data.follow_up import FollowUp, refuse_stated_mass
+from nsb._data.follow_up import refuse_stated_mass
 from nsb._data.formats import File
 from nsb._data.grid import cell_sizes
 from nsb._data.longitudes import are_wrapped, find_longitude, in_one_range, longitude_note
@@ -89,37 +89,33 @@ def read_table_problem(
         notes += stray_values(each.sheet, places[what], rows[what])
         if each.weight is not None and (own := weights[what]) is not None:
             check_fills([(each.sheet, each.weight, own)], codes, least=9999)  # counts span many powers of ten
+
     died = Timely(np.empty(0), np.empty((0, len(names))), None, None, 1.0)
-    unit = date = lost = None
+    unit = date = followed = lost = None
     if lives and heads["deaths"].total:
-        sheet, clock = lives.deaths.sheet, lives.deaths.clock
-        times = np.full(len(lives.dead), np.nan)
-        if clock is not None:
+        dead = tables["deaths"]
+        centres = np.full((len(dead.sheet), 1 + len(names)), np.nan)
+        centres[:, 1:] = placed.get("deaths", np.nan)
+        if time is not None:
             times, unit, date = death_times(tables | {"deaths": lives.table}, spelling, origin, codes, notes)
-            notes += stray_values(lives.table.sheet, [clock], times[:, None])
-        followed = FollowUp(times, lives.dead, lives.weights())
-        times, where = times[lives.dead], placed.get("deaths", np.full((len(sheet), len(names)), np.nan))
-        widths = None if count is None else cell_sizes(sheet, clock, np.c_[times, where], names, cell, notes)
-        if clock is None or "deaths" not in placed:
-            notes.append(f"Only the {'places' if clock is None else 'times'} of the deaths are known.")
-        if horizon is None and survivors is None and clock is not None:
-            horizon = float((times if widths is None else times + widths[:, 0] / 2).max())
-            horizon, note = whole_cohort(followed, heads["starts"], horizon).horizon(
-                horizon, "the time of the last death"
-            )
-            notes.append(note)
-        if clock is None:
-            died = Timely(times, where, weights["deaths"], widths, 1.0)
-        elif horizon:
-            died = up_to_horizon(times, where, weights["deaths"], widths, horizon)
-            if event is not None:
-                lost = whole_cohort(followed, heads["starts"], horizon, notes).censored(died, horizon, sheet.file)
-            elif named_event is None:
-                notes += censoring_warning(lives.deaths, times, horizon)
+            followed, centres[:, 0] = lives.follow_up(times), times[lives.dead]
+        if time is None or "deaths" not in placed:
+            notes.append(f"Only the {'places' if time is None else 'times'} of the deaths are known.")
+        widths = None if count is None else cell_sizes(dead.sheet, dead.clock, centres, names, cell, notes)
+        died = Timely(centres[:, 0], centres[:, 1:], weights["deaths"], widths, 1.0)
+        if followed and widths is not None:
+            followed = to_cells_end(followed, widths[:, 0].max())
+    if followed and horizon is None and survivors is None:
+        horizon = default_horizon(followed, died, heads["starts"], notes)
     if not horizon:
-        why = f"{tables['deaths'].sheet.file} has no death after time 0" if deaths else "there are no deaths"
-        why = "the times of death are not known" if deaths and time is None else why
-        raise InputError(f"problem.horizon must be given, since {'there are survivors' if survivors else why}")
+        raise InputError(f"problem.horizon must be given, since {_why_no_horizon(tables, time)}")
+    if followed:
+        if named_event is None:
+            notes += censoring_warning(tables["deaths"], died.times, horizon)
+        died = up_to_horizon(died.times, died.places, died.weights, died.cell, horizon)
+        if event is not None:
+            cohort = whole_cohort(followed, heads["starts"], horizon, notes)
+            lost = cohort.censored(died, horizon, tables["deaths"].sheet.file)
     from_survivors = killed_mass is None and survivors is not None and not (deaths and heads["deaths"].total)
     if killed_mass is None and not lost:
         killed_mass = _counted_mass(tables, heads, from_survivors, notes)
@@ -165,6 +161,16 @@ def _refuse_empty(tables: dict[str, Table], heads: dict[str, Headcount], killed_
                 else f"the killed mass is {killed_mass:g}"
             )
             raise InputError(f"{said}, but {why}; leave out problem.deaths to train on the killed mass alone")
+
+
+def _why_no_horizon(tables: dict[str, Table], time: str | None) -> str:
+    if "survivors" in tables:
+        return "there are survivors"
+    if "deaths" not in tables:
+        return "there are no deaths"
+    if time is None:
+        return "the times of death are not known"
+    return f"{tables['deaths'].sheet.file} has no death after time 0"
 
 
 def _join_longitudes(

@@ -26,7 +26,7 @@ from nsb._data.missing import Codes, check_fills, complete_rows, labelled_rows
 from nsb._data.outliers import stray_values
 from nsb._data.sheet import Sheet
 from nsb._data.times import read_times
-from nsb._data.track_warnings import censoring, jumps, oddities
+from nsb._data.track_warnings import censoring, jumps, oddities, unnamed_event_time
 from nsb._data.tracks import Tracks
 from nsb._data.trajectories import is_trajectories, read_trajectories
 from nsb._problem.mass import Timely, up_to_horizon
@@ -80,10 +80,12 @@ def read_tracks_problem(
     ids, clocks = options.column_names(id, "id") or ["id"], options.column_names(time, "time") or ["t"]
 
     keys = EventKeys.of(event, death_values, event_time)
+    if not options.is_none(keys.event):
+        refuse_stated_mass(killed_mass)
     codes, header = options.missing_codes(missing), options.flag(header, "header")
 
     if is_trajectories(file):
-        sheet, ids, clocks, names = read_trajectories(file, ids, clocks, names, keys.event, keys.event_time)
+        sheet, ids, clocks, names = read_trajectories(file, ids, clocks, names, keys)
     else:
         (sheet,) = read_alike([spelling.open(file, "file", [*ids, *clocks, *(names or []), *keys.names])], header)
     marks = keys.columns(sheet)
@@ -103,16 +105,15 @@ def read_tracks_problem(
         fixes, dead = until_death(fixes, marks[0], death_values, codes, notes)
     if keys.event_time is None:
         fixes = lives.until_stranded(fixes, stranded, notes, dead)
-    if not marks and keys.event == LAST_TIME:
+    if keys.event == LAST_TIME:
         dead = fixes.times[fixes.last] < last_time
         notes.append(f"{(~dead).sum():,} of {len(dead):,} tracks run to the last time in the file, and are censored.")
     tracks = Tracks.gather(fixes.labels, fixes.track, fixes.times, fixes.x)
-    tracks = replace(tracks, times=spelling.in_units(tracks.times))
-    if dead is not None:
-        refuse_stated_mass(killed_mass)
-        tracks = replace(tracks, censored=~dead)
+    tracks = replace(tracks, times=spelling.in_units(tracks.times), censored=None if dead is None else ~dead)
     if keys.event_time is not None:
         tracks = replace(tracks, event_times=event_times(fixes, marks[1], spelling, codes, notes))
+    elif marks and event_time is None:
+        notes += unnamed_event_time(fixes, [*roles[0], *roles[1], *marks])
     if not tracks.lives.any():
         raise InputError(f"{sheet.file}: no track has rows at two times; check problem.id={id} and problem.time={time}")
     read = replace(fixes.sheet, names=sheet.names)

@@ -82,7 +82,17 @@ def shared_coordinates(tables: dict[str, Table], names: list[str] | None) -> tup
         lead = next((each for each in tables.values() if each.sheet.named), tables["starts"])
         found = _likely(lead, list(tables.values()))
         names = [lead.sheet.names[i] for i in found] if lead.sheet.named else list(default_columns(len(found)))
-    return names, {what: coordinates(each.sheet, names, each.taken) for what, each in tables.items()} | placeless
+    return names, {what: _coordinates(what, each, names) for what, each in tables.items()} | placeless
+
+
+def _coordinates(what: str, table: Table, names: list[str]) -> list[int]:
+    try:
+        return coordinates(table.sheet, names, table.taken)
+    except InputError as error:
+        absent = table.sheet.named and all(table.sheet.find(name) is None for name in names)
+        if what != "deaths" or table.clock is None or not absent:
+            raise
+        raise InputError(f"{error}; if only the times are known, take its other numeric columns out") from None
 
 
 def _only_times(tables: dict[str, Table], names: list[str] | None) -> bool:

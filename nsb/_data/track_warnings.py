@@ -1,5 +1,7 @@
 """What a careful reader would remark on in a table of tracks, and leave as it is."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from nsb._data.events import likely_event
@@ -9,6 +11,7 @@ from nsb._data.lives import InUnits
 from nsb._data.outliers import and_more, as_warnings, far_outside
 from nsb._data.tracks import Tracks
 from nsb._problem.mass import ROUNDING
+from nsb._util.errors import InputError
 
 
 def oddities(tracks: Tracks, rows: int) -> list[str]:
@@ -61,4 +64,24 @@ def censoring(fixes: Fixes, tracks: Tracks, horizon: float, last_time: np.generi
                 f"deaths (the first ends at row {sheet.row_number(int(fixes.rows[fixes.last[dying]].min()))}); set "
                 f"{advice}{by_column}, or problem.horizon below {shortest:g}, the shortest of their lives."
             ]
+    return []
+
+
+def unnamed_event_time(fixes: Fixes, taken: list[int]) -> list[str]:
+    """A column with one value for each track, a few steps at most after its last row, may be the time of its event."""
+    sheet, ends = fixes.sheet, fixes.times[fixes.last]
+    if ends.dtype.kind != "f" or len(ends) < 8 or not fixes.stepped.any():
+        return []
+    step = np.median(np.diff(fixes.times)[fixes.stepped[1:]])
+    for column in sorted(set(range(len(sheet.names))) - set(taken)):
+        with suppress(InputError):  # a column that is not used may have two readings
+            values = sheet.readable(column)[fixes.rows] if sheet.is_numeric(column) else fixes.times + np.nan
+            waits = values[fixes.last] - ends
+            steady = (values == values[fixes.last][fixes.track]).all()
+            if steady and waits.min() >= 0 and 0 < np.median(waits) <= 3 * step:
+                name = sheet.names[column]
+                return [
+                    f"Warning: tracks die or are censored at their last row, but the column {name!r} looks like the "
+                    f"time of that event; if it is, set problem.event_time={name}."
+                ]
     return []

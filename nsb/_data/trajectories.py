@@ -14,12 +14,14 @@ import numpy as np
 import pyarrow as pa
 
 from nsb._data import limits
+from nsb._data.fates import EventKeys
+from nsb._data.formats import NETCDF
+from nsb._data.options import listed
 from nsb._data.sheet import Sheet, compass
 from nsb._data.trajectory_values import as_column, masked
 from nsb._util.errors import InputError
 from nsb._util.names import fold
 
-NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _ZARR = (".zgroup", "zarr.json")
 _TRAJECTORY = re.compile(r"traj|particle|track|drifter|^p_?id$", re.IGNORECASE)
 
@@ -47,15 +49,15 @@ def is_trajectories(file: Any) -> bool:
 
 
 def read_trajectories(
-    file: Any, ids: list[str], clocks: list[str], names: list[str] | None, event: str | None, event_time: str | None
+    file: Any, ids: list[str], clocks: list[str], names: list[str] | None, keys: EventKeys
 ) -> Trajectories:
     """The defaults of problem.id, problem.time and problem.columns give way to the file's own."""
     if not isinstance(file, str | os.PathLike):
-        return _flattened("the dataset", file, ids, clocks, names, event, event_time)
+        return _flattened("the dataset", file, ids, clocks, names, keys)
     path = Path(os.path.expanduser(file))
     try:
         with warnings.catch_warnings(action="ignore"), _opened(path) as data:
-            return _flattened(str(path), data, ids, clocks, names, event, event_time)
+            return _flattened(str(path), data, ids, clocks, names, keys)
     except InputError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
@@ -79,13 +81,7 @@ def _opened(path: Path) -> Any:
 
 
 def _flattened(
-    file: str,
-    data: Any,
-    ids: list[str],
-    clocks: list[str],
-    names: list[str] | None,
-    event: str | None,
-    event_time: str | None,
+    file: str, data: Any, ids: list[str], clocks: list[str], names: list[str] | None, keys: EventKeys
 ) -> Trajectories:
     dims = _dimensions(file, data)
     sizes = {dim: data.sizes[dim] for dim in dims}
@@ -99,9 +95,11 @@ def _flattened(
         clocks = [name for name, each in variables.items() if _is(name, each, "time")][:1] or clocks
     names = names or _coordinates(file, variables)
 
-    timed = {fold(name) for name in (*clocks, event_time) if name}
+    timed = {fold(name) for name in (*clocks, keys.event_time) if name}
     placed = {fold(name) for name in names}
-    wanted = timed | placed | {fold(name) for name in (*ids, event or "status")}
+    state = fold(keys.event or "status")
+    worded = set() if any(str(each).isdigit() for each in listed(keys.death_values)) else {state}
+    wanted = timed | placed | {state, *map(fold, ids)}
     used = {name: each for name, each in variables.items() if fold(name) in wanted}
     limits.check_shape(file, sizes[dims[0]] * sizes[dims[1]], len(used))
     values = {name: masked(each.set_dims(sizes).transpose(*dims)) for name, each in used.items()}
@@ -112,7 +110,9 @@ def _flattened(
     if not len(rows):
         raise InputError(f"{file} has no position: {', '.join(places)} hold only fill values")
     columns = [
-        as_column(values[name][rows], each.attrs, fold(name) in timed) if name in used else pa.nulls(len(rows))
+        as_column(values[name][rows], each.attrs, fold(name) in timed, fold(name) in worded)
+        if name in used
+        else pa.nulls(len(rows))
         for name, each in variables.items()
     ]
     note = f"{file}: the rows count along {dims[1]}, {sizes[dims[1]]:,} for each {dims[0]}, and padding is skipped."

@@ -25,7 +25,8 @@ def masked(variable: Any) -> np.ma.MaskedArray:
     return np.ma.masked_array(values, gaps)
 
 
-def as_column(values: np.ma.MaskedArray, attributes: Mapping[str, Any], is_time: bool) -> pa.Array:
+def as_column(values: np.ma.MaskedArray, attributes: Mapping[str, Any], is_time: bool, in_words: bool) -> pa.Array:
+    """With `in_words`, flags give way to their meanings."""
     gaps, plain = np.ma.getmaskarray(values), values.data
     if plain.dtype.kind in "mM":
         return pa.array(plain.astype(f"{plain.dtype.kind}8[us]"), mask=gaps)
@@ -37,7 +38,7 @@ def as_column(values: np.ma.MaskedArray, attributes: Mapping[str, Any], is_time:
         return pa.array(zero + (plain.astype(float) * step).round().astype("m8[us]"), mask=gaps)
     meanings = str(attributes.get("flag_meanings", "")).split()
     flags = np.atleast_1d(attributes.get("flag_values", []))
-    if meanings and len(meanings) == len(flags):
+    if in_words and meanings and len(meanings) == len(flags):
         distinct, index = np.unique(plain, return_inverse=True)
         words = dict(zip(flags.tolist(), meanings, strict=True))
         text = pa.array([words.get(each, f"{each:g}") for each in distinct.tolist()])
@@ -60,5 +61,6 @@ def _clock(attributes: Mapping[str, Any]) -> tuple[Any, float] | None:
     stated = {key: attributes[key] for key in ("units", "calendar") if key in attributes}
     zero = xarray.decode_cf(xarray.Dataset({"zero": ("i", [0], stated)}))["zero"].values[0]
     if not isinstance(zero, np.datetime64):  # a model's own calendar, in which only differences matter
-        zero = np.datetime64(0, "us") + np.timedelta64(zero - zero.replace(1970, 1, 1, 0, 0, 0, 0))
+        epoch = type(zero)(1970, 1, 1, has_year_zero=zero.has_year_zero)
+        zero = np.datetime64(0, "us") + np.timedelta64(zero - epoch)
     return zero.astype("M8[us]"), step
