@@ -22,6 +22,7 @@ from nsb._util.random import stream
 from nsb._verdict.midlife import bridge_living, mean_distance, midlife_score, midlife_times
 from tests.curved import CURVED, UNSEEN
 from tests.static import StaticBridge
+from tests.truth.observed import OBSERVED
 
 GROUPS = {
     "low": ["paper", "paper_draws", "nonlinear", "rotating", "own_deaths", "storms"],
@@ -33,6 +34,7 @@ GROUPS = {
     "others": ["paper_all", "box", "warped12", "mixture8_survivors"],
     "curved": list(CURVED),
     "unseen": list(UNSEEN),
+    "observed": list(OBSERVED),
     "outside": ["entropic16_1", "entropic16_10", "entropic64_0.1"],
     "real": [*CYCLONES, *CELLS],
 }
@@ -99,8 +101,12 @@ def _other_figures(run: Run, task: Task, bridge: nsb.Bridge) -> dict[str, float]
         figures["estimated error"] = bridge.report.estimated_error
     if problem.killed_mass:
         n = PARTICLES if name.startswith("paper") else PARTICLES // (2 + problem.dim // 256)
-        killed = float(bridge.sample(n, [], run.seed).death_time.isfinite().double().mean())
-        figures["killed mass error"] = killed - problem.killed_mass
+        paths = bridge.sample(n, [], run.seed)
+        # With censored lives the problem's own mass is only an estimate.
+        mass = problem.killed_mass if case is None else case.killed_mass
+        figures["killed mass error"] = float(paths.death_time.isfinite().double().mean()) - mass
+        if case is not None and problem.observed.places and not problem.observed.times:
+            figures["death times' error"] = case.death_time_error(paths.death_time, paths.death_place)
     if name == "own_deaths":
         figures["KL"] = bridge.report.kl or 0.0
     if name == "paper":

@@ -16,6 +16,7 @@ from tests.truth.blend import Blend
 from tests.truth.entropic import Entropic
 from tests.truth.gaussian import Gaussian
 from tests.truth.gridded import GridCase
+from tests.truth.observed import OBSERVED
 from tests.truth.twisted import Twisted
 
 
@@ -158,6 +159,7 @@ CASES: dict[str, Callable] = {
     "gaussian50": partial(Gaussian, 50),
     **CURVED,
     **UNSEEN,
+    **OBSERVED,
     "entropic16_1": partial(Entropic, 16, 1.0),
     "entropic16_10": partial(Entropic, 16, 10.0),
     "entropic64_0.1": partial(Entropic, 64, 0.1),

@@ -1,11 +1,12 @@
 """Exact cases whose answer comes from the grid solver."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.stats import wasserstein_distance
 
 import nsb
 from nsb._exact.score import Reference
@@ -24,6 +25,8 @@ class GridCase:
 
     `starts`, `deaths` and `survivors` are Blends, or plain normalised densities if `pose(samples, seed)` makes the
     problem. With no `deaths` only `mass` is known. With no `mass` either, the deaths are the prior's own.
+    If only "times" or "places" are `known`, `deaths` is the law of those. `snapshots` has a Blend for each time inside
+    the horizon, and `alive` its share, where no times of death give it.
     """
 
     prior: nsb.Prior
@@ -34,6 +37,9 @@ class GridCase:
     mass: float | None = None
     samples: int | None = 200_000
     pose: Callable | None = None
+    known: str = "both"
+    snapshots: dict[float, Callable] = field(default_factory=dict)
+    alive: dict[float, float] | None = None
 
     chain = Chain
     reference_times = 120
@@ -44,7 +50,9 @@ class GridCase:
             t, x = rows(t, x)
             return self.prior.drift_at(t, x).numpy(), self._sigma(t, x).numpy(), self.prior.killing_at(t, x).numpy()
 
-        return solve(self.grid, coefficients, self.starts, self.deaths, self.survivors, self.mass, chain=self.chain)
+        ends = self.starts, self.deaths, self.survivors, self.mass
+        others = {"known": self.known, "snapshots": self.snapshots, "alive": self.alive}
+        return solve(self.grid, coefficients, *ends, chain=self.chain, **others)
 
     @property
     def dim(self):
@@ -66,17 +74,36 @@ class GridCase:
         starts = self.starts.draw(n, rng)
         survivors = self.survivors.draw(n, rng) if self.survivors else None
         if self.deaths is None and self.mass is not None:
-            return nsb.Problem(self.prior, starts, None, self.grid.horizon, survivors, killed_mass=self.mass)
-        dead = self.deaths.draw(n, rng) if self.deaths else self._own_deaths(n, rng)
-        deaths = nsb.Deaths(dead[:, 0], dead[:, 1:], self.killed_mass)
-        return nsb.Problem(self.prior, starts, deaths, self.grid.horizon, survivors)
+            deaths, options = None, {"killed_mass": self.mass}
+        else:
+            dead = self.deaths.draw(n, rng) if self.deaths else self.dying(n, rng)
+            columns = {"both": (dead[:, 0], dead[:, 1:]), "times": (dead[:, 0], None), "places": (None, dead)}
+            deaths, options = nsb.Deaths(*columns[self.known], self.killed_mass), {}
+        if self.snapshots:
+            options |= {"snapshots": {t: law.draw(n, rng) for t, law in self.snapshots.items()}, "alive": self.alive}
+        return nsb.Problem(self.prior, starts, deaths, self.grid.horizon, survivors, **options)
 
     def living(self, t, n, seed=0):
         """Draws of the living at t, which is a number or one time for each draw."""
         rng = np.random.default_rng(seed)
         # Rounding each time at random interpolates between the grid's times.
-        step = np.minimum(np.asarray(t) / self.grid.dt + rng.random(n), self.grid.steps).astype(int)
+        grid = self.solution.grid
+        step = np.minimum(grid.index(np.asarray(t)) + rng.random(n), len(grid.times) - 1).astype(int)
         return torch.from_numpy(self._places(self.solution.living, step, rng))
+
+    def dying(self, n, seed=0):
+        """Draws (t, z) of the exact deaths, whatever was known of them."""
+        rng, times = np.random.default_rng(seed), self.solution.grid.times
+        between = (self.solution.deaths[:-1] + self.solution.deaths[1:]) * np.diff(times)[:, None]
+        step = rng.choice(len(between), n, p=between.sum(1) / between.sum())
+        return np.column_stack([times[step] + rng.random(n) * self.grid.dt, self._places(between, step, rng)])
+
+    def death_time_error(self, death_time, place, bands=5):
+        """The mean Wasserstein distance from the exact times of death, over equally likely bands of places."""
+        exact, found = self.dying(400_000), np.column_stack([death_time, place])[np.isfinite(np.asarray(death_time))]
+        edges = np.quantile(exact[:, 1], np.arange(1, bands) / bands)
+        times = [[each[np.digitize(each[:, 1], edges) == i, 0] for each in (exact, found)] for i in range(bands)]
+        return float(np.mean([wasserstein_distance(a, b) if len(b) else np.inf for a, b in times]))
 
     def reference(self, nodes=20_000):
         """Evenly spaced quantiles of the living and of the dying, at times that avoid every case's jumps."""
@@ -86,7 +113,7 @@ class GridCase:
         times = (np.arange(count) + 0.5) * self.grid.horizon / count
         cells, weights = [], []
         for t in times:
-            step, late = int(t / self.grid.dt), t / self.grid.dt % 1
+            step, late = int(solution.grid.index(t)), solution.grid.index(t) % 1
             living, dying = (
                 np.array([1 - late, late]) @ f[step : step + 2] for f in (solution.living, solution.deaths)
             )
@@ -106,9 +133,9 @@ class GridCase:
 
     def killing_rate(self, t, x):
         t, x = rows(t, x)
-        if self.deaths:
+        if self.deaths and self.known == "both":
             return self.mass * torch.from_numpy(self.deaths(t.numpy(), *x.numpy().T)) / self.log_density(t, x).exp()
-        return self._constant_lambda * self.prior.killing_at(t, x) / self.log_phi(t, x).exp()
+        return self.prior.killing_at(t, x) * (self._log(self.solution.multiplier, t, x) - self.log_phi(t, x)).exp()
 
     def log_phi(self, t, x):
         return self._log(self.solution.phi, t, x)
@@ -119,25 +146,16 @@ class GridCase:
     def log_lambda_hat(self, t, x):
         return self._log(self.solution.phi_hat, t, x) + self.prior.killing_at(*rows(t, x)).log()
 
-    @cached_property
-    def _constant_lambda(self):
-        return self.killed_mass / (self.grid.integral(self.solution.killing * self.solution.phi_hat) + TINY)
-
-    def _log(self, field, t, x):
+    def _log(self, values, t, x):
         t, x = rows(t, x)
-        return torch.from_numpy(self.grid.interpolate(field, t.numpy(), x.numpy()) + TINY).log()
+        return torch.from_numpy(self.solution.grid.interpolate(values, t.numpy(), x.numpy()) + TINY).log()
 
     def _sigma(self, t, x):
         sigma = self.prior.sigma_at(t, x)
         return sigma.diag_embed() if sigma.ndim == 2 else sigma
 
-    def _own_deaths(self, n, rng):
-        between = self.solution.deaths[:-1] + self.solution.deaths[1:]
-        step = rng.choice(len(between), n, p=between.sum(1) / between.sum())
-        return np.column_stack([(step + rng.random(n)) * self.grid.dt, self._places(between, step, rng)])
-
-    def _places(self, field, step, rng):
-        """One draw from field[step] for each step, spread evenly over its cell."""
-        cumulative = (field / (field.sum(1, keepdims=True) + TINY)).cumsum(1) + np.arange(len(field))[:, None]
-        cell = np.searchsorted(cumulative.ravel(), step + rng.random(len(step))) % field.shape[1]
+    def _places(self, values, step, rng):
+        """One draw from values[step] for each step, spread evenly over its cell."""
+        cumulative = (values / (values.sum(1, keepdims=True) + TINY)).cumsum(1) + np.arange(len(values))[:, None]
+        cell = np.searchsorted(cumulative.ravel(), step + rng.random(len(step))) % values.shape[1]
         return self.grid.points[cell] + self.grid.widths * rng.uniform(-0.5, 0.5, (len(step), self.dim))

@@ -80,16 +80,21 @@ def test_each_case_is_resolved_and_poses_its_own_data(name):
     n = 20_000
     problem = case.problem(n, seed=1)
     assert problem.killed_mass == pytest.approx(case.solution.killed_mass, abs=1e-6)
-    grid, solution = case.grid, case.solution
+    grid, solution = case.solution.grid, case.solution
     events = np.column_stack([grid.times.repeat(len(grid.points)), np.tile(grid.points, (len(grid.times), 1))])
+    between = zip(problem.snapshots.values(), solution.living[grid.jumps], strict=True)
     for points, nodes, weights in [
         (problem.starts, grid.points, solution.living[0]),
-        (problem.deaths, events, solution.deaths.ravel()),
+        (problem.deaths, events, (grid.durations[:, None] * solution.deaths).ravel()),
         (problem.survivors, grid.points, solution.living[-1]),
+        *((points, grid.points, living) for points, living in between),
     ]:
         if points is not None:
+            seen = points.rows[0].isfinite()
             gap = points.rows.mean(0) - torch.from_numpy(weights @ nodes / weights.sum())
-            assert (gap.abs() < 4.5 * points.rows.std(0) / n**0.5).all()  # standard errors
+            assert (gap.abs() < 4.5 * points.rows.std(0) / n**0.5)[seen].all()  # standard errors
+    alive = solution.living[grid.jumps].sum(1) * grid.widths.prod()
+    assert list(problem.alive.values()) == pytest.approx(alive, abs=2 / n**0.5)  # at least 4 standard errors
 
 
 def test_the_priors_own_deaths_give_the_prior_back():
