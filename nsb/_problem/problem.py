@@ -1,7 +1,7 @@
 """The problem: a prior, and what is known of the starts, the deaths and the survivors."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,36 +9,19 @@ import torch
 from torch import Tensor
 
 from nsb._problem.censoring import Cohort
+from nsb._problem.given import Given, as_numpy, checked_columns, inner_snapshots, ratio, read, stated_mass
 from nsb._problem.legs import shares_dead
-from nsb._problem.marginals import Deaths, Law, Observed, Points, Truncated, as_law
-from nsb._problem.mass import ROUNDING, Headcount, late_note, up_to_horizon
+from nsb._problem.marginals import Deaths, Law, Observed, Points, Truncated
+from nsb._problem.mass import ROUNDING, late_note, up_to_horizon
 from nsb._problem.prior import Prior
-from nsb._problem.shares import by_time, check_against_deaths, stated_shares, undetermined, without_deaths
+from nsb._problem.shares import check_against_deaths, stated_shares, undetermined, without_deaths
 from nsb._problem.validation import DRAWS, check_learned, check_prior, checked_draws
-from nsb._util.arrays import as_number, as_share, as_table, as_weights, column_order, require
+from nsb._util.arrays import as_number, column_order, require
 from nsb._util.errors import InputError
 from nsb._util.names import default_columns
 from nsb._util.random import private_randomness
 
 __all__ = ["Deaths", "Law", "Points", "Problem"]
-
-
-@dataclass(frozen=True)
-class _Given:
-    """One marginal as it was given. For a law, `rows` are trial draws. For deaths, they are the places."""
-
-    name: str
-    rows: Tensor
-    names: tuple[str, ...] | None = None
-    weights: Tensor | None = None
-    law: Law | None = None
-
-    @property
-    def headcount(self) -> Headcount:
-        return Headcount.of(self.name, len(self.rows), _numpy(self.weights))
-
-    def marginal(self) -> Points | Law:
-        return self.law or Points.of(self.rows, self.weights)
 
 
 class Problem:
@@ -95,15 +78,15 @@ class Problem:
         self.held_out: tuple[str, ...] = ()
 
         with private_randomness():
-            columns = _checked_columns(columns)
-            first = _read(starts, start_weights, "starts", columns)
+            columns = checked_columns(columns)
+            first = read(starts, start_weights, "starts", columns)
             self.dim: int = first.rows.shape[1]
             columns = columns or first.names
-            inner, survivors = _inner_snapshots(snapshots, survivors, self.horizon)
-            last = None if survivors is None else _read(survivors, survivor_weights, "survivors", columns)
+            inner, survivors = inner_snapshots(snapshots, survivors, self.horizon)
+            last = None if survivors is None else read(survivors, survivor_weights, "survivors", columns)
             if last is None and survivor_weights is not None:
                 raise InputError("survivor_weights were given, but survivors=None")
-            living = {t: _read(rows, None, f"living at time {t:g}", columns) for t, rows in inner.items()}
+            living = {t: read(rows, None, f"living at time {t:g}", columns) for t, rows in inner.items()}
             names = deaths and deaths.columns, last and last.names, *(each.names for each in living.values())
             named = [each for each in names if isinstance(each, tuple)]
             columns = columns or next((each for each in named if len(each) == self.dim), None)
@@ -114,7 +97,7 @@ class Problem:
             self.starts: Points | Law = self._aligned(first).marginal()
             self.survivors: Points | Law | None = self._aligned(last).marginal() if last else None
             self.snapshots: dict[float, Points | Law] = {t: self._aligned(living[t]).marginal() for t in living}
-            shares, stated = stated_shares(alive, self.horizon, list(living)), _stated_mass(deaths, killed_mass)
+            shares, stated = stated_shares(alive, self.horizon, list(living)), stated_mass(deaths, killed_mass)
             self.deaths: Points | Law | None = None
             self.observed = Observed(False, False)
             if deaths is not None and deaths.censored is not None:
@@ -168,7 +151,7 @@ class Problem:
     def _note(self, sentence: str) -> None:
         self.notes += (sentence,)
 
-    def _aligned(self, given: _Given) -> _Given:
+    def _aligned(self, given: Given) -> Given:
         order = column_order(given.names, self.columns, given.name)
         if order is not None:
             return given if order == list(range(given.rows.shape[1])) else replace(given, rows=given.rows[:, order])
@@ -180,20 +163,20 @@ class Problem:
             self._note(f"The columns {list(given.names)} of the {given.name} are read as {list(self.columns)}.")
         return given
 
-    def _whole_mass(self, stated: float | None, starts: _Given, deaths: Deaths | None, last: _Given | None) -> float:
+    def _whole_mass(self, stated: float | None, starts: Given, deaths: Deaths | None, last: Given | None) -> float:
         """The share that dies, deaths after the horizon included."""
         if stated is not None:
             return stated
         if deaths is not None and (deaths.count or last is None):
-            died = _Given("deaths", torch.empty(deaths.count, 0), weights=deaths.weights)
-            mass = _ratio(died, starts)
+            died = Given("deaths", torch.empty(deaths.count, 0), weights=deaths.weights)
+            mass = ratio(died, starts)
             self._note(f"No killed mass is given, so it is {died.headcount} over {starts.headcount}.")
             return mass
         if last is None:
             raise InputError("a problem needs deaths, survivors or a killed_mass, but all three are None")
         if self.prior.killing == 0:
             return 0.0
-        mass = 1 - _ratio(last, starts)
+        mass = 1 - ratio(last, starts)
         self._note(f"The killed mass is the share lost: {last.headcount} of {starts.headcount}.")
         return mass
 
@@ -207,8 +190,8 @@ class Problem:
             raise undetermined([t for t in (*self.snapshots, self.horizon) if t not in shares])
         return 1 - min(shares.values(), default=1.0)
 
-    def _take_cohort(self, deaths: Deaths, censored: Tensor, starts: _Given, stated: float | None) -> None:
-        lives = deaths.times.numpy(), _numpy(deaths.weights), censored.numpy(), _numpy(deaths.censored_weights)
+    def _take_cohort(self, deaths: Deaths, censored: Tensor, starts: Given, stated: float | None) -> None:
+        lives = deaths.times.numpy(), as_numpy(deaths.weights), censored.numpy(), as_numpy(deaths.censored_weights)
         cohort = Cohort.of(*lives, 0.0 if starts.law else starts.headcount.total, self.horizon)
         self.killed_mass, self.notes = cohort.mass, self.notes + cohort.notes
         even = deaths.weights is None and (cohort.weights == 1).all()
@@ -269,11 +252,13 @@ class Problem:
 
     def _points_in_time(self, deaths: Deaths, weights: Tensor | None) -> tuple[Points | Law | None, float]:
         unknown = torch.full((deaths.count, self.dim), torch.nan, dtype=torch.float64)
-        given = _Given("deaths", deaths.places, deaths.columns)
+        given = Given("deaths", deaths.places, deaths.columns)
         places = self._aligned(given).rows if deaths.observed.places else unknown
         if not deaths.observed.times:
             return Points.of(torch.column_stack([unknown[:, 0], places]), weights), 1.0
-        timely = up_to_horizon(deaths.times.numpy(), places.numpy(), _numpy(weights), _numpy(deaths.cell), self.horizon)
+        timely = up_to_horizon(
+            deaths.times.numpy(), places.numpy(), as_numpy(weights), as_numpy(deaths.cell), self.horizon
+        )
         if not timely.share:
             return None, 0.0
         rows = torch.from_numpy(np.column_stack([timely.times, timely.places]))
@@ -288,58 +273,3 @@ class Problem:
             )
         if self.killed_mass == 1 and self.survivors is not None:
             raise InputError("survivors were given, but the killed mass is 1; state a killed mass below 1")
-
-
-def _numpy(tensor: Tensor | None) -> np.ndarray | None:
-    return None if tensor is None else tensor.numpy()
-
-
-def _checked_columns(columns: Sequence[str] | None) -> tuple[str, ...] | None:
-    if columns is None:
-        return None
-    names = (columns,) if isinstance(columns, str) else tuple(map(str, columns))
-    if len(set(names)) < len(names):
-        raise InputError(f"columns must be distinct, but got {list(names)}")
-    return names
-
-
-def _read(value: Any, weights: Any, name: str, columns: Sequence[str] | None) -> _Given:
-    if law := as_law(value):
-        if weights is not None:
-            raise InputError(f"the {name} are a law, which takes no weights")
-        return _Given(name, checked_draws(law, name), law=law)
-    rows, names = as_table(value, name, columns)
-    given = _Given(name, rows, names, as_weights(weights, f"the weights of the {name}", len(rows)))
-    if not given.headcount.total:
-        raise InputError(f"{name} must have a row of positive weight, but got {len(rows)} rows of total weight 0")
-    return given
-
-
-def _inner_snapshots(snapshots: Any, survivors: Any, horizon: float) -> tuple[dict[float, Any], Any]:
-    """A snapshot at the horizon is the survivors."""
-    inner = by_time(snapshots, "snapshots", horizon)
-    if 0 in inner:
-        raise InputError("the starts and the snapshot at time 0 both give the living then; leave that snapshot out")
-    if horizon in inner and survivors is not None:
-        raise InputError(f"the survivors and the snapshot at the horizon {horizon:g} both give the living then")
-    return inner, inner.pop(horizon, survivors)
-
-
-def _stated_mass(deaths: Deaths | None, killed_mass: float | None) -> float | None:
-    mass = deaths.mass if deaths is not None else None
-    if killed_mass is None:
-        return mass
-    killed_mass = as_share(killed_mass, "killed_mass")
-    if mass is not None and abs(mass - killed_mass) > 1e-6:
-        raise InputError(f"the killed mass is stated twice, as mass={mass:g} and killed_mass={killed_mass:g}")
-    return killed_mass
-
-
-def _ratio(part: _Given, starts: _Given) -> float:
-    if not part.headcount.total:
-        return 0.0
-    if part.law or starts.law:
-        raise InputError(
-            f"the killed mass cannot be counted from {part.name} and starts given a law; state killed_mass"
-        )
-    return part.headcount.share_of(starts.headcount)

@@ -1,0 +1,88 @@
+"""Reading the arguments of a problem, each in the many forms that it may take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from nsb._problem.marginals import Deaths, Law, Points, as_law
+from nsb._problem.mass import Headcount
+from nsb._problem.shares import by_time
+from nsb._problem.validation import checked_draws
+from nsb._util.arrays import as_share, as_table, as_weights
+from nsb._util.errors import InputError
+
+
+@dataclass(frozen=True)
+class Given:
+    """One marginal as it was given. For a law, `rows` are trial draws. For deaths, they are the places."""
+
+    name: str
+    rows: Tensor
+    names: tuple[str, ...] | None = None
+    weights: Tensor | None = None
+    law: Law | None = None
+
+    @property
+    def headcount(self) -> Headcount:
+        return Headcount.of(self.name, len(self.rows), as_numpy(self.weights))
+
+    def marginal(self) -> Points | Law:
+        return self.law or Points.of(self.rows, self.weights)
+
+
+def as_numpy(tensor: Tensor | None) -> np.ndarray | None:
+    return None if tensor is None else tensor.numpy()
+
+
+def checked_columns(columns: Sequence[str] | None) -> tuple[str, ...] | None:
+    if columns is None:
+        return None
+    names = (columns,) if isinstance(columns, str) else tuple(map(str, columns))
+    if len(set(names)) < len(names):
+        raise InputError(f"columns must be distinct, but got {list(names)}")
+    return names
+
+
+def read(value: Any, weights: Any, name: str, columns: Sequence[str] | None) -> Given:
+    if law := as_law(value):
+        if weights is not None:
+            raise InputError(f"the {name} are a law, which takes no weights")
+        return Given(name, checked_draws(law, name), law=law)
+    rows, names = as_table(value, name, columns)
+    given = Given(name, rows, names, as_weights(weights, f"the weights of the {name}", len(rows)))
+    if not given.headcount.total:
+        raise InputError(f"{name} must have a row of positive weight, but got {len(rows)} rows of total weight 0")
+    return given
+
+
+def inner_snapshots(snapshots: Any, survivors: Any, horizon: float) -> tuple[dict[float, Any], Any]:
+    """A snapshot at the horizon is the survivors."""
+    inner = by_time(snapshots, "snapshots", horizon)
+    if 0 in inner:
+        raise InputError("the starts and the snapshot at time 0 both give the living then; leave that snapshot out")
+    if horizon in inner and survivors is not None:
+        raise InputError(f"the survivors and the snapshot at the horizon {horizon:g} both give the living then")
+    return inner, inner.pop(horizon, survivors)
+
+
+def stated_mass(deaths: Deaths | None, killed_mass: float | None) -> float | None:
+    mass = deaths.mass if deaths is not None else None
+    if killed_mass is None:
+        return mass
+    killed_mass = as_share(killed_mass, "killed_mass")
+    if mass is not None and abs(mass - killed_mass) > 1e-6:
+        raise InputError(f"the killed mass is stated twice, as mass={mass:g} and killed_mass={killed_mass:g}")
+    return killed_mass
+
+
+def ratio(part: Given, starts: Given) -> float:
+    if not part.headcount.total:
+        return 0.0
+    if part.law or starts.law:
+        raise InputError(
+            f"the killed mass cannot be counted from {part.name} and starts given a law; state killed_mass"
+        )
+    return part.headcount.share_of(starts.headcount)
