@@ -115,7 +115,13 @@ def as_sheet(file: str, layout: Layout, cells: Cells) -> Sheet:
     filled = np.zeros(len(sheet), bool)
     for column in columns[1:]:
         filled |= mask(pc.not_equal(column, ""))
-    sheet = sheet.without(~filled & mask(pc.is_in(columns[0], pa.array(["", "```", "```csv"]))))
+    empty = ~filled & mask(pc.is_in(columns[0], pa.array(["", "```", "```csv"])))
+    if len(columns) == 1 and (gaps := np.flatnonzero(empty[:-1] & ~empty[1:])).size:
+        notes.append(
+            f"Warning: {file} has one column, so its empty rows may be missing values; they are not counted "
+            f"(row {sheet.row_number(int(gaps[0]))} is one)."
+        )
+    sheet = sheet.without(empty)
     sheet = sheet.without(_comments(sheet.columns[0]), "that begin with #")
     if layout.named:
         sheet = sheet.without(_repeats(sheet.columns, layout.names), "that repeat the header")

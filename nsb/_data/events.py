@@ -1,5 +1,6 @@
 """The column that says which lives end in a death. The others are censored."""
 
+import difflib
 import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ _LIVING = ("alive", "censored", "active")
 _OF_THE_LIVING = re.compile(r"alive|living|cens|cnsr|surviv|active|lost", re.IGNORECASE)
 _OF_AN_EVENT = re.compile(r"(is[ _.]?)?(status|event|dead|death|died|alive|censored)", re.IGNORECASE)
 _MOST_SHOWN = 12
+_MOST_COMPARED = 1000
 
 
 class Events(NamedTuple):
@@ -46,8 +48,10 @@ def read_events(sheet: Sheet, column: int, death_values: Any, codes: Codes) -> E
     blank = np.isin(values, [*MISSING, *map(_plain, codes.words)])
     name = sheet.names[column]
     holds = f"{sheet.file}, column {name!r} (problem.event) holds {_shown(labels[~blank]) or 'nothing'}"
+    if blank.all():
+        raise InputError(f"{holds}, so no life is known to end in a death")
     if death_values is None:
-        if blank.all() or not set(values[~blank]) <= {"0", "1"}:
+        if not set(values[~blank]) <= {"0", "1"}:
             raise InputError(f"{holds}; set problem.death_values to the value, or the list of values, that means death")
         if _OF_THE_LIVING.search(name):
             raise InputError(f"{holds}, and by its name 1 may mean alive; set problem.death_values to 0 or 1")
@@ -57,6 +61,11 @@ def read_events(sheet: Sheet, column: int, death_values: Any, codes: Codes) -> E
         raise InputError(f"{holds}, but problem.death_values is {stated}")
     if death_values is not None and (absent := [each for each in stated if _plain(each) not in values]):
         sheet.notes.append(f"Warning: {holds}, but not {_shown(absent)}, which problem.death_values lists.")
+    if alike := [label for label in labels[~dead][:_MOST_COMPARED] if any(_resembles(label, each) for each in stated)]:
+        sheet.notes.append(
+            f"Warning: {sheet.file}, column {name!r}: {_shown(map(repr, alike))} counts as censored; if it means "
+            "death, add it to problem.death_values."
+        )
     meaning, others = f"{name} is {_shown(labels[dead], ' or ') or 1}", [each or "empty" for each in labels[~dead]]
     return Events(dead[index], ~(dead | blank)[index], meaning, _shown(others, " or "))
 
@@ -75,6 +84,14 @@ def likely_event(sheet: Sheet, taken: Iterable[int | None], rows: np.ndarray) ->
         if living.any():
             return name, living
     return None
+
+
+def _resembles(label: str, death: Any) -> bool:
+    """Whether a label may be this word for a death, misspelt or with a remark."""
+    label, word = (re.sub(r"[\W\d_]", "", _plain(each)) for each in (label, death))
+    if len(word) < 4 or re.match(r"not?|non|un", label.removesuffix(word)):
+        return False
+    return word in label or difflib.SequenceMatcher(None, label, word).ratio() >= 0.75
 
 
 def _plain(value: Any) -> str:

@@ -118,6 +118,7 @@ def _end_of_header(top: list[Row], header: int) -> int:
         words = [cell for cell in cells if cell not in _PURE_NUMBER]
         digits = any(re.match(r"\W*\d|#", cell) and not _UNIT.fullmatch(cell) or is_value(cell) for cell in words)
         units = _is_units(cells or row) and (not cells or len(words) * 2 >= len(cells))
+        units &= any(cell.strip().casefold() not in ("n/a", "") for cell in row)  # spelt like m/s, but a gap
         if not width(row) or _is_comment(row):
             continue
         if not units and (digits or len(words) < 2 or not valued):

@@ -57,6 +57,8 @@ def read_text(path: Path, hints: set[str], encoding: str | None, packed: bool) -
             top[:comments] = [line if any(map(is_value, line[1:].split())) else line[1:] for line in top[:comments]]
         lone = not any(separator in line for line in top)
         titles = next((i for i, line in enumerate(top) if is_value(line)), len(top))
+        while titles and top[titles - 1] == '""\n':  # gaps before the first value
+            titles -= 1
         head = _plain("".join(top[:titles]), separator, False) + _plain("".join(top[titles:]), separator, lone)
         rows = _top_rows(file, head.decode(), separator)
         # An unquoted surplus field between commas is more likely a decimal comma than R's row names.

@@ -128,6 +128,12 @@ def test_events_may_be_spelled_in_many_ways(fates, values):
         assert data.censored.tolist() == [2, 4] and data.columns == ("x",) and not warnings_of(data)
 
 
+@pytest.mark.parametrize(("label", "alike"), [("died", True), ("dead (found)", True), ("not dead", False)])
+def test_a_value_that_resembles_a_death_is_pointed_out(label, alike):
+    data = table(ROWS.assign(fate=["dead", label, "dead", "alive"]), **DEAD)
+    assert (f"{label!r} counts as censored" in warnings_of(data)) == alike
+
+
 def test_a_track_whose_state_turns_to_dead_dies_at_that_row():
     states = TRACKS.assign(fate=["alive", "dead", "alive", "alive", "alive", "dead", "alive", "alive"])
     data = tracks(pd.concat([states, states[1:2].assign(t=7.0, x=9.0)]), **DEAD)

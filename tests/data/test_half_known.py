@@ -47,6 +47,15 @@ def test_either_takes_weights_or_counts_and_survivors(deaths, keys, cell, key):
     assert data.death_cell is None if key == "weight" else data.death_cell[0].tolist() == cell
 
 
+def test_a_gap_among_bare_times_does_not_pass_unseen(tmp_path):
+    (file := tmp_path / "deaths.csv").write_text("t\n0.5\n\n1.5\n\n")
+    assert "they are not counted (row 3 is one)" in " ".join(read(file).summary)
+    for gap in ("n/a", '""'):
+        file.write_text(f"t\n{gap}\n0.5\n1.5\n")
+        with pytest.raises(nsb.InputError, match="row 2, column 't': the value is missing"):
+            read(file)
+
+
 def test_a_life_table_has_counts_of_the_dead_and_the_lost():
     rows = pd.DataFrame({"t": [0.5, 0.5, 1.5, 1.5], "died": [1, 0, 1, 0], "n": [2, 4, 1, 3]})
     problem = posed(read(rows, event="died", count="n", horizon=1.5))

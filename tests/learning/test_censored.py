@@ -30,8 +30,8 @@ FRAME = visits(1500)
 KEYS = {"event": "dead", "event_time": "until", "horizon": 2}
 
 
-@pytest.mark.parametrize("frame", [FRAME, FRAME[FRAME.t < FRAME.until]], ids=["seen at the end", "seen before it"])
-def test_the_killing_rate_is_that_of_the_deaths_alone(hasty, monkeypatch, frame):
+def test_the_killing_rate_is_that_of_the_deaths_alone(hasty, monkeypatch):
+    frame = FRAME[(FRAME.t < FRAME.until) | (FRAME.id % 2 == 0)]  # half are last seen before their event
     monkeypatch.setattr(rollouts, "_MOST_STEPS", 20)
     prior, rows = nsb.Prior.from_tracks(frame, **KEYS), torch.tensor(frame[["t", "x"]].to_numpy())
     # 500 deaths give a standard error of 0.022. Without the event, the rate is 1.5.
