@@ -13,7 +13,7 @@ from typing import Any
 import yaml
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from nsb._command.config import FILES, GROUPS, REFERENCES, flatten, full_key
+from nsb._command.config import FILES, GROUPS, MAPPINGS, REFERENCES, flatten, full_key
 from nsb._util.errors import InputError
 
 _LISTS = ("problem.columns", "problem.missing", "prior.columns", "prior.missing", "logger.tags")
@@ -22,6 +22,7 @@ _TEXT_OR_FLAG = ("problem.survivors", "problem.deaths", "problem.longitude", "pr
 _TEXT = (
     *("out", *FILES, *GROUPS, *_TEXT_OR_FLAG),
     *(f"problem.{key}" for key in ("id", "time", "weight", "count", "date_format", "decimal", "encoding")),
+    *("problem.obsm", "problem.death_time"),
     *(f"prior.{key}" for key in ("id", "time", "date_format", "decimal", "encoding")),
     *(f"logger.{key}" for key in ("project", "entity", "group")),
 )
@@ -92,7 +93,9 @@ def _file_overrides(path: Path) -> dict[str, str]:
             raise InputError(f"{path} can only choose options under `defaults`, but has {entry!r}; name both files")
     for key, value in flatten(content).items():
         key = full_key(key)
-        if isinstance(value, list):
+        if isinstance(value, dict):
+            overrides[key] = _pairs(key, [f"{time}: {each}" for time, each in value.items()])
+        elif isinstance(value, list):
             overrides[key] = _list(value, text=key in _LISTS + _ONE_OR_MORE)
         elif value not in _NULLS:
             overrides[key] = _scalar(key, beside(path, key, value))
@@ -104,6 +107,8 @@ def _file_overrides(path: Path) -> dict[str, str]:
 def _typed(key: str, value: str, sweep: bool) -> str:
     if (sweep or key in (*GROUPS, "experiment")) and re.fullmatch(_SWEEP_FUNCTION, value):
         return value
+    if key in MAPPINGS and value.startswith("{") and value.endswith("}"):
+        return ",".join(_pairs(key, _items(each)) for each in value[1:-1].split("},{"))
     if (key in _LISTS and value not in _NULLS) or (key in _ONE_OR_MORE and re.fullmatch(r"\[.+,.+\]", value)):
         inner = value[1:-1] if value.startswith("[") and value.endswith("]") else value
         if sweep and "],[" in inner:
@@ -118,6 +123,18 @@ def _typed(key: str, value: str, sweep: bool) -> str:
 def _items(text: str) -> list[str]:
     found = re.findall(rf"\s*(?:({_QUOTED})\s*|([^,]+))(?:,|$)", text)
     return [quoted[1:-1] or bare.strip() for quoted, bare in found]
+
+
+def _pairs(key: str, entries: list[str]) -> str:
+    """Entries `time: number` as a list of pairs, since Hydra takes no quoted key in a dictionary."""
+    pairs = [[part.strip() for part in entry.rsplit(":", 1)] for entry in entries if entry]
+    if not all(len(pair) == 2 and all(pair) for pair in pairs):
+        raise InputError(f"{key} must be like {{3: 0.8, day 7: 0.5}}, but got {{{', '.join(entries)}}}")
+    times = [time[1:-1] if re.fullmatch(_QUOTED, time) else time for time, _ in pairs]
+    if twice := [time for time in times if times.count(time) > 1]:
+        raise InputError(f"{key} has {twice[0]!r} twice")
+    numbers = [number if re.fullmatch(r"[\w.+-]+", number) else _text(number) for _, number in pairs]
+    return f"[{','.join(f'[{_text(time)},{number}]' for time, number in zip(times, numbers, strict=True))}]"
 
 
 def _scalar(key: str, value: str) -> str:

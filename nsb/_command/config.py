@@ -21,6 +21,7 @@ RUNS = "runs"
 GROUPS = ("problem", "prior", "model", "trainer", "logger")
 FILES = ("problem.starts", "problem.deaths", "problem.survivors", "problem.file", "prior.file")
 REFERENCES = ("prior.source", "prior.sigma", "prior.killing", "prior.drift", "model.network")
+MAPPINGS = ("problem.alive", "problem.labels")  # their keys are the user's times, and no keys of the config
 
 
 def _is_number(value: Any) -> bool:
@@ -56,7 +57,8 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """The leaves, by dotted key."""
     flat: dict[str, Any] = {}
     for key, value in tree.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+        name = f"{prefix}{key}"
+        flat |= flatten(value, f"{name}.") if isinstance(value, Mapping) and name not in MAPPINGS else {name: value}
     return flat
 
 
@@ -109,6 +111,12 @@ def completed(config: Config) -> Config:
         name = section.get("name")
         option = name if name in _options(group) else _nearest_option(group, section)
         config[group] = _keys(f"{group}/{option}") | {key: value for key, value in section.items() if key != "name"}
+    for group, key in (each.split(".") for each in MAPPINGS):
+        value = config[group].get(key)
+        if isinstance(value, list) and all(isinstance(pair, list) and len(pair) == 2 for pair in value):
+            value = dict(value)
+        if isinstance(value, dict):
+            config[group][key] = {str(time): each for time, each in value.items()}
     return config
 
 
@@ -125,6 +133,8 @@ def check(config: Config) -> None:
 
 
 def unknown_key(key: str) -> InputError:
+    if whole := next((each for each in MAPPINGS if key.startswith(f"{each}.")), None):
+        return InputError(f"{whole} is given whole, as in '{whole}={{{key.removeprefix(f'{whole}.')}: 0.5}}'")
     homes: dict[str, list[str]] = {each: [] for each in (*_keys("train"), *GROUPS, "experiment")}
     for group in GROUPS:
         for option in _options(group):

@@ -21,6 +21,17 @@ def checkpoints_of(config: Config, case: Case, solver: Solver, processes: int) -
     stated = {"problem": config["problem"]["name"], "processes": processes}
     parts = _DATA if case.dataset else {}
     data = {part: digest({name: getattr(case.dataset, name) for name in names}) for part, names in parts.items()}
+    if course := case.course:
+        # By what they mean, so that 3 and "day 3" are one time.
+        held_out = course.withheld and course.clock.own(course.withheld.time)
+        alive = [[course.clock.own(t), share] for t, share in course.alive.items()]
+        problem |= {
+            "holdout_time": held_out,
+            "alive": alive,
+            "horizon": course.clock.own(course.horizon),
+            "labels": None,
+        }
+        data["snapshots"] = digest({repr(course.clock.own(t)): rows for t, rows in course.snapshots.items()})
     checkpoints = Checkpoints(solver, stated | flatten({"problem": problem, "prior": prior}), data, full_key)
     if case.learned:
         checkpoints.identity["learned"] = case.learned

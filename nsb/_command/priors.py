@@ -11,6 +11,7 @@ from nsb._command.arguments import beside, read_yaml
 from nsb._command.config import Config, given, prefixed
 from nsb._command.references import imported, users_code
 from nsb._data import Dataset, auto_killing, auto_sigma
+from nsb._data.course import Course, course_sigma
 from nsb._problem.prior import LinearDrift, Prior
 from nsb._util.errors import InputError
 
@@ -35,11 +36,12 @@ def build_prior(stated: dict[str, Any], own: Prior | None, dataset: Dataset | No
     """Complete the stated parts from the problem's own prior, or else from its data. Sentences explain the choices."""
     values = (parts(own) if own else {"sigma": "auto", "killing": "auto", "drift": None}) | stated
     notes = []
+    choose_sigma: Any = course_sigma if isinstance(dataset, Course) else auto_sigma
     for name in ("sigma", "killing"):
         if isinstance(values[name], str):
             if dataset is None:
                 raise InputError(f"prior.{name}=auto needs data from files, but this problem has its own {name}")
-            values[name], note = auto_sigma(dataset, values["drift"]) if name == "sigma" else auto_killing(dataset)
+            values[name], note = choose_sigma(dataset, values["drift"]) if name == "sigma" else auto_killing(dataset)
             notes.append(f"prior.{note}")
     with prefixed("prior", PARTS):
         return Prior(**values), notes

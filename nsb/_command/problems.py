@@ -10,6 +10,9 @@ from nsb._command.config import Config, given, prefixed
 from nsb._command.learning import learned_prior
 from nsb._command.priors import build_prior, stated_parts
 from nsb._data import STORMS, TYPHOONS, Dataset, read_table_problem, read_tracks_problem
+from nsb._data.course import Course
+from nsb._data.own_clock import OwnClock
+from nsb._data.read_snapshots import read_snapshots_problem
 from nsb._exact.mixture import Mixture
 from nsb._exact.paper import paper_problem
 from nsb._problem.marginals import Deaths, Points
@@ -18,6 +21,7 @@ from nsb._util.errors import InputError
 from nsb._util.memory import require_memory
 
 _FLAGS = ("header", "stranded")
+_READERS: dict[str, Callable[..., Dataset]] = {"table": read_table_problem, "snapshots": read_snapshots_problem}
 _SHIPPED = {"storms": str(STORMS), "typhoons": str(TYPHOONS)}
 _TYPHOONS_CREDIT = "The typhoons are the JTWC's records, from NOAA NCEI's IBTrACS (Knapp et al. 2010)."
 _NEWFOUNDLAND = [10.0, -53.0, 48.0]  # day, lon, lat
@@ -36,6 +40,14 @@ class Case:
     learned: dict[str, Any] | None = None
     """What the checkpoints keep of a learned prior."""
 
+    @property
+    def course(self) -> Course | None:
+        return self.dataset if isinstance(self.dataset, Course) else None
+
+    @property
+    def clock(self) -> OwnClock:
+        return self.course.clock if self.course else OwnClock()
+
 
 def build_case(config: Config) -> Case:
     name, values, stated = config["problem"]["name"], given(config["problem"]), stated_parts(config["prior"])
@@ -52,7 +64,7 @@ def build_case(config: Config) -> Case:
     if name == "mixture":
         return _mixture(values, stated, config["seed"])
     shipped = name in _SHIPPED and values.setdefault("file", _SHIPPED[name]) == _SHIPPED[name]
-    read: Callable[..., Dataset] = read_table_problem if name == "table" else read_tracks_problem
+    read = _READERS.get(name, read_tracks_problem)
     arguments = _with_defaults(read, values)
     dataset = read(**arguments)
     learned, lessons, entry = learned_prior(config, dataset) if learns else (None, [], None)
@@ -60,7 +72,8 @@ def build_case(config: Config) -> Case:
     problem = dataset.problem(prior)
     mapped = shipped and name == "storms" and problem.columns == ("lon", "lat") and problem.horizon >= _NEWFOUNDLAND[0]
     credit = [_TYPHOONS_CREDIT] if shipped and name == "typhoons" else []
-    notes = [*credit, *dataset.summary, *lessons, *problem.notes, *choices]
+    inferred = map(dataset.clock.retold, problem.notes) if isinstance(dataset, Course) else problem.notes
+    notes = [*credit, *dataset.summary, *lessons, *inferred, *choices]
     return Case(problem, arguments, notes, dataset, origins=_NEWFOUNDLAND if mapped else None, learned=entry)
 
 

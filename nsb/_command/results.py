@@ -14,8 +14,10 @@ from torch import Tensor
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.report import Report
 from nsb._command.config import Config, flatten
+from nsb._command.holdout import holdout_lines, holdout_score, on_both_clocks
 from nsb._command.problems import Case
 from nsb._data import write_table
+from nsb._data.own_clock import OwnClock
 from nsb._util.errors import InputError
 
 _PARTICLES = 2000
@@ -27,14 +29,14 @@ class Results:
     """Made before training, so that a request that does not fit the problem is refused in time."""
 
     def __init__(self, config: Config, case: Case) -> None:
-        self.case, self.figures, self.times = case, config["figures"], config["densities"] or []
+        self.case, self.figures = case, config["figures"]
         self.death = case.origins if config["origins"] is None else config["origins"]
         problem = case.problem
         if self.death and len(self.death) != 1 + problem.dim:
             raise InputError(f"origins must be a time and then {problem.dim} coordinate(s), but got {self.death}")
-        for key, times in (("origins", (self.death or [])[:1]), ("densities", self.times)):
-            if not all(0 <= t <= problem.horizon for t in times):
-                raise InputError(f"{key} needs times from 0 to the horizon {problem.horizon:g}, but got {times}")
+        self.times = _elapsed(config["densities"] or [], "densities", case)
+        if self.death:
+            self.death = _elapsed(self.death[:1], "origins", case) + self.death[1:]
         self.figure, known = config["objective"], _figures(case)
         if self.figure not in known:
             raise InputError(f"objective must be one of {', '.join(known)}, but got {self.figure!r}")
@@ -57,6 +59,13 @@ class Results:
 
                 if midlife := midlife_score(bridge, dataset):
                     report["midlife"] = midlife
+        if course := self.case.course:
+            report["reasons"] = [course.clock.retold(reason) for reason in report["reasons"]]
+            for each in report["snapshots"] or []:
+                each |= on_both_clocks(course, each["time"])
+            if course.withheld:
+                with _optional("the score of the held-out snapshot"):
+                    report["holdout"] = holdout_score(bridge, course, course.withheld)
         return report
 
     def write(self, bridge: Bridge, folder: Path) -> dict[str, Path]:
@@ -87,28 +96,43 @@ class Results:
         for t, places in zip(paths.times.tolist(), paths.positions, strict=True):
             x = places[paths.death_time > t].double() if grid is None else grid
             if len(x):
-                table = {_apart(clock, bridge): x.new_full((len(x),), t), **dict(zip(bridge.columns, x.T, strict=True))}
+                times = x.new_full((len(x),), t + self.case.clock.origin)
+                table = {_apart(clock, bridge): times, **dict(zip(bridge.columns, x.T, strict=True))}
                 for field in (bridge.log_density, bridge.log_phi, bridge.log_lambda_hat):
                     table[_apart(field.__name__, bridge)] = field(t, x)
                 yield {name: column.numpy() for name, column in table.items()}
 
 
-def summary(bridge: Bridge, report: dict[str, Any]) -> str:
-    lines = [str(bridge.report)]
+def summary(bridge: Bridge, report: dict[str, Any], clock: OwnClock) -> str:
+    lines = [clock.retold(str(bridge.report))]
     if "path_error" in report:
         lines.append(f"path error      {report['path_error']:.2%} (drift error {report['drift_error']:.2%})")
     if "midlife" in report:
         lines.append(f"mid-life        {report['midlife']['energy_distance']:.3g} in energy distance from the tracks")
+    if "holdout" in report:
+        lines += holdout_lines(report["holdout"])
     return "\n".join(lines)
+
+
+def _elapsed(times: list[float], key: str, case: Case) -> list[float]:
+    clock, horizon = case.clock, case.problem.horizon
+    elapsed = [clock.elapsed(t, key) for t in times]
+    if not all(0 <= t <= horizon for t in elapsed):
+        raise InputError(
+            f"{key} needs times from {clock.origin:g} to the horizon {clock.own(horizon):g}, but got {times}"
+        )
+    return elapsed
 
 
 def _figures(case: Case) -> list[str]:
     """The numbers that the report of this case can have."""
-    names = [each.name for each in fields(Report) if not each.name.endswith(("reasons", "directions"))]
+    names = [each.name for each in fields(Report) if not each.name.endswith(("reasons", "directions", "snapshots"))]
     if case.exact is not None:
         names += ["path_error", "drift_error"]
     if case.dataset is not None and case.dataset.tracks is not None:
         names += ["midlife.energy_distance", "midlife.held_out_energy_distance"]
+    if case.course and case.course.withheld:
+        names.append("holdout.energy_distance")
     return names
 
 

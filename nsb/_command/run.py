@@ -51,8 +51,8 @@ def run(config: Config, sweep: bool) -> float:
     with ranks.sharing_threads():
         case = build_case(config)
         results = Results(config, case)
-        print(*case.notes, *size_notes(case.problem), sep="\n", flush=True)
-        solver = _solver(config, case, _announce)
+        print(*case.notes, *map(case.clock.retold, size_notes(case.problem)), sep="\n", flush=True)
+        solver = _solver(config, case, lambda stage: _announce(case.clock.retold(stage)))
         checkpoints = checkpoints_of(config, case, solver, ranks.count)
     if resume and not folder:
         folder = RunFolder.latest(config, lambda each: not checkpoints.changes(each.checkpoint))
@@ -77,7 +77,7 @@ def run(config: Config, sweep: bool) -> float:
             tracker.log_rounds(solver.history)
             bridge = _lead(config, checkpoints, Watch(tracker, case.exact), folder, ranks)
             report = results.report(bridge)
-            print(f"\n{summary(bridge, report)}\n", flush=True)
+            print(f"\n{summary(bridge, report, case.clock)}\n", flush=True)
             files = results.write(bridge, folder.path)
             tracker.log_results(report, files)
             folder.write_report(report)
@@ -137,6 +137,8 @@ def _chosen(case: Case, solver: Solver, ranks: Ranks) -> dict[str, Any]:
     problem, stored = case.problem, pack_prior(case.problem.prior)
     prior = {key: value for key, value in (stored | stored.get("linear", {})).items() if not isinstance(value, dict)}
     found = {"horizon": problem.horizon, "killed_mass": problem.killed_mass, "columns": list(problem.columns)}
+    if case.course:
+        found |= {"horizon": case.clock.own(problem.horizon), "clock": asdict(case.clock)}
     return {
         "problem": case.arguments | found,
         "prior": {key: value.tolist() if torch.is_tensor(value) else value for key, value in prior.items()},

@@ -19,18 +19,21 @@ from nsb._util.names import unused
 
 if TYPE_CHECKING:
     from nsb._bridge.bridge import Bridge
+    from nsb._command.training_data import TrainingData
+    from nsb._data.own_clock import OwnClock
     from nsb._process.sampling import Paths
 
 _Table = dict[str, np.ndarray]
 
 _FORMATS = ("csv", "tsv", "parquet", "npz")
 _MISTAKE = 2
-_ONLY_FORECASTS = ("time_column", "start_time", "quantiles", "decimal", "encoding")
+_ONLY_FORECASTS = ("time_column", "start_time", "quantiles", "decimal", "encoding", "obsm", "fates")
 _NEVER_FORECASTS = ("origins", "log_density", "no_paths")
 _EXAMPLES = """examples:
   nsb-sample runs/storms -n 100000 --times 0,2,4,8 --format parquet
   nsb-sample runs/storms --origins 10,-53,48 --out newfoundland
   nsb-sample runs/storms --starts today.csv --times 4,8
+  nsb-sample runs/cells --starts cells.h5ad --fates cell_type
 """
 
 
@@ -68,13 +71,12 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("run", metavar="DIR", type=_path, help="a run folder of nsb-train, or a folder that bridge.save wrote")
     add("-n", "--count", type=_count, metavar="N", help="how many particles (default: 1000, or 2500 for each start)")
-    add("--times", type=_numbers, metavar="T,...", help="when to record the paths (default: 21 even times)")
+    add("--times", metavar="T,...", help="when to record the paths (default: 21 even times)")
     add("--seed", type=int, default=0, help="the same seed and options give the same tables (default: %(default)s)")
     add("-o", "--out", type=_path, metavar="FOLDER", help="where to write (default: DIR/samples)")
-    add("--format", type=str.lower, choices=_FORMATS, default="csv", help="(default: %(default)s)")
+    add("--format", type=str.lower, choices=_FORMATS, help="(default: csv)")
     add(
         "--origins",
-        type=_numbers,
         metavar="T,Z,...",
         help="write `origins` and `origin_paths` instead, for particles that die at this time and place",
     )
@@ -94,13 +96,16 @@ def _parser() -> argparse.ArgumentParser:
         type=_path,
         metavar="FILE",
         help="a table of living particles with the bridge's columns: write `forecast`, with each one's chance of "
-        "dying, its survival at --times, and quantiles of its time and place of death",
+        "dying, its survival at --times, and quantiles of its time and place of death. For an .h5ad file, "
+        "`forecast` is a copy of it, with each cell's forecast in obs and obsm",
     )
     add("--time-column", metavar="NAME", help="the column of their times (default: as in training, or t, or time)")
-    add("--start-time", type=float, metavar="T", help="one time for them all (default: that column, or else 0)")
+    add("--start-time", metavar="T", help="one time for them all (default: that column, or else 0)")
     add("--quantiles", type=_shares, metavar="Q,...", help="(default: 0.05,0.5,0.95)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the file's decimal mark, if that is in doubt")
     add("--encoding", help="the file's text encoding, if it is not UTF-8")
+    add("--obsm", metavar="KEY", help="the embedding of an .h5ad file (default: as in training, or else X)")
+    add("--fates", metavar="NAME", help="a column of obs: add each cell's chance of ending among each of its labels")
     return parser
 
 
@@ -124,17 +129,15 @@ def _count(text: str) -> int:
     return int(_number(text))
 
 
-def _numbers(text: str) -> list[float]:
-    values = [_number(each) for each in text.strip("[] ").split(",")]
-    if not all(map(math.isfinite, values)):
-        raise argparse.ArgumentTypeError(f"must be numbers with commas between them, but got {text!r}")
-    return values
+def _items(text: str) -> list[str]:
+    return text.strip("[] ").split(",")
 
 
 def _shares(text: str) -> list[float]:
-    if not all(0 <= each <= 1 for each in _numbers(text)):
+    shares = [_number(each) for each in _items(text)]
+    if not all(0 <= each <= 1 for each in shares):
         raise argparse.ArgumentTypeError(f"must be numbers from 0 to 1, but got {text!r}")
-    return _numbers(text)
+    return shares
 
 
 def _complete(options: argparse.Namespace) -> None:
@@ -145,27 +148,59 @@ def _complete(options: argparse.Namespace) -> None:
             raise InputError(f"--{name.replace('_', '-')} {rule} --starts")
     if options.time_column is not None and options.start_time is not None:
         raise InputError("--time-column and --start-time both give the time; choose one")
-    options.count = options.count or (1000 if options.starts is None else 2500)
+    if options.cells and options.format:
+        raise InputError("--format does not go with an .h5ad file, whose forecast is a copy of it")
+    if not options.cells and (options.obsm or options.fates):
+        raise InputError(f"--{'obsm' if options.obsm else 'fates'} needs an .h5ad file as --starts")
+    options.format = "h5ad" if options.cells else options.format or "csv"
+    if not options.cells:
+        options.count = options.count or (1000 if options.starts is None else 2500)
     options.quantiles = options.quantiles or [0.05, 0.5, 0.95]
 
 
+def _count_from_the_start(options: argparse.Namespace, clock: "OwnClock") -> None:
+    """Read the options that have times, which are on the data's own clock, as numbers on the bridge's."""
+
+    def elapsed(text: str, option: str) -> float:
+        return clock.elapsed(text, option) if clock.labels else _number(text)
+
+    if options.start_time is not None:
+        options.start_time = elapsed(options.start_time, "--start-time")
+    for name in ("times", "origins"):
+        if (text := getattr(options, name)) is not None:
+            items = _items(text)
+            timed = len(items) if name == "times" else 1
+            values = [elapsed(each, f"a time of --{name}") for each in items[:timed]] + [*map(_number, items[timed:])]
+            if not all(map(math.isfinite, values)):
+                raise InputError(f"--{name} must be numbers with commas between them, but got {text!r}")
+            setattr(options, name, values)
+
+
 def _run(options: argparse.Namespace) -> None:
+    from nsb._command.training_data import TrainingData
+    from nsb._data.h5ad import is_h5ad
+
+    data, options.cells = TrainingData.of(_folder(options.run)), is_h5ad(options.starts)
     _complete(options)
+    _count_from_the_start(options, data.clock)
     paths_file, ends_file = _files(options)
 
     from nsb._command.priors import load_run
     from nsb._data import write_table
 
     bridge = load_run(options.run, options.config)
-    _check(options, bridge)
+    _check(options, bridge, data.clock)
     if not bridge.report.converged:
-        _tell(f"warning: this bridge has not converged. {' '.join(bridge.report.reasons)}")
-    clock = _time_column(_folder(options.run))
+        _tell(f"warning: this bridge has not converged. {data.clock.retold(' '.join(bridge.report.reasons))}")
+    if options.cells:
+        from nsb._command.cell_forecast import forecast_cells
+
+        return forecast_cells(bridge, data, options, ends_file)
     if options.starts:
         from nsb._command.forecast import forecast
 
-        return forecast(bridge, clock, options, ends_file)
-    tables = _Tables(bridge, clock, options)
+        return forecast(bridge, data, options, ends_file)
+    tables = _Tables(bridge, data, options)
     if paths_file is None:
         rows = {ends_file: write_table((tables.ends(*chunk) for chunk in _chunks(bridge, options)), ends_file)}
     else:
@@ -189,43 +224,40 @@ def _files(options: argparse.Namespace) -> tuple[Path | None, Path]:
     if options.no_paths and (options.times or options.log_density):
         raise InputError("--times and --log-density apply to the paths, but --no-paths is given")
     folder = options.out or _folder(options.run) / "samples"
-    if not folder.is_dir() and (folder.exists() or folder.suffix.lower()[1:] in _FORMATS):
+    if not folder.is_dir() and (folder.exists() or folder.suffix.lower()[1:] in (*_FORMATS, "h5ad")):
         raise InputError(f"--out must be a folder, but got the file name {folder}; --format chooses the kind of file")
     names = ("origin_paths", "origins") if options.origins else ("paths", "forecast" if options.starts else "deaths")
     only_ends = options.no_paths or options.starts
     paths, ends = (folder / f"{name}.{options.format}" for name in names)
-    figures = [ends.with_suffix(suffix) for suffix in (".png", ".pdf") if options.starts]
+    figures = [ends.with_suffix(suffix) for suffix in (".png", ".pdf") if options.starts and not options.cells]
     for file in [ends, *figures] if only_ends else [paths, ends]:
         if file.is_dir():
             raise InputError(f"{file} is a folder; change --out")
+        if file.exists() and options.cells and options.starts.exists() and file.samefile(options.starts):
+            raise InputError(f"{file} is the file of --starts, which is never changed; change --out")
         if file.exists() and not options.force:
             raise InputError(f"{file} exists; change --out, or add --force to replace it")
     return None if only_ends else paths, ends
 
 
-def _check(options: argparse.Namespace, bridge: "Bridge") -> None:
-    end, what = bridge.horizon, "the horizon"
+def _check(options: argparse.Namespace, bridge: "Bridge", clock: "OwnClock") -> None:
+    end, what, own = bridge.horizon, "the horizon", clock.own
+    span = f"{own(0):g} to the horizon {own(end):g}"
     if options.origins:
         if len(options.origins) != 1 + bridge.dim:
             columns = ", ".join(bridge.columns[:6]) + (", ..." if bridge.dim > 6 else "")
             raise InputError(f"--origins must be a time and then {columns}, but got {len(options.origins)} numbers")
         if not 0 <= options.origins[0] <= end:
-            raise InputError(f"--origins needs a time from 0 to the horizon {end:g}, but got {options.origins[0]:g}")
+            raise InputError(f"--origins needs a time from {span}, but got {own(options.origins[0]):g}")
         end, what = options.origins[0], "the death at"
     for t in options.times or []:
         if not 0 <= t <= end:
-            raise InputError(f"--times must lie between 0 and {what} {end:.15g}, but got {t:.15g}")
-
-
-def _time_column(folder: Path) -> str:
-    """What the run's data called time. A bridge saved from Python has no config."""
-    from nsb._command.arguments import read_yaml
-
-    try:
-        name = read_yaml(folder / "config.yaml")["problem"]["time"]
-    except (InputError, KeyError, TypeError):
-        return "t"
-    return name if isinstance(name, str) and not name.isdigit() else "t"
+            raise InputError(
+                f"--times must lie between {own(0):.15g} and {what} {own(end):.15g}, but got {own(t):.15g}"
+            )
+    if options.start_time is not None and not 0 <= options.start_time <= end:
+        got = own(options.start_time)
+        raise InputError(f"--start-time must lie between {own(0):g} and the horizon {own(end):g}, but got {got:g}")
 
 
 def _chunks(bridge: "Bridge", options: argparse.Namespace) -> Iterator[tuple[int, "Paths"]]:
@@ -246,11 +278,12 @@ def _chunks(bridge: "Bridge", options: argparse.Namespace) -> Iterator[tuple[int
 class _Tables:
     """Turns a lot of particles into columns. The user's coordinates keep their names, and the others give way."""
 
-    def __init__(self, bridge: "Bridge", clock: str, options: argparse.Namespace) -> None:
+    def __init__(self, bridge: "Bridge", data: "TrainingData", options: argparse.Namespace) -> None:
         self.bridge, self.origins, self.log_density = bridge, bool(options.origins), options.log_density
+        self.origin = data.clock.origin
         self.names: dict[str, str] = {}
         for role in ("time", "particle", "alive", *["log_density"] * self.log_density):
-            wanted = clock if role == "time" else role
+            wanted = data.time_column if role == "time" else role
             name = unused(wanted, [*bridge.columns, *self.names.values()])
             if name != wanted:
                 _tell(f"the name {wanted!r} is taken, so that column is called {name!r}")
@@ -259,7 +292,7 @@ class _Tables:
     def paths(self, first: int, paths: "Paths") -> _Table:
         k, n, _ = paths.positions.shape
         t, x, alive = paths.times.repeat(n), paths.positions.transpose(0, 1).flatten(0, 1), paths.alive.T.flatten()
-        table = self._table(first, paths, x, time=t, alive=alive)
+        table = self._table(first, paths, x, time=t + self.origin, alive=alive)
         if self.log_density:
             values = t.new_full((k * n,), math.nan)
             if alive.any():
@@ -271,7 +304,7 @@ class _Tables:
         if self.origins:
             return self._table(first, paths, paths.positions[0])
         died = paths.death_time.isfinite().numpy()
-        table = self._table(first, paths, paths.death_place, time=paths.death_time)
+        table = self._table(first, paths, paths.death_place, time=paths.death_time + self.origin)
         return {name: column[died] for name, column in table.items()}
 
     def _table(self, first: int, paths: "Paths", places: Any, **own: Any) -> _Table:

@@ -1,0 +1,35 @@
+"""What the paths from each of some starts say of its future."""
+
+import torch
+from torch import Tensor
+
+from nsb._data.own_clock import OwnClock
+from nsb._process.sampling import Paths
+
+
+def deaths(
+    paths: Paths, each: int, names: list[str], times: list[float], quantiles: list[float], clock: OwnClock
+) -> dict[str, Tensor]:
+    """From `each` paths a start: chances, and quantiles of the time and place of death, as far as `names` go."""
+    death_time = paths.death_time.view(-1, each)
+    died = death_time.isfinite()
+    found = {"death_chance": died.double().mean(1)}
+    found |= {f"survival_{clock.own(t):.15g}": (death_time >= t).double().mean(1) for t in times}
+    ends = torch.column_stack([paths.death_time + clock.origin, paths.death_place]).unflatten(0, (-1, each))
+    for name, values in zip(names, ends.where(died[..., None], torch.nan).unbind(2), strict=False):
+        levels = values.nanquantile(values.new_tensor(quantiles), dim=1)
+        found |= {f"death_{name}_q{100 * q:02g}": level for q, level in zip(quantiles, levels, strict=True)}
+    return found
+
+
+def places(paths: Paths, each: int, start_times: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and deviation of the living, of shape (k, m, d). NaN before a start's time, or if none is alive."""
+    alive = paths.alive.unflatten(1, (-1, each)) & (paths.times[:, None] >= start_times)[..., None]
+    living = paths.positions.double().unflatten(1, (-1, each)).where(alive[..., None], torch.nan)
+    mean = living.nanmean(2)
+    return mean, (living - mean[:, :, None]).square().nanmean(2).sqrt()
+
+
+def forecast_times(stated: list[float] | None, clock: OwnClock, horizon: float) -> list[float]:
+    """By default those of the snapshots after the first, and the horizon."""
+    return sorted(set(stated or [*(t for t in clock.times if 0 < t < horizon), horizon]))
