@@ -100,7 +100,7 @@ def test_the_automatic_noise_weighs_late_deaths_up():
     lives, keys = cohort(20_000), {"horizon": 3}
     whole = pd.DataFrame({"t": np.random.default_rng(1).exponential(2, 20_000)}).assign(x=lambda f: f.t)
     found, wanted = table(lives, lives[["x"]] * 0, event="dead", **keys), table(whole, whole[["x"]] * 0, **keys)
-    assert auto_sigma(found)[0] == pytest.approx(auto_sigma(wanted)[0], rel=0.03)  # unweighted, it is 12% too low
+    assert auto_sigma(found)[0] == pytest.approx(auto_sigma(wanted)[0], rel=0.03)  # unweighted, it is 9% too low
 
 
 def test_the_mid_life_score_compares_with_the_tracks_in_view(monkeypatch):

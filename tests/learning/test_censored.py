@@ -43,7 +43,7 @@ def test_the_brier_score_weighs_what_is_known_up_to_the_true_survival():
     records = Records(tracks, 2.0)
     starts, later = (records.times == 0).nonzero()[:, 0], 1 / records.scale[:1]
     weights, alive = records.view_weights(starts, later), records.ends[starts] > later
-    # Three standard errors. Among the known alone, 0.46 live.
+    # Three standard errors. Among the known alone, 0.48 live.
     assert float(weights[alive].sum() / weights.sum()) == pytest.approx(np.exp(-0.5), abs=0.05)
 
 
