@@ -36,8 +36,8 @@ def _frames(scene: Scene) -> Iterator[Image.Image]:
     points, flat = vertices(lines, plane), plane[0] is scene.time
     axes, *side = figure.subplots(1, 1 + flat, squeeze=False, sharey=True, width_ratios=[4, 1][: 1 + flat])[0]
     profiles = [_Profiles(each, scene) for each in side]
-    if scene.deaths is not None:
-        draw_dots(axes, plane, scene.deaths, FAINT, "deaths in the data", alpha=0.7)
+    if deaths := scene.deaths_along(*plane):
+        draw_dots(axes, plane, deaths, FAINT, "deaths in the data", alpha=0.7)
     dead = axes.scatter([], [], s=10, color=DYING, marker="x", linewidths=0.7, alpha=0.7)
     dead.set_label("dead" if lines.died.any() else "")
     tails = LineCollection([], colors=LIVING, linewidths=0.5, alpha=0.3)
@@ -55,7 +55,7 @@ def _frames(scene: Scene) -> Iterator[Image.Image]:
         living.set_offsets(points[alive, index])
         tails.set_segments(list(points[alive, max(index - _TAIL, 0) : index + 1]))
         dead.set_offsets(points[~alive, -1])
-        title.set_text(scene.caption(index).replace("\n", ",  "))
+        title.set_text(scene.caption(scene.moment(index)).replace("\n", ",  "))
         surface.restore_region(background)
         for artist in (dead, tails, living, title):
             axes.draw_artist(artist)

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from nsb._data.course import Course
 from nsb._data.dataset import Dataset
 
 FEW = 1500  # up to this many data are shown one by one
@@ -19,8 +20,8 @@ _FAR = 1000  # spreads from zero, past which tick labels would differ only in th
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    times: np.ndarray  # (n,)
-    places: np.ndarray  # (n, d)
+    times: np.ndarray  # (n,); all NaN if they were not observed
+    places: np.ndarray  # (n, d); likewise
     weights: np.ndarray  # (n,), as shares of all the particles
     observed: bool = False  # whether each row is a real observation, and not a draw
 
@@ -36,6 +37,9 @@ class Cloud:
     def few(self) -> bool:
         return self.observed and len(self) <= FEW
 
+    def known_along(self, axis: "Axis") -> bool:
+        return bool(np.isfinite(self.times[:1] if axis.direction is None else self.places[:1]).all())
+
 
 @dataclass(frozen=True, eq=False)
 class Axis:
@@ -50,6 +54,8 @@ class Axis:
     def time(cls, end: float, dataset: Dataset | None) -> Self:
         if dataset is None:
             return cls("t", (0, end))
+        if isinstance(dataset, Course) and dataset.clock.origin:
+            return cls(f"{short(dataset.time_column)} since {short(dataset.clock.name(0))}", (0, end))
         unit = " since ".join(filter(None, [dataset.time_unit, dataset.time_origin]))
         return cls(short(dataset.time_column) + (f" ({unit})" if unit else ""), (0, end))
 

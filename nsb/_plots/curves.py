@@ -2,25 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nsb._plots.clouds import Axis, Cloud, density
+from nsb._plots.clouds import Cloud
+from nsb._plots.marks import AS_DATA, compare_densities
 from nsb._plots.scene import Scene
 from nsb._plots.style import DATA, DYING, LIVING, add_legend, name_axes, panels
 
-_AS_DATA: dict[str, Any] = {"color": DATA, "linewidth": 0.9, "linestyle": "--", "label": "data"}
-
 
 def draw_living(scene: Scene) -> Figure:
-    frames, place = scene.snapshots, scene.planes[0][1]
+    frames, place = scene.stills, scene.planes[0][1]
     figure, grid = panels(1, len(frames), 2.2, sharex=True, sharey=True)
     for axes, frame in zip(grid, frames, strict=True):
-        _densities(axes, place, scene.living(frame), scene.known_living(frame), LIVING)
-        axes.set_title(scene.caption(frame), parse_math=False, fontsize=8)
+        compare_densities(axes, place, scene.living(frame), scene.known_living(frame), LIVING)
+        axes.set_title(scene.caption(scene.moment(frame)), parse_math=False, fontsize=8)
     grid[0].set_ylim(0, ceiling([np.array([line.get_ydata() for line in axes.lines]).max(0) for axes in grid]))
     grid[0].set_ylabel("living density")
     grid[len(frames) // 2].set_xlabel(place.label, parse_math=False)
@@ -30,11 +27,12 @@ def draw_living(scene: Scene) -> Figure:
 
 def draw_mass(scene: Scene) -> Figure:
     figure, (rate, total) = panels(1, 2, 2.6)
-    _densities(rate, scene.time, scene.model_deaths, scene.deaths, DYING, blur=0.6)
+    deaths = scene.deaths_along(scene.time)
+    compare_densities(rate, scene.time, scene.model_deaths, deaths, DYING, blur=0.6)
     times = np.linspace(*scene.time.limits, 513)
-    total.plot(times, _dead_by(times, scene.model_deaths), color=DYING, linewidth=1.6)
-    if scene.deaths is not None:
-        total.plot(times, _dead_by(times, scene.deaths), **_AS_DATA)
+    total.plot(times, dead_by(times, scene.model_deaths), color=DYING, linewidth=1.6)
+    if deaths is not None:
+        total.plot(times, dead_by(times, deaths), **AS_DATA)
     else:
         total.plot(times[-1], scene.killed_mass, "o", color=DATA, markersize=4, clip_on=False, label="stated mass")
     for axes, name in ((rate, "share that dies per unit of time"), (total, "share dead")):
@@ -51,17 +49,7 @@ def ceiling(densities: Sequence[np.ndarray]) -> float:
     return 1.1 * float(min(peaks.max(), 2 * later) or peaks.max() or 1)
 
 
-def _densities(axes: Axes, axis: Axis, model: Cloud | None, data: Cloud | None, colour: str, blur: float = 1.0) -> None:
-    both = [each for each in (model, data) if each is not None]
-    values = np.zeros_like(axis.centres) if model is None else density(model, [axis], both, blur)
-    axes.plot(axis.centres, values, color=colour, label="bridge")
-    axes.fill_between(axis.centres, values, color=colour, alpha=0.25, linewidth=0)
-    if data is not None:
-        axes.plot(axis.centres, density(data, [axis], both, blur), **_AS_DATA)
-    axes.set_xlim(axis.limits)
-
-
-def _dead_by(times: np.ndarray, deaths: Cloud | None) -> np.ndarray:
+def dead_by(times: np.ndarray, deaths: Cloud | None) -> np.ndarray:
     if deaths is None:
         return np.zeros_like(times)
     return np.histogram(deaths.times, np.r_[-np.inf, times], weights=deaths.weights)[0].cumsum()

@@ -7,7 +7,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nsb._bridge.bridge import Bridge
-from nsb._plots import convergence, curves, difference, forecast, origins, planes, surfaces
+from nsb._plots import (
+    convergence,
+    curves,
+    difference,
+    forecast,
+    inferred,
+    origins,
+    planes,
+    snapshots,
+    surfaces,
+    survival,
+)
 from nsb._plots.scene import Scene
 from nsb._plots.style import house_style, settled
 from nsb._problem.problem import Problem
@@ -85,6 +96,12 @@ def of_scene(scene: Scene, bridge: Bridge) -> Iterator[tuple[str, Figure]]:
     if scene.deaths is not None or scene.model_deaths is not None:
         yield "deaths", planes.draw_deaths(scene)
         yield "mass", curves.draw_mass(scene)
+    if scene.deaths and scene.model_deaths and not scene.deaths_along(scene.time, *scene.planes[0]):
+        yield "inferred", inferred.draw(scene, scene.model_deaths)
+    if scene.kaplan_meier or (scene.snapshots and scene.killed_mass):
+        yield "survival", survival.draw(scene)
+    if scene.snapshots:
+        yield "snapshots", snapshots.draw(scene)
     if sides := difference.sides(scene, bridge.report):
         yield "difference", difference.draw(sides, scene.time, bridge.columns)
     if bridge.history:

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from nsb._data.tracks import Tracks
+from nsb._plots.clouds import Cloud
 from nsb._problem.mass import ROUNDING
 from nsb._process.sampling import Paths
 
@@ -19,6 +20,7 @@ class Lines:
     times: np.ndarray  # (k, n)
     places: np.ndarray  # (k, n, d)
     died: np.ndarray  # (n,)
+    lost: np.ndarray | None = None  # (n,): the real tracks that leave view before the horizon
 
     @classmethod
     def of_paths(cls, paths: Paths) -> Self:
@@ -37,10 +39,16 @@ class Lines:
             places[:, i] = np.transpose(
                 [np.interp(times[:, i], tracks.times[rows], x) for x in tracks.positions[rows].T]
             )
-        return cls(times, places, lives <= horizon * ROUNDING)
+        dead = tracks.dead[chosen]
+        return cls(times, places, dead & (lives <= horizon * ROUNDING), ~dead & (lives * ROUNDING < horizon))
 
     def first(self, n: int) -> "Lines":
         return Lines(self.times[:, :n], self.places[:, :n], self.died[:n])
 
     def alive(self, t: float) -> np.ndarray:
         return ~self.died | (self.times[-1] > t)
+
+    def living(self, row: int, t: float) -> Cloud:
+        """The row must be that of the time t."""
+        alive = self.alive(t)
+        return Cloud.of(t, self.places[row, alive], alive.mean())

@@ -8,9 +8,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.ticker import MaxNLocator
 
-from nsb._plots.clouds import FEW, Cloud, Plane, density
+from nsb._plots.clouds import FEW, Axis, Cloud, Plane, density
 from nsb._plots.lines import Lines
 from nsb._plots.style import DATA, DYING, LIVING, STARTS, name_axes
+
+AS_DATA: dict[str, Any] = {"color": DATA, "linewidth": 0.9, "linestyle": "--", "label": "data"}
 
 _SHARES = (0.95, 0.8, 0.5)  # of the mass, inside each contour
 _SHADES = (0.18, 0.38, 0.62)
@@ -31,7 +33,9 @@ def vertices(lines: Lines, plane: Plane) -> np.ndarray:
 
 def draw_lines(axes: Axes, plane: Plane, lines: Lines) -> None:
     points = vertices(lines, plane)
-    for chosen, colour, label in ((~lines.died, LIVING, "survives"), (lines.died, DYING, "dies")):
+    lost = np.zeros_like(lines.died) if lines.lost is None else lines.lost
+    fates = (~lines.died & ~lost, LIVING, "survives"), (lines.died, DYING, "dies"), (lost, DATA, "leaves view")
+    for chosen, colour, label in fates:
         if chosen.any():
             axes.add_collection(LineCollection(list(points[chosen]), colors=colour, linewidths=0.5, alpha=0.55))
             axes.plot([], [], color=colour, label=label)
@@ -81,6 +85,18 @@ def compare(
         else:
             axes.contour(x, y, values, levels, colors=ink, linewidths=0.7)
             axes.plot([], [], color=ink, linewidth=0.7, label=label)
+
+
+def compare_densities(
+    axes: Axes, axis: Axis, model: Cloud | None, data: Cloud | None, colour: str, blur: float = 1.0
+) -> None:
+    both = [each for each in (model, data) if each is not None]
+    values = np.zeros_like(axis.centres) if model is None else density(model, [axis], both, blur)
+    axes.plot(axis.centres, values, color=colour, label="bridge")
+    axes.fill_between(axis.centres, values, color=colour, alpha=0.25, linewidth=0)
+    if data is not None:
+        axes.plot(axis.centres, density(data, [axis], both, blur), **AS_DATA)
+    axes.set_xlim(axis.limits)
 
 
 def _levels(values: np.ndarray) -> np.ndarray | None:

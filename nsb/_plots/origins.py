@@ -60,7 +60,7 @@ def draw(bridge: Bridge, t: Any, z: Any, dataset: Dataset | None) -> Figure:
 def nearest_tracks(dataset: Dataset, t: float, z: np.ndarray) -> Lines | None:
     """Up to a tenth of the tracks that die, nearest to (t, z) once time and each column have the same spread."""
     tracks = dataset.tracks
-    if tracks is None or not len(dying := np.flatnonzero(tracks.lives <= dataset.horizon * ROUNDING)):
+    if tracks is None or not len(dying := np.flatnonzero(tracks.dead & (tracks.lives <= dataset.horizon * ROUNDING))):
         return None
     gaps = np.column_stack([tracks.lives - t, tracks.ends - z])[dying]
     order = np.square(gaps / spread(gaps)).sum(1).argsort()

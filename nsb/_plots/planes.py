@@ -20,8 +20,8 @@ def draw_paths(scene: Scene) -> Figure:
     rows, columns = -(-len(cells) // 2), min(len(cells), 2)
     figure, grid = panels(rows, columns, 0.4 + 3 * rows, WIDTH if columns == 2 else 0.7 * WIDTH)
     for axes, (plane, title, lines) in zip(grid, cells, strict=True):
-        if scene.deaths is not None:
-            draw_dots(axes, plane, scene.deaths, FAINT, "deaths in the data", alpha=0.7)
+        if deaths := scene.deaths_along(*plane):
+            draw_dots(axes, plane, deaths, FAINT, "deaths in the data", alpha=0.7)
         draw_lines(axes, plane, lines)
         frame(axes, plane)
         axes.set_title(title)
@@ -30,7 +30,7 @@ def draw_paths(scene: Scene) -> Figure:
 
 
 def draw_living(scene: Scene) -> Figure:
-    frames, rows = scene.snapshots, len(scene.planes)
+    frames, rows = scene.stills, len(scene.planes)
     figure, grid = panels(rows, len(frames), 0.6 + 1.6 * rows, sharex="row", sharey="row")
     for column, index in enumerate(frames):
         model, data = scene.living(index), scene.known_living(index)
@@ -38,7 +38,7 @@ def draw_living(scene: Scene) -> Figure:
             compare(axes, plane, model, data, LIVING, size=0.3)
             axes.yaxis.label.set_visible(column == 0)
             axes.xaxis.label.set_visible(column == len(frames) // 2)
-        grid[column].set_title(scene.caption(index), parse_math=False, fontsize=8)
+        grid[column].set_title(scene.caption(scene.moment(index)), parse_math=False, fontsize=8)
     add_legend(figure)
     return figure
 
@@ -49,7 +49,7 @@ def draw_deaths(scene: Scene) -> Figure:
     height, width = (3.4, 0.7 * WIDTH) if len(rows[0]) == 1 else (0.5 + 2.2 * len(rows), WIDTH)
     figure, grid = panels(len(rows), len(rows[0]), height, width)
     for axes, plane in zip(grid, (plane for row in rows for plane in row), strict=True):
-        compare(axes, plane, scene.model_deaths, scene.deaths, DYING)
+        compare(axes, plane, scene.model_deaths, scene.deaths_along(*plane), DYING)
     figure.suptitle("Where and when particles die", fontsize=9)
     add_legend(figure)
     return figure

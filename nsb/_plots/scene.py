@@ -1,13 +1,15 @@
 """All that the figures of a run show: one sample of the bridge, the data, and the planes to see them in."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from nsb._bridge.bridge import Bridge
+from nsb._data.course import Course
 from nsb._data.dataset import Dataset
-from nsb._plots.clouds import FEW, Axis, Cloud, Plane
+from nsb._plots.clouds import FEW, Axis, Cloud, Plane, short
 from nsb._plots.lines import Lines
 from nsb._plots.views import column_plane, principal_plane
 from nsb._problem.marginals import Law, Points, draw_rows
@@ -21,6 +23,15 @@ _PARTICLES = 6000, 20_000  # the fewest and the most, likewise
 _DRAWN_NUMBERS = 200_000
 _POOLED = 2000  # rows of each kind from which the planes are chosen
 
+_Data = tuple[Cloud, Cloud | None, Cloud | None, dict[float, Cloud]]
+
+
+class Snapshot(NamedTuple):
+    time: float
+    alive: float  # the share that is wanted
+    model: Cloud
+    data: Cloud | None
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -28,7 +39,9 @@ class Scene:
     starts: Cloud
     deaths: Cloud | None
     survivors: Cloud | None
+    snapshots: list[Snapshot]
     model_deaths: Cloud | None
+    kaplan_meier: Cloud | None  # if lives are censored: all the deaths, whose weights are that estimate's steps
     killed_mass: float
     time: Axis
     planes: list[Plane]
@@ -38,46 +51,61 @@ class Scene:
     def of(cls, bridge: Bridge, problem: Problem | None, dataset: Dataset | None = None) -> Self:
         horizon, mass = bridge.horizon, bridge.report.target_killed_mass if problem is None else problem.killed_mass
         n = int(np.clip(_PARTICLE_STEPS / (bridge.steps + FRAMES), *_PARTICLES) / bridge.dim**0.5)
-        model = Lines.of_paths(bridge.sample(n, np.linspace(0, horizon, FRAMES + 1)))
-        alone = Cloud.of(0.0, model.places[0], 1.0), None, None
-        starts, deaths, survivors = alone if problem is None else _data(problem)
+        reported = {each["time"]: each["target_alive"] for each in bridge.report.snapshots or []}
+        shares = reported if problem is None else problem.alive
+        model, between = _sample(bridge, n, list(shares))
+        alone: _Data = Cloud.of(0.0, model.places[0], 1.0), None, None, {}
+        starts, deaths, survivors, seen = alone if problem is None else _data(problem)
+        snapshots = [Snapshot(t, shares[t], cloud, seen.get(t)) for t, cloud in zip(shares, between, strict=True)]
         died = model.died
         model_deaths = Cloud.of(model.times[-1, died], model.places[-1, died], died.mean()) if died.any() else None
 
         # The data take part in the choice, so that a branch that the bridge has dropped stays in sight.
-        given = [each.places for each in (deaths, survivors) if each is not None]
+        given = [each.places for each in (deaths, survivors, *seen.values()) if each and np.isfinite(each.places).all()]
         ends = np.concatenate([_thin(places) for places in (model.places[-1], *given)])
         groups = [starts.places, model.places[FRAMES // 2], model.places[-1], *given]
+        groups += [each.places for each in between]
         time = Axis.time(horizon, dataset)
         planes = [column_plane(time, bridge.columns, _thin(starts.places), ends, groups)]
         if bridge.dim > 2:
             planes.insert(0, principal_plane(ends, groups))
-        return cls(model, starts, deaths, survivors, model_deaths, mass, time, planes, dataset)
+        estimate = None if problem is None else _kaplan_meier(problem)
+        return cls(model, starts, deaths, survivors, snapshots, model_deaths, estimate, mass, time, planes, dataset)
+
+    def deaths_along(self, *axes: Axis) -> Cloud | None:
+        """The deaths in the data, if they were observed along all these axes."""
+        return self.deaths if self.deaths and all(map(self.deaths.known_along, axes)) else None
 
     def moment(self, frame: int) -> float:
         return self.time.limits[1] * frame / FRAMES
 
     def living(self, frame: int) -> Cloud:
-        alive = self.model.alive(self.moment(frame))
-        return Cloud.of(self.moment(frame), self.model.places[frame, alive], alive.mean())
+        return self.model.living(frame, self.moment(frame))
 
-    def caption(self, frame: int) -> str:
-        return f"{self.time.label} = {self.moment(frame):.4g}\n{self.model.alive(self.moment(frame)).mean():.0%} alive"
+    def when(self, t: float) -> str:
+        """A time course is told on its own clock, which need not begin at 0."""
+        if not isinstance(self.dataset, Course):
+            return f"{self.time.label} = {t:.4g}"
+        name = self.dataset.clock.name(t if t in self.dataset.snapshots else float(f"{t:.4g}"))
+        return f"{short(self.dataset.time_column)} = {short(name)}"
+
+    def caption(self, t: float) -> str:
+        return f"{self.when(t)}\n{self.model.alive(t).mean():.0%} alive"
 
     def known_living(self, frame: int) -> Cloud | None:
-        """The data on the living: the starts, the survivors, or the real tracks in between."""
+        """The data on the living: the starts, the survivors, a snapshot, or the real tracks in between."""
         if frame == 0:
             return self.starts
         if frame == FRAMES and self.survivors is not None:
             return self.survivors
+        t = self.moment(frame)
         if self.dataset is None or self.dataset.tracks is None:
-            return None
-        places = self.dataset.living(self.moment(frame))
-        mass = len(places) / len(self.dataset.tracks)
-        return Cloud.of(self.moment(frame), _thin(places, 20_000), mass, observed=True) if len(places) else None
+            return next((each.data for each in self.snapshots if math.isclose(each.time, t, rel_tol=1e-6)), None)
+        places, mass = self.dataset.living(t), self.dataset.tracks.follow_up.survival(t)
+        return Cloud.of(t, _thin(places, 20_000), mass, observed=True) if len(places) else None
 
     @property
-    def snapshots(self) -> list[int]:
+    def stills(self) -> list[int]:
         """The frames at which the living are shown: spread over the time in which some are left."""
         spans = (FRAMES, FRAMES // 2, FRAMES // 5)
         busy = (last for last in spans if self.survivors is not None or self.living(last).weights.sum() > 0.1)
@@ -85,14 +113,32 @@ class Scene:
         return list(range(0, last + 1, last // 4))
 
 
-def _data(problem: Problem) -> tuple[Cloud, Cloud | None, Cloud | None]:
-    """The starts, the deaths and the survivors."""
+def _sample(bridge: Bridge, n: int, times: list[float]) -> tuple[Lines, list[Cloud]]:
+    """Paths at the frames, and the same particles' living at other times."""
+    kept, index = np.unique(np.r_[np.linspace(0, bridge.horizon, FRAMES + 1), times], return_inverse=True)
+    lines, frames = Lines.of_paths(bridge.sample(n, kept)), index[: FRAMES + 1]
+    living = [lines.living(row, t) for row, t in zip(index[FRAMES + 1 :], times, strict=True)]
+    return Lines(lines.times[frames], lines.places[frames], lines.died), living
+
+
+def _data(problem: Problem) -> _Data:
+    """The starts, the deaths, the survivors and the snapshots."""
     mass, dim = problem.killed_mass, problem.dim
     with stream(0, "figures"):
         starts = _cloud(problem.starts, 0.0, 1.0, dim)
         deaths = None if problem.deaths is None else _cloud(problem.deaths, None, mass, dim)
         survivors = None if problem.survivors is None else _cloud(problem.survivors, problem.horizon, 1 - mass, dim)
-    return starts, deaths, survivors
+        seen = {t: _cloud(living, t, problem.alive[t], dim) for t, living in problem.snapshots.items()}
+    return starts, deaths, survivors, seen
+
+
+def _kaplan_meier(problem: Problem) -> Cloud | None:
+    deaths = problem.deaths
+    if not isinstance(deaths, Points) or not any("Kaplan–Meier" in note for note in problem.notes):
+        return None
+    rows = deaths.rows.numpy()
+    cloud = Cloud.of(rows[:, 0], rows[:, 1:], problem.killed_mass, observed=True)
+    return cloud if deaths.weights is None else replace(cloud, weights=problem.killed_mass * deaths.weights.numpy())
 
 
 def _cloud(marginal: Points | Law, time: float | None, mass: float, dim: int) -> Cloud:

@@ -11,13 +11,12 @@ from PIL import Image
 import nsb
 from nsb._data import STORMS, read_tracks_problem
 from nsb._exact.paper import KILLED_MASS, paper_problem
-from nsb._fitting.solver import Solver
 from nsb._plots import convergence, curves, draw_origins, draw_run, origins, planes, scene, surfaces
 from nsb._plots.clouds import Axis, Cloud, density
-from nsb._plots.scene import FRAMES, Scene
+from nsb._plots.scene import FRAMES
 from nsb._plots.views import column_plane, principal_plane
+from tests.plots.drawing import PRIOR, line, scene_of, untrained
 
-PRIOR = nsb.Prior(1.0, 0.5)
 SEVEN = np.linspace(-1, 1, 7)
 TIMES = np.linspace(0, 1, 7)
 
@@ -25,19 +24,6 @@ TIMES = np.linspace(0, 1, 7)
 @pytest.fixture(autouse=True)
 def few_particles(monkeypatch):
     monkeypatch.setattr(scene, "_PARTICLES", (2000, 2000))
-
-
-def untrained(problem):
-    return Solver(problem, steps=4, width=8).draft()
-
-
-def scene_of(problem):
-    return Scene.of(untrained(problem), problem)
-
-
-def line(axes, label):
-    (found,) = (each for each in axes.lines if each.get_label() == label)
-    return np.asarray(found.get_xydata()).T
 
 
 def test_the_surfaces_show_the_paper_s_densities_and_the_bridge_s_own_deaths():
