@@ -255,7 +255,7 @@ class Problem:
         given = Given("deaths", deaths.places, deaths.columns)
         places = self._aligned(given).rows if deaths.observed.places else unknown
         if not deaths.observed.times:
-            return Points.of(torch.column_stack([unknown[:, 0], places]), weights), 1.0
+            return Points.of(torch.column_stack([unknown[:, 0], places]), weights, deaths.cell), 1.0
         timely = up_to_horizon(
             deaths.times.numpy(), places.numpy(), as_numpy(weights), as_numpy(deaths.cell), self.horizon
         )

@@ -97,7 +97,8 @@ def _death_source(leg: Leg, deaths: Points | Law, units: Units, noise: Tensor, e
     if leg.observed.times:
         return time_source(deaths, units)
     shared = next((each.deaths for each in earlier if each.deaths), None)  # no leg knows which places are its own
-    return shared or end_source(replace(deaths, rows=deaths.rows[:, 1:]), units, False, noise)
+    places = replace(deaths, rows=deaths.rows[:, 1:], cell=None if deaths.cell is None else deaths.cell[:, 1:])
+    return shared or end_source(places, units, False, noise)
 
 
 def _known_points(leg: Leg) -> tuple[Tensor, Tensor]:

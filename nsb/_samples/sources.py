@@ -15,6 +15,7 @@ from nsb._util.draws import Draws, Sample
 
 _MOST_HELD = 10_000
 _SURVEYED = 32_000  # draws of a law
+_FROM_CELLS = 200_000  # times, drawn from plentiful counts
 _MOST_KEPT = 2**23  # numbers, among the starts that a bridge keeps
 _TIME_BLUR = 0.05  # the widest spread given to tied times, as a share of the horizon
 _PLACE_BLUR = 0.3  # and to tied places, as a share of the noise over the horizon
@@ -66,6 +67,9 @@ def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor) -> 
 
 def time_source(deaths: Points, units: Units) -> Source:
     """Times of death with no places, for which 0 stands in."""
+    if deaths.cell is not None:
+        deaths = replace(deaths, rows=deaths.rows[:, :1], cell=deaths.cell[:, :1])
+        deaths = Points.of(draw_rows(deaths, round(deaths.count) if _are_few_counts(deaths) else _FROM_CELLS))
     t = _untied_times(units.moment(deaths.rows[:, 0]).clamp(0, 1).float())
     sample, held = _hold_out(Sample(Draws(t, t.new_zeros(()).expand(len(t), len(units.shift))), deaths.weights))
     jitter = time_jitter(sample)

@@ -28,18 +28,18 @@ def untrained(problem):
     return Solver(problem, rounds=25, steps=STEPS // 2, paths=256, batch=512, width=16, depth=2, experts=2)
 
 
-def fresh(solver, n):
-    (leg,) = solver.legs
+def fresh(leg, n):
     return simulate(leg.potentials, leg.scaled.starts.draw(n).x, leg.potentials.grid(STEPS))
 
 
 @torch.no_grad()
 def judged(solver, rounds=4):
-    measured = Measurements(solver.legs[0].potentials)
+    legs = [(leg.scaled, Measurements(leg.potentials)) for leg in solver.legs]
     with stream(0, "test"):
-        measured.add(fresh(solver, 4096))
+        for leg, (_, measured) in zip(solver.legs, legs, strict=True):
+            measured.add(fresh(leg, 4096))
         training = Training([{"kl": 1.0}] * rounds, STEPS // 2, 0.01, 16)
-        return judge([(solver.legs[0].scaled, measured)], solver.killed_mass, STEPS, training)
+        return judge(legs, solver.killed_mass, STEPS, training)
 
 
 def dying(n, mass=0.4, shift=0.0, killing=0.3):
@@ -61,7 +61,8 @@ def test_a_constant_killing_rate_does_not_change_the_verdict(killing):
     assert says(early, "deaths", "rounds=8") and early.allowed_error < 0.03, early
     train(solver, accelerator="cpu")
     with stream(0, "calibration"), torch.no_grad():  # as every finished run is
-        calibrate(solver.legs[0].potentials, lambda _: fresh(solver, 1024), solver.settings, 8, 8, retrain=False)
+        (leg,) = solver.legs
+        calibrate(leg.potentials, lambda _: fresh(leg, 1024), solver.settings, 8, 8, retrain=False)
     late = judged(solver)
     assert late.converged, late
     assert late.least_kl == pytest.approx(0.27, abs=0.04) and (late.kl > 4) == (killing < 0.01)
@@ -107,6 +108,43 @@ def test_a_curve_that_smoothing_erased_is_found_and_drawn():
     figure = difference.draw(difference.sides(scene, report), scene.time, problem.columns)
     data, model = (np.linalg.norm(axes.collections[0].get_offsets(), axis=1) for axes in figure.axes[:2])
     assert data.std() < 0.25 and model.std() > 0.5
+
+
+def test_one_missed_snapshot_is_named():
+    """The prior meets every law here but the second snapshot's, and kills as many as it should up to the first."""
+    rng, prior = np.random.default_rng(0), nsb.Prior(1.0, 0.3)
+    starts, *living = (rng.normal(0, math.sqrt(1 + t), 3000) for t in (0, 0.3, 0.6, 1))
+    living[1] = rng.choice([-1.2, 1.2], 3000) + 0.4 * rng.normal(size=3000)
+    snapshots, alive = dict(zip((0.3, 0.6, 1), living, strict=True)), {0.3: 0.9, 0.6: 0.8, 1: 0.7}
+    solver = untrained(nsb.Problem(prior, starts, snapshots=snapshots, alive=alive))
+    report = judged(solver)
+    assert says(report, "learned test", "living at time 0.6") and not says(report, "0.3 from")
+    assert [each["auc"] > 0.6 for each in report.snapshots] == [False, True] and not says(report, "of the mass")
+
+    potentials = solver.legs[1].potentials
+    potentials.move_offsets(torch.ones_like(potentials.offsets))
+    assert says(judged(solver), "of the mass by time 0.6, not 0.2")
+
+
+@pytest.mark.parametrize("known", ["times", "places"])
+def test_half_known_deaths_are_judged_by_the_known_half(known):
+    rng = np.random.default_rng(0)
+    times = rng.random(4000)
+    places = rng.normal(size=4000) * np.sqrt(1 + times)
+    deaths = nsb.Deaths(times, None, 0.1) if known == "times" else nsb.Deaths(None, places, 0.1)
+    solver = untrained(nsb.Problem(nsb.Prior(1.0, 0.1), rng.normal(size=4000), deaths))
+    (leg,) = solver.legs
+    leg.potentials.death = None  # so that Λ is constant
+    assert judged(solver).deaths_auc < 0.54
+
+    if known == "times":
+        leg.potentials.move_offsets(torch.linspace(-3, 1.5, len(leg.potentials.offsets)))
+    else:
+        starts = leg.scaled.starts
+        leg.scaled = replace(leg.scaled, starts=replace(starts, draw=lambda n: Draws(*map(abs, starts.draw(n)))))
+    report = judged(solver)
+    assert says(report, "learned test", "deaths")
+    assert [weight != 0 for weight in report.deaths_directions[0]] == [known == "times", known == "places"]
 
 
 def test_a_process_that_is_not_finite_has_no_figures():
