@@ -9,6 +9,9 @@ file: null  # a table of tracks; null is the training tracks of problem=tracks
 id: null
 time: null
 columns: null
+event: null
+death_values: null
+event_time: null
 time_unit: null
 date_format: null
 decimal: null

@@ -37,8 +37,7 @@ def _other_tracks(config: Config, dataset: Dataset) -> tuple[Tracks | None, list
         if own:
             raise InputError(f"prior.{next(iter(own))} says how to read prior.file, which is not given")
         return None, []
-    keys = {*config["prior"], "event", "death_values", "event_time"}
-    shared = {key: value for key, value in given(config["problem"]).items() if key in keys}
+    shared = {key: value for key, value in given(config["problem"]).items() if key in config["prior"]}
     options = {"columns": list(dataset.columns)} | shared | own | {"horizon": dataset.horizon}
     data = read_under("prior.", options.pop("file"), options)
     if len(data.columns) != len(dataset.columns):
