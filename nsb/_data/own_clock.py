@@ -20,6 +20,8 @@ from nsb._util.names import fold
 
 _DIGITS = 12  # 0.1 + 0.2 and 0.3 are one time
 _MOST_SHOWN = 12
+_NUMBER = r"(\d+(?:\.\d+)?(?:e[+-]\d+)?)"
+_TOLD = re.compile(rf"\b(time|horizon) {_NUMBER}(?: to {_NUMBER})?( {{2,}})?")
 
 
 @dataclass(frozen=True)
@@ -98,13 +100,13 @@ class OwnClock:
         """A message of the library, whose times are elapsed ones, on this clock."""
         if not self.labels:
             return text
-        pattern = r"\b(time|horizon) (\d+(?:\.\d+)?(?:e[+-]\d+)?)( {2,})?"
 
         def renamed(found: re.Match[str]) -> str:
-            phrase = f"{found[1]} {self.name(float(found[2]))}"
-            return f"{phrase} ".ljust(len(found[0])) if found[3] else phrase
+            word, first, last, padding = found.groups()
+            phrase = f"{word} {self.name(float(first))}" + (f" to {self.name(float(last))}" if last else "")
+            return f"{phrase} ".ljust(len(found[0])) if padding else phrase
 
-        return re.sub(pattern, renamed, text)
+        return _TOLD.sub(renamed, text)
 
     def _wanted(self) -> str:
         return f"a time such as those of the snapshots ({self.listed()})" if self.labels else "a number"
@@ -179,10 +181,11 @@ def _labels(sheet: Sheet, column: int, texts: list[str]) -> list[Label]:
         labels.append(label)
     # A bare 0 fits any clock, and other bare numbers fit labels that have one unit.
     several = len({label.unit for label in labels if label.unit}) > 1
+    plain = not several and any(label.unit for label in labels)
     kinds = {
         (label.words, several and label.unit is None): text
         for label, text in zip(labels, texts, strict=True)
-        if label.words or label.unit or (several and label.number)
+        if label.words or label.unit or (label.number and not plain)
     }
     if len(kinds) > 1:
         first, second, *_ = kinds.values()

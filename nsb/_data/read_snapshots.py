@@ -93,12 +93,11 @@ def read_snapshots_problem(
         _check_shares(shares, list(living), clock, ends, deaths is not None or killed_mass is not None)
     summary.append(f"The horizon is {clock.name(end)} and the killed mass is {ends.killed_mass:.4g}.")
 
-    shifted = bool(clock.origin or clock.date)
     described: dict[str, Any] = {
         "survivors": living.get(end),
         "time_column": rows.sheet.names[rows.clock] if rows.sheet.named else "t",
-        "time_unit": clock.unit or ("time" if shifted else None),
-        "time_origin": clock.name(0) if shifted else None,
+        "time_unit": clock.unit,
+        "time_origin": clock.name(0) if clock.date else None,
         "summary": tuple(summary),
     }
     known = bool(shares) or deaths is not None or killed_mass is not None
@@ -159,10 +158,10 @@ def _described(clock: OwnClock, living: dict[float, np.ndarray]) -> list[str]:
 
     sizes = ", ".join(f"{called(t)} ({len(rows):,} rows)" for t, rows in living.items())
     lines = [f"There are {len(living)} snapshots{f', timed in {clock.unit}' if clock.unit else ''}: {sizes}."]
-    if lone := [clock.name(t) for t, rows in living.items() if len(rows) < _FEWEST_ROWS and t]:
+    if lone := [clock.name(t) for t, rows in living.items() if len(rows) < _FEWEST_ROWS]:
         lines.append(f"Warning: there is only one row at {', '.join(lone)}; problem.missing can list times to skip.")
     if clock.origin:
-        lines.append(f"In the figures, in a prior's functions and in Python, time counts from {clock.name(0)}.")
+        lines.append(f"On the figures' axes, in a prior's functions and in Python, time counts from {clock.name(0)}.")
     return lines
 
 

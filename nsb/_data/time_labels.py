@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from nsb._util.names import fold
 
-_LABEL = re.compile(r"(?P<before>[^\d]*?)(?P<minus>[-−]?)(?P<number>\d+(?:[.,_p]\d+)?)(?P<after>[^\d]*)")
+_WORDS = r"(?:[^\W\d]|[ .:=()+−-])*?"
+_LABEL = re.compile(rf"(?P<before>{_WORDS})(?P<minus>[-−]?)(?P<number>\d+(?:[.,_p]\d+)?)(?P<after>{_WORDS})")
 _UNITS = {
     "seconds": (1, r"secs?|seconds?"),
     "minutes": (60, r"mins?|minutes?"),
@@ -28,13 +29,13 @@ class Label(NamedTuple):
 
 
 def parse_label(text: str) -> Label | None:
-    """None unless the text holds exactly one number."""
+    """None unless the text holds one number, and otherwise only words."""
     found = _LABEL.fullmatch(fold(text))
-    if found is None or found["before"][-1:] in (".", ",") and not found["before"][-2:-1].isalpha():
+    if found is None or re.search(r"(?<!\w)\.$", found["before"]):  # .5 is not 5
         return None
     number = float(re.sub("[,_p]", ".", found["number"]))
     unit, words = None, []
-    for word in re.findall(r"[^\W_]+|[<>≤≥+~]", f"{found['before']} {found['after']}"):
+    for word in re.findall(r"[^\W_]+", f"{found['before']} {found['after']}"):
         named = "seconds" if found["after"].strip() == word == "s" else _unit_called(word)
         if named and not unit:
             unit = named

@@ -63,6 +63,8 @@ def test_times_as_people_write_them(read, times, keys, elapsed, middle):
         ({"times": ("E18", "P0", "P4")}, "'E18' and 'P4' may not be on one clock"),
         ({"times": ("3", "12h", "2d")}, "may not be on one clock"),
         ({"times": ("0", "1", "iPSC")}, r"row 4.*'iPSC' is not a number.*problem.missing=\[iPSC\]"),
+        ({"times": ("1", "2", "#DIV/0!")}, "'#DIV/0!' is not a number"),
+        ({"times": ("16", "18", "P2")}, "may not be on one clock"),
         ({"times": ("D1", "day 1", "1")}, "only the time 1"),
         ({"holdout_time": 2}, "first snapshot.*in between: day 3"),
         ({"holdout_time": "D7"}, "last snapshot"),
@@ -110,6 +112,7 @@ def test_shares_and_deaths_combine_with_snapshots(read, keys, alive, mass, obser
 def test_contradictions_are_told_on_the_file_s_clock(read):
     with pytest.raises(nsb.InputError, match="the prior kills, but nothing says how many die"):
         read().problem(nsb.Prior(1.0, 0.5))
+    assert read().clock.retold("from time 0 to 1, and at time 1.5") == "from time day 2 to day 3, and at time 3.5"
     deaths = "t\n" + "6.5\n" * 400
     with pytest.raises(nsb.InputError, match="contradict each other: at time day 3"):
         read(deaths=deaths, alive={3: 0.6, 7: 0.5}).problem(nsb.Prior(1.0, 0.5))
