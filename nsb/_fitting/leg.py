@@ -50,7 +50,8 @@ def new_legs(problem: list[ScaledProblem], settings: Settings, make: Make | None
     if any(each.fates.missing == "times" for each in problem):  # legs that share a network share its shape
         shapes = [max(shapes, key=lambda shape: (shape.frequency, shape.gain))] * len(shapes)
     for scaled, shape in zip(problem, shapes, strict=True):
-        potentials = Potentials(scaled.dynamics, scaled.clock, scaled.fates, shape, make)
+        fates = replace(scaled.fates, span=scaled.clock.span(settings.steps))
+        potentials = Potentials(scaled.dynamics, scaled.clock, fates, shape, make)
         aim_networks(potentials, scaled)
         legs.append(TrainedLeg(scaled, potentials, seed))
     return _tied(legs)

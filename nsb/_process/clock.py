@@ -63,6 +63,11 @@ class Clock(nn.Module):
         inner = torch.cat([inner, 1 - (1 - inner[-1]) / 2 ** torch.arange(1, halvings + 1).to(inner)])
         return torch.cat([inner.new_zeros(1), invert(self.readings, inner), inner.new_ones(1)]).unique()
 
+    def span(self, steps: int) -> tuple[float, float]:
+        """The times half a step from each end, leaving aside the speed that survivors add."""
+        first, last = invert(accumulate(self.density + 1), self.density.new_tensor([0.5, steps - 0.5]) / steps).tolist()
+        return first, last
+
     def death_times(self, begin: Tensor, end: Tensor, uniform: Tensor) -> Tensor:
         """Draws from q between `begin` and `end`, in double precision on the CPU."""
         table = accumulate(self.density.cpu().double())

@@ -33,6 +33,7 @@ class Fates:
     noise_variance: float = 0.0  # that the prior adds over the horizon
     levelled_hazard: float = 0.0  # the part of `prior_hazard` that is left to the level ℓ
     missing: str | None = None  # "times" or "places", if the deaths are only half known
+    span: tuple[float, float] = (0.0, 1.0)  # the times beyond which the network of the deaths stands still
 
     @property
     def timed(self) -> bool:
@@ -121,8 +122,12 @@ class Potentials(nn.Module):
         return torch.zeros_like(t) if self.death is None else value(self.death, self.death_clock(t), x)
 
     def death_clock(self, t: Tensor) -> Tensor:
-        """It stands still if no times of death are known."""
-        return self.clock(t) if self.fates.timed else torch.full_like(t, 0.5)
+        """It stands still if no times of death are known, and otherwise in the first and last half step.
+
+        Paths have nodes at exactly 0 and T and none just beside them, whereas deaths fall anywhere. A classifier that
+        could see that would learn it, and put a spike into G.
+        """
+        return self.clock(t.clamp(*self.fates.span)) if self.fates.timed else torch.full_like(t, 0.5)
 
     def log_rate_limit(self, t: Tensor) -> Tensor:
         """A bound on the log killing rate, a hundred times above what the data's own hazard suggests.

@@ -51,7 +51,11 @@ def test_training_nears_the_grid_solution(name, rounds, path, drift):
 
 def test_the_priors_own_deaths_give_the_prior_back():
     own = case("own_deaths")
-    assert own.reference().score(drafted(own.problem(PLENTY), 25)).divergence < 0.01
+    bridge = drafted(own.problem(PLENTY), 25)
+    assert own.reference().score(bridge).divergence < 0.01
+    for t in (0.0, 0.002, 0.998, 1.0):  # a classifier that learns where the grid's nodes lie is off by 1 here
+        x = own.living(t, 500)
+        assert (bridge.killing_rate(t, x) / own.killing_rate(t, x)).log().mean().abs() < 0.25
 
 
 def test_the_papers_example_is_solved_and_judged_so():
