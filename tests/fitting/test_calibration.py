@@ -15,7 +15,7 @@ from tests.cases import CASES
 
 @pytest.fixture(scope="module")
 def solver():
-    solver = Solver(CASES["paper"]().problem(), rounds=12)
+    solver = Solver(CASES["paper"]().problem(), rounds=12, paths=256, batch=512, steps=16, width=32)
     train(solver, accelerator="cpu")
     return solver
 
@@ -27,7 +27,7 @@ def mass_errors(solver, shift):
     potentials.move_offsets(torch.full_like(potentials.offsets, shift))
 
     def fresh(with_grad):
-        return simulate(potentials, solver.legs[0].scaled.starts.draw(1024).x, potentials.grid(32), with_grad)
+        return simulate(potentials, solver.legs[0].scaled.starts.draw(1024).x, potentials.grid(16), with_grad)
 
     def error():
         survival = torch.cat([(-fresh(False).hazard.sum(0)).exp() for _ in range(8)]).mean()

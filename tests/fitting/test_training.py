@@ -33,15 +33,15 @@ def drafted(problem, rounds, **settings):
     return solver.draft()
 
 
-# Each bound is two or three times what so short a training reaches.
+# Each bound is about two or three times what so short a training reaches.
 @pytest.mark.parametrize(
     ("name", "rounds", "path", "drift"),
     [
-        ("nonlinear", 50, 0.04, 0.04),
-        ("rotating", 40, 0.08, 0.1),
+        ("nonlinear", 36, 0.04, 0.04),
+        ("rotating", 34, 0.08, 0.1),
         ("survivors_deaths", 40, 0.1, 0.15),
-        ("unbalanced", 40, 0.12, 0.15),
-        ("classical", 40, 0.08, 0.08),
+        ("unbalanced", 24, 0.12, 0.15),
+        ("classical", 32, 0.08, 0.08),
     ],
 )
 def test_training_nears_the_grid_solution(name, rounds, path, drift):
@@ -51,7 +51,7 @@ def test_training_nears_the_grid_solution(name, rounds, path, drift):
 
 def test_the_priors_own_deaths_give_the_prior_back():
     own = case("own_deaths")
-    bridge = drafted(own.problem(PLENTY), 25)
+    bridge = drafted(own.problem(PLENTY), 14)
     assert own.reference().score(bridge).divergence < 0.01
     for t in (0.0, 0.002, 0.998, 1.0):  # a classifier that learns where the grid's nodes lie is off by 1 here
         x = own.living(t, 500)
@@ -115,7 +115,7 @@ def test_a_seed_fixes_a_sample():
 
 
 def test_origins_and_density_in_eight_dimensions():
-    exact, bridge = case("mixture8"), fitted("mixture8", 50)
+    exact, bridge = case("mixture8"), fitted("mixture8", 40)
     assert exact.reference().score(bridge).path_error < 0.08
     t, *z = exact.problem(1).deaths.rows[0].tolist()
     mean, covariance = exact.origins(t, torch.tensor(z, dtype=torch.float64))
@@ -139,7 +139,7 @@ def test_units_do_not_matter():
     plain = paper.problem(PLENTY)
     deaths = nsb.Deaths(plain.deaths.rows[:, 0] * days, plain.deaths.rows[:, 1:] * scale + shift, plain.killed_mass)
     prior = nsb.Prior(0.25 * scale / math.sqrt(days), 0.3 / days)
-    bridge = drafted(nsb.Problem(prior, plain.starts.rows * scale + shift, deaths, days), 40)
+    bridge = drafted(nsb.Problem(prior, plain.starts.rows * scale + shift, deaths, days), 36)
     in_plain_units = SimpleNamespace(
         control=lambda t, x: bridge.control(t * days, x * scale + shift) * days / scale,
         killing_rate=lambda t, x: bridge.killing_rate(t * days, x * scale + shift) * days,
