@@ -45,13 +45,13 @@ class Settings:
 
     @classmethod
     def of(cls, legs: list[ScaledProblem], **chosen: Any) -> Self:
-        """The most demanding leg sets them for all."""
+        """The most demanding leg sets them for all. Short legs in few dimensions are easy, and get less each."""
         d = len(legs[0].noise)
-        low = d <= 4
+        low, plenty = d <= 4, max(200 / len(legs) ** 0.4, 110)
         defaults = cls(
             # Beyond 128 dimensions a round costs so much that the default gives up accuracy for time.
-            rounds=200 if low else round(min(100 + 40 * d**0.5, 420) * min(128 / d, 1) ** 0.6),
-            steps=min(max(32 if low else 24, round(12 * max(leg.stiffness for leg in legs))), 256),
+            rounds=round(plenty if low else min(100 + 40 * d**0.5, 420) * min(128 / d, 1) ** 0.6),
+            steps=min(max(32 if low and len(legs) == 1 else 24, round(12 * max(leg.stiffness for leg in legs))), 256),
             paths=512 if low else 1024,
             batch=1024,
             updates=6 if low else 8,
