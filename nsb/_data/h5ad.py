@@ -65,7 +65,8 @@ class Cells:
             raise InputError(f"{self.path} has no column {name!r} in obs ({key}); it has {_shown(names)}")
         column = self.obs.iloc[:, found[0]]
         if isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.astype(object).infer_objects()
+            kind = column.cat.categories.dtype
+            column = column.astype(kind) if kind.kind == "f" else column.astype(object).infer_objects()
         sheet = as_file({"column": column.reset_index(drop=True)})
         assert isinstance(sheet, Sheet)
         return Sheet(str(self.path), [names[found[0]]], sheet.columns, row_numbers=sheet.row_numbers)

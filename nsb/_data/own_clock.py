@@ -20,6 +20,7 @@ from nsb._util.names import fold
 
 _DIGITS = 12  # 0.1 + 0.2 and 0.3 are one time
 _MOST_SHOWN = 12
+_DATE = re.compile(r"\d:\d\d|^\d+([-/.])\w+\1\d+\b|\b[A-Za-z]{3,9}\.? \d+,? \d{4}|^\d+ [A-Za-z]{3,9},? \d\d")
 _NUMBER = r"(\d+(?:\.\d+)?(?:e[+-]\d+)?)"
 _TOLD = re.compile(rf"\b(time|horizon) {_NUMBER}(?: to {_NUMBER})?( {{2,}})?")
 
@@ -62,23 +63,24 @@ class OwnClock:
             number = self._number_of(text)
         if number is None:
             raise InputError(f"{key} must be {self._wanted()}, but got {value!r}")
-        return self._since(number)
+        # The file's times may have passed through float32.
+        near = (each for each in self.labels.values() if abs(each - number) <= 1e-6 * self.times[-1])
+        return self._since(next(near, number))
 
     def read(self, sheet: Sheet, column: int) -> np.ndarray:
         """The elapsed time of each row of a column with no gaps."""
         labels, index = sheet.labels(column)
         if all(label in self.labels for label in labels):
             return np.array([self._since(self.labels[label]) for label in labels])[index]
-        if all(_is_plain(label) or _is_date(label) for label in labels):
+        if all(_is_plain(label) or _DATE.search(label) for label in labels):
             (times,) = read_times([(sheet, column)], self.date_format)
             if times.dtype.kind == "f":
                 return times - self.origin
             if (times.dtype.kind == "M") == bool(self.date) and self.unit:
                 return self._in_units(times) - self.origin
         numbers = [self._number_of(label) for label in labels]
-        sheet.require(
-            np.array([number is not None for number in numbers], bool)[index], column, f"is not {self._wanted()}"
-        )
+        known = np.array([number is not None for number in numbers], bool)
+        sheet.require(known[index], column, f"is not {self._wanted()}")
         return np.array([self._since(number) for number in numbers if number is not None])[index]
 
     def own(self, elapsed: float) -> float:
@@ -86,11 +88,10 @@ class OwnClock:
 
     def name(self, elapsed: float) -> str:
         """The label of a snapshot, or else the number."""
-        named = (
-            label for label, number in self.labels.items() if math.isclose(self._since(number), elapsed, rel_tol=1e-5)
-        )
-        label = next(named, None)
-        return f"{self.own(elapsed):.{_DIGITS}g}" if label is None or _is_plain(label) and not self.date else label
+        for label, number in self.labels.items():
+            if math.isclose(self._since(number), elapsed, rel_tol=1e-5):  # a message has six digits
+                return label if self.date or not _is_plain(label) else f"{number:.{_DIGITS}g}"
+        return f"{self.own(elapsed):.{_DIGITS}g}"
 
     def listed(self) -> str:
         names = [self.name(t) for t in self.times]
@@ -122,7 +123,7 @@ class OwnClock:
         for label, number in self.labels.items():
             if fold(label) == fold(text):
                 return number
-        if self.date or _is_date(text):
+        if self.date or _DATE.search(text):
             return self._dated(text)
         parsed, usual = parse_label(text), [each for each in map(parse_label, self.labels) if each]
         if parsed is None or parsed.words not in ("", *(each.words for each in usual)):
@@ -144,11 +145,8 @@ def _stated_numbers(stated: Mapping[Any, Any], labels: list[str], where: str) ->
     for key, value in stated.items():
         number = options.number(value, f"labels at {key}", "a number", lambda _: True)
         plain = _plain_number(str(key))
-        meant = [
-            each
-            for each in labels
-            if fold(each) == fold(str(key)) or plain is not None and _plain_number(each) == plain
-        ]
+        meant = [each for each in labels if fold(each) == fold(str(key))]
+        meant += [each for each in labels if plain is not None and _plain_number(each) == plain]
         if not meant:
             raise InputError(f"problem.labels has {str(key)!r}, but {where} holds {', '.join(labels[:_MOST_SHOWN])}")
         known |= dict.fromkeys(meant, number)
@@ -158,7 +156,7 @@ def _stated_numbers(stated: Mapping[Any, Any], labels: list[str], where: str) ->
 def _numbers(sheet: Sheet, column: int, spelling: Spelling) -> tuple[list[float], str | None, str | None]:
     """Of a sheet with a row for each label: their numbers, the unit, and the first date."""
     texts = [sheet.cell(row, column) for row in range(len(sheet))]
-    if spelling.date_format or all(map(_is_plain, texts)) or any(map(_is_date, texts)):
+    if spelling.date_format or all(map(_is_plain, texts)) or any(map(_DATE.search, texts)):
         if pa.types.is_float32(sheet.columns[column].type):  # as text, its 0.1 is 0.1
             sheet, column = replace(sheet, names=[sheet.names[column]], columns=[sheet.text(column)], marks="."), 0
         (times,) = read_times([(sheet, column)], spelling.date_format)
@@ -209,14 +207,7 @@ def _plain_number(text: str) -> float | None:
 
 def _is_plain(text: str) -> bool:
     """Whether it is a number, with whichever decimal mark."""
-    return is_value(text) and not _is_date(text)
-
-
-def _is_date(text: str) -> bool:
-    return (
-        re.search(r"\d:\d\d|^\d+([-/.])\w+\1\d+\b|\b[A-Za-z]{3,9}\.? \d+,? \d{4}|^\d+ [A-Za-z]{3,9},? \d{2}", text)
-        is not None
-    )
+    return is_value(text) and not _DATE.search(text)
 
 
 def _rounded(number: float) -> float:

@@ -167,7 +167,6 @@ def _described(clock: OwnClock, living: dict[float, np.ndarray]) -> list[str]:
 
 def _held_out_time(stated: Any, clock: OwnClock, later: list[float], ends: Dataset) -> float:
     t = clock.elapsed(stated, "problem.holdout_time")
-    t = next((each for each in clock.times if abs(each - t) <= 1e-6 * ends.horizon), t)
     said = f"problem.holdout_time={stated}"
     if t not in clock.times:
         raise InputError(f"{said} is not the time of a snapshot; they are at {clock.listed()}")

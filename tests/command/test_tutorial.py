@@ -1,9 +1,8 @@
 """Runs the blocks of docs/tutorial.md as a reader would, and checks what the page says of the records and the prior."""
 
 import contextlib
-import os
+import io
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -13,37 +12,52 @@ import pandas as pd
 import pytest
 
 from benchmarks.forecasts import Exam, of_prior
+from nsb._command import sample
+from nsb._command.main import main
 from nsb._data import TYPHOONS, read_tracks_problem
 from tests.commands import TINY
 
 ROOT = Path(__file__).parents[2]
 BLOCKS = re.findall(r"^```(\w*)\n(.*?)^```", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.M | re.S)
-# The installed commands are tested with the wheel. Here they are the checkout's.
-COMMANDS = f"""
-nsb-train() {{ {shlex.join([sys.executable, str(ROOT / "train.py")])} "$@" {shlex.join([*TINY, "logger=none"])}; }}
-nsb-sample() {{ {shlex.join([sys.executable, "-m", "nsb._command.sample"])} "$@"; }}
+# The shell only notes each command's arguments, which saves importing torch again. The wheel's test runs the scripts.
+NOTING = """
+nsb-train() { printf '%s\\0' train "$@"; echo; }
+nsb-sample() { printf '%s\\0' sample "$@"; echo; }
 """
+
+
+def run_shell(code):
+    done = subprocess.run(["bash", "-ec", NOTING + code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for line in done.stdout.splitlines():
+        command, *arguments = line.split("\0")[:-1]
+        with contextlib.redirect_stderr(io.StringIO()) as err:
+            status = main([*arguments, *TINY, "logger=none"]) if command == "train" else sample.main(arguments)
+        assert status == 0 and "could not" not in err.getvalue(), err.getvalue()
 
 
 @pytest.fixture(scope="module")
 def page(tmp_path_factory):
     """The variables that the page's Python blocks leave behind, and the run's folder."""
     folder, names = tmp_path_factory.mktemp("tutorial"), {}
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
     with contextlib.chdir(folder):
         for language, code in BLOCKS:
             if language == "python":
                 exec(code, names)
             elif language != "text":
                 assert language == "sh"
-                done = subprocess.run(["bash", "-ec", COMMANDS + code], env=environment, capture_output=True, text=True)
-                assert done.returncode == 0 and "could not" not in done.stderr, done.stderr
+                run_shell(code)
     return SimpleNamespace(**names, folder=folder / "typhoons")
 
 
 @pytest.fixture(scope="module")
 def typhoons():
     return read_tracks_problem(TYPHOONS, "storm", "day", horizon=16, holdout=0.333)
+
+
+def test_the_checkouts_script_is_the_command():
+    done = subprocess.run([sys.executable, "train.py", "sed=1"], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 2 and done.stderr.startswith("nsb-train: error: ")
 
 
 def test_the_quoted_records_are_real_and_the_storm_is_held_out(page, typhoons):

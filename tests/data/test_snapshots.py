@@ -130,7 +130,10 @@ def test_auto_finds_the_noise_and_never_sees_the_held_out_rows():
 
 @pytest.fixture(scope="module")
 def cells(tmp_path_factory):
-    obs = {"day": pd.Categorical(["D10", "D2", "D3", None] * 3), "hours": np.float32([0.7, 0.1, 0.3, np.nan] * 3)}
+    obs = {
+        "day": pd.Categorical(["D10", "D2", "D3", None] * 3),
+        "hours": pd.Categorical(np.float32([0.7, 0.1, 0.3, np.nan] * 3)),
+    }
     frame = pd.DataFrame({"a": PLACES[:, 0], "b": PLACES[:, 1], "kind": list("abc") * 4}).astype({"kind": object})
     obsm = {"X_pca": PLACES, "frame": frame, "csc": sparse.csc_matrix(PLACES)}
     wide = sparse.hstack([sparse.csr_matrix(PLACES), sparse.csr_matrix((12, 5000))], format="csr")
