@@ -20,10 +20,11 @@ from tests.truth.shapes import Chessboard, Dying
 
 @cache
 def solved(name):
-    """The slow planes have half their cells and steps, which is finer than these tests can see."""
+    """The planes have half their cells and 50 steps, which is finer than these tests can see."""
     case = CASES[name]()
-    if type(getattr(case, "plane", None)) is Plane:
-        case.plane = replace(case.plane, grid=case.plane.grid.scaled(0.5))
+    planes = [case.plane] if hasattr(case, "plane") else getattr(case, "factors", [])
+    for plane, grid in [(plane, plane.grid) for plane in planes]:  # a product may hold one plane several times
+        plane.grid = replace(grid.scaled(0.5), steps=50)
     return case
 
 
