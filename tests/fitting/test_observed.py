@@ -33,7 +33,7 @@ def covariance(k):
 @cache
 def gaussian_chain():
     problem = nsb.Problem(nsb.Prior(SIGMA), normal(0), horizon=3, snapshots={1: normal(1), 3: normal(2)})
-    return nsb.fit(problem, rounds=24, learning_rate=0.012, **QUICK | {"steps": 12, "width": 16})
+    return nsb.fit(problem, rounds=32, learning_rate=0.012, **QUICK | {"steps": 12, "width": 16})
 
 
 # Each bound is two or three times what so short a training reaches.
