@@ -31,7 +31,7 @@ def thick():
 def test_thousands_of_modes_are_learned_from_few_rows():
     """Forward paths alone stall at a path error of 0.37."""
     case = CASES["eight8"]()
-    solver = Solver(case.problem(5000), rounds=30, steps=16, paths=256, batch=384)
+    solver = Solver(case.problem(5000), rounds=22, steps=16, paths=256, batch=384)
     train(solver, accelerator="cpu")
     assert case.reference().score(solver.draft()).path_error < 0.25
 
@@ -42,7 +42,7 @@ def test_thin_deaths_get_finer_steps(thick):
 
 
 def test_matching_takes_over_as_the_lag_grows(thick):
-    weights = [Blend.of(thick.scaled, [{"lag": lag}]).matching for lag in (0.5, 3.0, 30.0)]
+    weights = [Blend.of(thick.legs[0].scaled, [lag]).matching for lag in (0.5, 3.0, 30.0)]
     assert weights == [0.0, 0.5, 1.0]
 
 

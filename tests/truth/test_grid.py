@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +18,14 @@ from tests.truth.blend import Blend
 from tests.truth.gridded import GridCase
 
 
+@cache
+def solved(name):
+    return CASES[name]()
+
+
 def test_the_papers_example_matches_an_independent_solver():
     expected = json.loads((Path(__file__).parent / "paper_example.json").read_text())
-    case = CASES["paper"]()
+    case = solved("paper")
     table = {key: np.array([point[key] for point in expected["points"]]) for key in expected["points"][0]}
     t, x = table["t"], table["x"][:, None]
     found = {
@@ -67,7 +73,7 @@ GRIDDED = [name for name, make in CASES.items() if type(make()) is GridCase]
 
 @pytest.mark.parametrize("name", sorted(set(GRIDDED) - {"own_deaths", "paper_draws"}))
 def test_each_case_is_resolved_and_poses_its_own_data(name):
-    case = CASES[name]()
+    case = solved(name)
     reference = case.reference()
     score = reference.score(replace(case, grid=case.grid.scaled(0.5)))
     # These errors are squares, so halving a second-order grid multiplies them by 16. The half grid alone is within
@@ -114,7 +120,7 @@ def test_the_priors_own_deaths_give_the_prior_back():
 
 @pytest.mark.parametrize("name", ["paper", "paper_all", "small_noise"])
 def test_the_grid_agrees_with_static_transport(name):
-    case = CASES[name]()
+    case = solved(name)
     low, high = (0, 1) if name.startswith("paper") else (-2, 2)
     places = low + (high - low) * (np.arange(80) + 0.5) / 80
     t, z = (axis.ravel() for axis in np.meshgrid((np.arange(30) + 0.5) / 30, places))
@@ -130,7 +136,7 @@ def test_the_grid_agrees_with_static_transport(name):
 
 
 def test_resampling_predicts_the_distance_between_independent_data_sets():
-    case = CASES["paper"]()
+    case = solved("paper")
 
     def bridge(seed):
         return StaticBridge.of(case.problem(40, seed))
