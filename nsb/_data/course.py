@@ -60,22 +60,6 @@ class Course(Dataset):
         except InputError as error:
             raise InputError(self.clock.retold(str(error))) from None
 
-    def _deaths(self) -> Any:
-        from nsb._problem.problem import Deaths
-        from nsb._util.arrays import as_tensor
-
-        if not len(self.death_times):
-            return None
-        deaths = Deaths(
-            self.death_times if self.has_death_times else None,
-            self.death_places if self.has_death_places else None,
-            weights=self.death_weights,
-            censored=self.censored,
-            censored_weights=self.censored_weights,
-        )
-        deaths.cell = None if self.death_cell is None else as_tensor(self.death_cell, "cell")
-        return deaths
-
 
 def course_sigma(course: Course, drift: Any = None) -> tuple[list[float], str]:
     """The σ of a table's ends, pooled over consecutive snapshots.

@@ -10,7 +10,7 @@ from nsb._util.errors import InputError
 
 if TYPE_CHECKING:
     from nsb._problem.prior import Prior
-    from nsb._problem.problem import Problem
+    from nsb._problem.problem import Deaths, Problem
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,19 +47,9 @@ class Dataset:
         return bool(np.isfinite(self.death_places).any())
 
     def problem(self, prior: "Prior") -> "Problem":
-        from nsb._problem.problem import Deaths, Problem
-        from nsb._util.arrays import as_tensor
+        from nsb._problem.problem import Problem
 
-        deaths = None
-        if len(self.death_times):
-            deaths = Deaths(
-                self.death_times if self.has_death_times else None,
-                self.death_places if self.has_death_places else None,
-                weights=self.death_weights,
-                censored=self.censored,
-                censored_weights=self.censored_weights,
-            )
-            deaths.cell = None if self.death_cell is None else as_tensor(self.death_cell, "cell")
+        deaths = self._deaths()
         follows = self.mass_from_survivors or (deaths is not None and self.censored is not None)
         problem = Problem(
             prior,
@@ -75,6 +65,22 @@ class Dataset:
         if self.tracks is not None and self.held_out is not None:
             problem.held_out = tuple(map(str, self.tracks.labels[self.held_out]))
         return problem
+
+    def _deaths(self) -> "Deaths | None":
+        from nsb._problem.problem import Deaths
+        from nsb._util.arrays import as_tensor
+
+        if not len(self.death_times):
+            return None
+        deaths = Deaths(
+            self.death_times if self.has_death_times else None,
+            self.death_places if self.has_death_places else None,
+            weights=self.death_weights,
+            censored=self.censored,
+            censored_weights=self.censored_weights,
+        )
+        deaths.cell = None if self.death_cell is None else as_tensor(self.death_cell, "cell")
+        return deaths
 
     def training_tracks(self) -> Tracks:
         if self.tracks is None or self.held_out is None:

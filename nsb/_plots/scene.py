@@ -134,7 +134,7 @@ def _data(problem: Problem) -> _Data:
 
 def _kaplan_meier(problem: Problem) -> Cloud | None:
     deaths = problem.deaths
-    if not isinstance(deaths, Points) or not any("Kaplan–Meier" in note for note in problem.notes):
+    if not isinstance(deaths, Points) or not problem.censored:
         return None
     rows = deaths.rows.numpy()
     cloud = Cloud.of(rows[:, 0], rows[:, 1:], problem.killed_mass, observed=True)

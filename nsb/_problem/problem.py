@@ -42,7 +42,8 @@ class Problem:
         survivor_weights: The same for the survivors.
         columns: The names of the d coordinates. Of a data frame, only these are read.
 
-    `notes` says what was inferred. The rows (t, z) of `deaths` hold NaN for what was not `observed`.
+    `notes` says what was inferred. The rows (t, z) of `deaths` hold NaN for what was not `observed`. If lives were
+    `censored`, the weights of those rows make up for them.
 
     >>> deaths = nsb.Deaths(times=[0.4, 0.9], places=[1.0, 1.5])
     >>> nsb.Problem(nsb.Prior(sigma=1.0, killing=0.5), starts=[0.0, 0.1, 0.2, 0.3], deaths=deaths).killed_mass
@@ -100,6 +101,7 @@ class Problem:
             shares, stated = stated_shares(alive, self.horizon, list(living)), stated_mass(deaths, killed_mass)
             self.deaths: Points | Law | None = None
             self.observed = Observed(False, False)
+            self.censored = deaths is not None and deaths.censored is not None
             if deaths is not None and deaths.censored is not None:
                 self._take_cohort(deaths, deaths.censored, first, stated)
             else:
