@@ -32,6 +32,12 @@ def draw_ends(scaled: ScaledProblem, forward: Ensemble, n: int) -> tuple[Draws, 
     return Draws(t.clamp_min(_SHORTEST_LIFE), x), observed
 
 
+def arrivals(earlier: ScaledProblem, paths: Ensemble, later: ScaledProblem, n: int) -> Tensor:
+    """n of those who live through the `earlier` leg, in the units of the `later` one."""
+    x = paths.x[-1, resample(paths.log_survival[-1].softmax(0), n)]
+    return later.dynamics.units.inward(earlier.dynamics.units.outward(x.cpu())).to(x)
+
+
 def backward_fractions(potentials: Potentials, steps: int) -> Tensor:
     """Where a backward path has its nodes, as shares of its life: even, unless survivors call for a finer end."""
     clock = potentials.clock if not potentials.fates.timed else Clock().to(potentials.offsets.device)

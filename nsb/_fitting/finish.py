@@ -62,7 +62,7 @@ def unfinished(legs: Sequence[TrainedLeg], outline: Outline, reason: str) -> Bri
 def finished(legs: Sequence[TrainedLeg], outline: Outline, settings: Settings) -> Bridge:
     """The effort follows the number of rounds, so that a short trial stays short.
 
-    A later leg begins from the model's own arrivals, and not from the snapshot, so the verdict is on the whole process.
+    A later leg begins from the model's own arrivals, so the verdict is on the whole process.
     """
     steps, history, dim = outline.steps, outline.history, len(outline.columns)
     batches = min(max(len(history) // 12, 4), 24, max(_FINISHING_STEPS // steps, 10))

@@ -65,7 +65,7 @@ def stored_legs(
         potentials = Potentials(scaled.dynamics, Clock(), Fates(**state["fates"]), Shape(**state["shape"]), make)
         potentials.load_state_dict(state["potentials"])
         legs.append(leg := TrainedLeg(scaled, potentials, seed))
-        leg.backward_process.load_state_dict(state.get("backward_process", leg.backward_process.state_dict()))
+        leg.backward_process.load_state_dict(leg.backward_process.state_dict() | state.get("backward_process", {}))
     return _tied(legs)
 
 

@@ -41,6 +41,13 @@ class Schedule:
     def pace(self, done: int) -> float:
         return min((done + 1) / _WARM_UP, 1.0, (self.rounds - done) / self.decay)
 
+    def handover(self, done: int) -> float:
+        """The share of a later leg's paths that begin where the leg before has ended, and not at the snapshot.
+
+        The leg then learns to mend what the one before has missed. Until the rate has fallen, those ends are wild.
+        """
+        return min(max(3 * (0.75 - (self.rounds - done) / self.decay), 0.0), 1.0)
+
     def review(self, history: list[dict[str, float]], legs: int = 1) -> None:
         """At the end of the flat part, prolong it if the KL still climbs. Otherwise choose the final time step."""
         done = len(history)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nsb._bridge.bridge import Bridge
 from nsb._fitting.blend import Blend, lag_keys
-from nsb._fitting.ends import backward_fractions, draw_ends, thin_networks
+from nsb._fitting.ends import arrivals, backward_fractions, draw_ends, thin_networks
 from nsb._fitting.finish import Outline, finished, unfinished
 from nsb._fitting.lambda_step import death_losses, place_losses, reversal_losses
 from nsb._fitting.leg import TrainedLeg, new_legs, stored_legs
@@ -112,7 +112,9 @@ class Solver(LightningModule):
     def _round(self) -> dict[str, float]:
         """One round of proportional fitting, in every leg. docs/method.md follows it step by step."""
         pace = self.schedule.pace(self.rounds_done)
-        forwards = list(map(self._forward_paths, self.legs, lag_keys(len(self.legs))))
+        forwards: list[_Forward] = []
+        for leg, key in zip(self.legs, lag_keys(len(self.legs)), strict=True):
+            forwards.append(self._forward_paths(leg, key, forwards[-1] if forwards else None))
         for leg in self.legs:
             leg.mark_good()
         losses = [self._half_steps(forward, pace) for forward in forwards]
@@ -150,9 +152,12 @@ class Solver(LightningModule):
         gentle = pace * settings.learning_rate * min(each.blend.death_pace(each.lag) for each in forwards)
         return {"lambda_hat_loss": self._descend(leg.potentials.death, fs2, gentle, "the loss of log Λ̂")}
 
-    def _forward_paths(self, leg: TrainedLeg, lag_key: str) -> _Forward:
+    def _forward_paths(self, leg: TrainedLeg, lag_key: str, before: _Forward | None) -> _Forward:
         potentials, blend = leg.potentials, Blend.of(leg.scaled, [each[lag_key] for each in self.history])
         starts = leg.scaled.starts.draw(self._own(self.settings.paths * blend.forward_paths)).x.to(self.device)
+        if before is not None and (count := round(self.schedule.handover(self.rounds_done) * len(starts))):
+            starts[:count] = arrivals(before.leg.scaled, before.paths, leg.scaled, count)
+            leg.backward_process.follow(self._agreed(moments(starts)))
         with_grad = leg.scaled.smooth and blend.feynman_kac > 0
         paths = simulate(potentials, starts, potentials.grid(self.schedule.steps), with_grad)
         targets = feynman_kac(potentials, paths)

@@ -56,7 +56,7 @@ class BackwardProcess(nn.Module):
     def __init__(self, dynamics: Dynamics, shape: Shape, starts: Tensor) -> None:
         super().__init__()
         self.dynamics, self.network = dynamics, Network(shape)
-        self.register_buffer("wanted", moments(starts), persistent=False)
+        self.register_buffer("wanted", moments(starts))
         self.register_buffer("reached", torch.zeros_like(self.wanted))
 
     def grad_log_phi_hat(self, t: Tensor, x: Tensor) -> Tensor:
@@ -83,6 +83,10 @@ class BackwardProcess(nn.Module):
         strays = x.abs().amax((0, 2)) > 0.9 * fence
         rows = torch.where(strays, resample(~strays + 1e-12, len(strays)), torch.arange(len(strays), device=x.device))
         return BackwardPaths(fractions, ends.t[rows], x[:, rows], observed[rows])
+
+    def follow(self, starts: Tensor) -> None:
+        """Move the moments of ρ₀ towards these, where the starts change as training goes on."""
+        self.wanted = torch.lerp(starts, self.wanted, _MEMORY**0.5)
 
     def land(self, paths: BackwardPaths, reached: Tensor) -> BackwardPaths:
         """Bend the paths so that they start with the mean and covariance of ρ₀, given the moments that they `reached`.
