@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from nsb._fitting.blend import LEADING
 from nsb._process.ensemble import Ensemble, death_chances
 from nsb._process.potentials import LEVELS, Potentials
 
@@ -59,4 +60,4 @@ def level_gain(potentials: Potentials, matching: float, rounds_done: int) -> flo
     """The share of those errors to mend. Feynman–Kac finds the level itself, unless a large V puts it far off."""
     if potentials.fates.levelled_hazard and rounds_done < _FIRST_ROUNDS:
         return 1.0
-    return matching / 2
+    return matching / 2 if matching > LEADING else 0.0

@@ -74,6 +74,7 @@ class Settings:
         Curved `survivors` need the most: φ itself is then sharp, whereas it blurs the detail of the deaths.
         """
         rounds = min(200 + rows / 100, 360 if dim > 4 else 240) if survivors else min(120 + rows / 400, 240)
+        boldness = 1.0 if survivors else min(rows / 5000, 1) ** 0.35  # a few hundred deaths cannot steady a bold step
         return replace(
             self,
             rounds=round(rounds * min(128 / dim, 1) ** 0.6),
@@ -81,18 +82,22 @@ class Settings:
             batch=640,
             updates=16 if survivors else 12,
             source_updates=8,
-            learning_rate=1.2e-2 * min(32 / dim, 1) ** 0.5,
+            learning_rate=1.2e-2 * boldness * min(32 / dim, 1) ** 0.5,
             width=128 if survivors and rows >= 15_000 and dim > 4 else 64,
             depth=3,
             experts=8,
         )
 
     def resolving(self, thickness: float) -> Self:
-        """With so many steps that paths do not jump over deaths this thin, and fewer paths and rounds to pay."""
+        """With so many steps that paths do not jump over deaths this thin. Fewer paths and rounds pay for them.
+
+        The rate falls too, since the steep potentials of thin deaths throw paths far out if they are shaken.
+        """
         steps = min(round(_RESOLUTION / thickness), _MOST_STEPS)
         saving = min(min(self.steps, 32) / max(steps, 1), 1.0)
         paths, rounds = round(self.paths * saving**0.5), round(self.rounds * saving**0.4)
-        return replace(self, steps=max(steps, self.steps), paths=paths, rounds=rounds)
+        rate = self.learning_rate * saving**0.4
+        return replace(self, steps=max(steps, self.steps), paths=paths, rounds=rounds, learning_rate=rate)
 
     def plain_shape(self, dim: int) -> Shape:
         return Shape(dim, self.width, self.depth, self.experts, frames=max(dim, 8), gain=1.0)
