@@ -32,7 +32,8 @@ class Blend:
         lag = fmean(lags[-_WINDOW:]) if lags else float(scaled.fates.survivors)
         even = _EVEN_WITH_SURVIVORS if scaled.fates.survivors else _EVEN_WITHOUT
         distrust = _rounded(lag**2 / (lag**2 + even**2))
-        deaths = _CURVED_DEATHS if scaled.fates.complete else 0.0  # no backward path can begin at half a datum
+        # No backward path can begin at half a datum, and in the plane the classifier does better alone.
+        deaths = _CURVED_DEATHS if scaled.fates.complete and len(scaled.noise) > 2 else 0.0
         floors = [_CURVED_SURVIVORS if each is scaled.survivors else deaths for each in scaled.curved_ends]
         return cls(distrust, max([distrust, *floors]))
 

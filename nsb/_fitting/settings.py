@@ -74,7 +74,8 @@ class Settings:
         Curved `survivors` need the most: φ itself is then sharp, whereas it blurs the detail of the deaths.
         """
         rounds = min(200 + rows / 100, 360 if dim > 4 else 240) if survivors else min(120 + rows / 400, 240)
-        boldness = 1.0 if survivors else min(rows / 5000, 1) ** 0.35  # a few hundred deaths cannot steady a bold step
+        # A few hundred deaths cannot steady a bold step, and in the plane their shape is found without one.
+        boldness = 1.0 if survivors else min((rows / 5000) ** 0.35, 1 if dim > 2 else 0.42)
         return replace(
             self,
             rounds=round(rounds * min(128 / dim, 1) ** 0.6),
