@@ -8,7 +8,7 @@ import numpy as np
 
 from nsb._data.dataset import Dataset
 from nsb._data.tracks import Tracks
-from nsb._problem.censoring import in_view
+from nsb._problem.censoring import in_view, or_ones
 
 _Drift = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -20,7 +20,7 @@ def auto_killing(dataset: Dataset) -> tuple[float, str]:
         return 0.0, "killing=auto chose 0, since nothing dies."
     if dataset.censored is not None:
         times, lost = dataset.death_times, dataset.censored
-        died, left = _counts(len(times), dataset.death_weights), _counts(len(lost), dataset.censored_weights)
+        died, left = or_ones(dataset.death_weights, times), or_ones(dataset.censored_weights, lost)
         in_sight = max(died @ times + left @ lost.clip(max=horizon), (died.sum() + left.sum()) * horizon / 1000)
         rate, why = float(died.sum() / in_sight), "the deaths over the total time in view"
     elif dataset.has_death_times:
@@ -110,10 +110,6 @@ def _from_endpoints(dataset: Dataset, velocity: _Drift) -> np.ndarray:
     before, after = start_shares @ starts, shares @ ends
     early, late = start_shares @ (starts - before) ** 2, shares @ (ends - after) ** 2
     return ((after - before - carried) ** 2 + np.maximum(abs(late - early), (early + late) / 8)) / life
-
-
-def _counts(n: int, weights: np.ndarray | None) -> np.ndarray:
-    return np.ones(n) if weights is None else weights
 
 
 def _shares(n: int, weights: np.ndarray | None) -> np.ndarray:

@@ -18,7 +18,7 @@ def in_view(
     times: np.ndarray, weights: np.ndarray | None, censored: np.ndarray, censored_weights: np.ndarray | None
 ) -> np.ndarray:
     """The weight of each death, over C just before it. A life that is lost at the time of a death was there for it."""
-    weights, lost = _ones(weights, times), _ones(censored_weights, censored)
+    weights, lost = or_ones(weights, times), or_ones(censored_weights, censored)
     moments, index = np.unique(censored, return_inverse=True)
     leaving = np.bincount(index, lost, len(moments))
     staying = _later(times, weights, moments) + _later(censored, lost, moments)
@@ -45,7 +45,7 @@ class Cohort(NamedTuple):
         horizon: float,
     ) -> "Cohort":
         """If no censored time reaches the horizon, the `starts` that are neither dead nor lost survived in view."""
-        weights, lost, notes = _ones(weights, times), _ones(censored_weights, censored), []
+        weights, lost, notes = or_ones(weights, times), or_ones(censored_weights, censored), []
         rest = starts - weights.sum() - lost.sum()
         if rest > 1e-6 * starts and not (censored >= horizon * (1 - 1e-6)).any():
             notes.append(f"{rest:,.10g} starts are neither dead nor censored, so they count as survivors in view.")
@@ -80,7 +80,7 @@ class Cohort(NamedTuple):
         return cls(weighted, 1.0 if mass > 1 - 1e-9 else float(mass), error, tuple(notes))
 
 
-def _ones(weights: np.ndarray | None, like: np.ndarray) -> np.ndarray:
+def or_ones(weights: np.ndarray | None, like: np.ndarray) -> np.ndarray:
     return np.ones(len(like)) if weights is None else weights
 
 

@@ -166,8 +166,9 @@ class Potentials(nn.Module):
     def death_prior_term(self, t: Tensor, x: Tensor) -> Tensor:
         """The part of G that comes from V: nobody dies where it is 0, and G follows log V unless Q is known whole."""
         killing = self.dynamics.killing(t, x)
-        ratio = torch.ones_like(killing) if self.fates.complete else killing / self.fates.prior_hazard
-        return torch.where(killing > 0, ratio.clamp_min(1e-30).log(), NEVER)
+        if self.fates.complete:
+            return torch.where(killing > 0, torch.zeros_like(killing), NEVER)
+        return torch.where(killing > 0, (killing / self.fates.prior_hazard).clamp_min(1e-30).log(), NEVER)
 
     def expert_weights(self, t: Tensor) -> tuple[Tensor | float, Tensor]:
         """The scale and shift of φ's experts, which make φ(T, ·) = 1 exact unless survivors are given."""
