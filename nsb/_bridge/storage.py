@@ -8,17 +8,12 @@ from typing import Any, NamedTuple
 import torch
 
 from nsb._bridge.report import Report
+from nsb._bridge.saved_leg import pack_leg, unpack_leg
 from nsb._bridge.saved_prior import PARTS, WarpedPrior, differences, pack_prior, probe, unpack_parts
-from nsb._networks.custom import Make, kind
-from nsb._networks.gaussians import Gaussians
-from nsb._networks.network import Shape
+from nsb._networks.custom import Make
 from nsb._problem.marginals import Points
 from nsb._problem.prior import Prior
 from nsb._process.chain import FittedLeg
-from nsb._process.clock import Clock
-from nsb._process.density import Density
-from nsb._process.dynamics import Dynamics, Units
-from nsb._process.potentials import Fates, Potentials, from_format_1
 from nsb._util.archive import Archive
 from nsb._util.errors import InputError
 from nsb._util.random import private_randomness
@@ -63,8 +58,8 @@ def write(bridge: Contents, folder: str | PathLike[str]) -> None:
         "prior": pack_prior(prior),
         "probes": probe(prior, replace(first.units, horizon=bridge.legs[-1].end), bridge.starts.rows),
         "starts": asdict(bridge.starts),
-        **_packed(first),
-        "later": [_packed(leg) for leg in later],
+        **pack_leg(first),
+        "later": [pack_leg(leg) for leg in later],
         "report": asdict(bridge.report),
         "history": bridge.history,
     }
@@ -78,42 +73,12 @@ def read(folder: str | PathLike[str], given: dict[str, Any], network: Make | Non
         tree = _ARCHIVE.read(path)
         prior = _prior(tree, given, path)
         _check_network(tree["potentials"].get("network"), network, path)
-        legs = tuple(_unpacked(each, prior, network) for each in (tree, *tree.get("later", [])))
+        legs = tuple(unpack_leg(each, prior, network) for each in (tree, *tree.get("later", [])))
         # The checks may change between versions without making a bridge unreadable.
         known = {each.name for each in fields(Report)}
         report = Report(**{name: value for name, value in tree["report"].items() if name in known})
         starts, columns = Points(**tree["starts"]), tuple(tree["columns"])
         return Contents(legs, starts, tree["steps"], columns, report, tree["history"])
-
-
-def _packed(leg: FittedLeg) -> dict[str, Any]:
-    potentials, density = leg.potentials, leg.density
-    tree: dict[str, Any] = {
-        "end": leg.end,
-        "alive": leg.alive,
-        "units": asdict(leg.units),
-        "fates": asdict(potentials.fates),
-        "potentials": {"shape": asdict(potentials.phi.shape), "state": potentials.state_dict()},
-        "density": None,
-    }
-    if name := kind(potentials.phi):
-        tree["potentials"]["network"] = name
-    if density is not None:
-        shape = asdict(density.network.shape)
-        tree["density"] = {"shape": shape, "components": density.mixture.size, "state": density.state_dict()}
-    return tree
-
-
-def _unpacked(tree: dict[str, Any], prior: Prior, network: Make | None) -> FittedLeg:
-    units, shape, state = Units(**tree["units"]), Shape(**tree["potentials"]["shape"]), tree["potentials"]["state"]
-    potentials = Potentials(Dynamics(prior, units), Clock(), Fates(**tree["fates"]), shape, network)
-    potentials.requires_grad_(False).load_state_dict(state if "levels" in state else from_format_1(state))
-    density = None
-    if (stored := tree["density"]) is not None:
-        shape = Shape(**stored["shape"])
-        density = Density(Gaussians(stored["components"], shape.dim), shape).requires_grad_(False)
-        density.load_state_dict(stored["state"])
-    return FittedLeg(potentials, density, tree.get("end", units.horizon), tree.get("alive", 1.0))
 
 
 def _check_network(trained: str | None, given: Make | None, path: Path) -> None:
