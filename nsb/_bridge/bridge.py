@@ -18,9 +18,9 @@ from nsb._bridge.storage import Contents, read, write
 from nsb._networks.custom import Make
 from nsb._problem.marginals import Points
 from nsb._problem.prior import Prior
-from nsb._process.chain import FittedLeg, forecast, leg_at, origins, sample
-from nsb._process.potentials import NEVER
+from nsb._process.chain import FittedLeg, fit_densities, forecast, leg_at, origins, sample
 from nsb._process.sampling import CHUNK, Paths, lots
+from nsb._process.start import NEVER
 from nsb._util.arrays import as_number, as_table, as_tensor, column_order, require
 from nsb._util.devices import checked_device, float64_device
 from nsb._util.errors import InputError
@@ -82,7 +82,7 @@ class Bridge:
 
     @property
     def device(self) -> torch.device:
-        return self._legs[0].potentials.offsets.device
+        return self._legs[0].potentials.like.device
 
     def __repr__(self) -> str:
         return f"Bridge(dim={self.dim}, horizon={self.horizon:g}, converged={self.report.converged})"
@@ -122,10 +122,13 @@ class Bridge:
     def log_density(self, t: Any, x: Any) -> Tensor:
         """log P = log φ + log φ̂, of shape (n,). P integrates to the share that is alive at t.
 
+        It is fitted at the first call, which takes some seconds. `log_lambda_hat` and `origins` need it too.
+
         >>> near, far = bridge.log_density(0.5, [[0.2, 0.2], [5.0, 5.0]])
         >>> bool(near > far)
         True
         """
+        self._fit_densities()
         return self._evaluate(_log_density, t, x)
 
     def log_lambda_hat(self, t: Any, x: Any) -> Tensor:
@@ -134,6 +137,7 @@ class Bridge:
         >>> bridge.log_lambda_hat(0.5, [[0.0, 0.0], [1.0, 0.5]]).shape
         torch.Size([2])
         """
+        self._fit_densities()
         return self._evaluate(
             lambda leg, t, x: self.prior.killing_at(t, x).log() + _log_density(leg, t, x) - _log_phi(leg, t, x), t, x
         )
@@ -264,6 +268,7 @@ class Bridge:
         """
         end, place = float(self._times(as_number(t, "t"), "t")), self._places(z, "z", single=True)
         n, kept = _count(n, "n"), self._kept(times, 0, end)
+        self._fit_densities()
         with stream(seed, "origins"):
             positions = origins(self._legs, self._starts, end, place, n, kept, self._steps)
         death_time = torch.full((n,), end, dtype=torch.float64)
@@ -277,6 +282,9 @@ class Bridge:
         True
         """
         write(Contents(self._legs, self._starts, self._steps, self.columns, self.report, self.history), folder)
+
+    def _fit_densities(self) -> None:
+        fit_densities(self._legs, self._starts, self._steps)
 
     def _evaluate(self, function: Field, t: Any, x: Any) -> Tensor:
         places = self._places(x, "x")

@@ -17,7 +17,7 @@ from nsb._util.archive import Archive
 from nsb._util.errors import InputError
 from nsb._util.random import private_randomness
 
-_ARCHIVE = Archive("checkpoint", version=2)
+_ARCHIVE = Archive("checkpoint", version=3)
 _DRAWS = 64  # by which a law is known
 
 
@@ -35,9 +35,9 @@ class Checkpoints:
         self, solver: Solver, stated: dict[str, Any], data: dict[str, str], key: Callable[[str], str] = str
     ) -> None:
         self.solver, self.key = solver, key
-        self.prior = solver.legs[0].scaled.dynamics.prior
-        self.units = [leg.scaled.dynamics.units for leg in solver.legs]
-        whole = replace(self.units[0], horizon=solver.legs[-1].scaled.end)
+        self.prior = solver.scaled[0].dynamics.prior
+        self.units = [leg.dynamics.units for leg in solver.scaled]
+        whole = replace(self.units[0], horizon=solver.scaled[-1].end)
         settings = {key(name): value for name, value in asdict(solver.settings).items()}
         self.identity: dict[str, Any] = {
             "settings": {"seed": solver.seed} | stated | settings,

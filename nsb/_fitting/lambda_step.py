@@ -1,158 +1,74 @@
-"""The half-step for Λ̂: the paper's FS2, or Λ̂ = Vφ̂ with ΛΛ̂ = Q. Each function returns one loss for each update.
+"""The half-step for Λ̂: the paper's FS2, or Λ̂ = Vφ̂ with ΛΛ̂ = Q. Each function yields one loss for each update.
 
-The living are a sample of φφ̂, so a classifier of the data against them has the log odds log(Q / φφ̂) = G − log φ. The
-log φ in those odds cancels against that in the living's weights, so it is read once, before φ moves.
+With their Girsanov weights, the model's deaths are a sample of ΛΛ̂ for the present Λ. Proportional fitting multiplies Λ
+by Q over that density. So the change of log Λ is the log odds of a classifier of the data against the model's deaths.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from nsb._fitting.blend import Blend
 from nsb._networks.density_ratio import logistic_loss
-from nsb._process.backward import BackwardPaths, BackwardProcess
-from nsb._process.ensemble import Ensemble
+from nsb._process.ensemble import Ensemble, death_chances
 from nsb._process.potentials import Potentials
-from nsb._samples.sources import Source
+from nsb._process.start import NEVER, Start
+from nsb._process.timetable import cell_edges, invert
 from nsb._util.draws import Draws
 from nsb._util.random import resample
 
-_TILT = 0.3, 30.0  # the least and the most that a node's killing rate, over the killed mass, raises its weight
-_LARGEST_PULL = 0.2  # in one round
 
+def death_losses(potentials: Potentials, data: Draws, legs: Sequence[tuple[Ensemble, float]], updates: int) -> Iterator[Tensor]:
+    """Each real death meets one of the model's at its own time, if that is known. So c alone sets the times.
 
-class _Side(NamedTuple):
-    """One class of a classifier: its rows, and the known part of their log odds."""
-
-    t: Tensor
-    x: Tensor
-    known: Tensor
-
-
-@torch.no_grad()
-def death_losses(
-    potentials: Potentials,
-    source: Source | None,
-    forward: Ensemble,
-    backward: BackwardPaths | None,
-    blend: Blend,
-    updates: int,
-    batch: int,
-) -> Iterator[Tensor]:
-    """Fit G = log VΛ to the present φ, by FS2 and the constraint on the deaths:
-
-        Λ = Q / Λ̂ = Q / Vφ̂,   so that   G − log φ = log(Q / φφ̂).
-
-    The loss is the logistic one of the deaths against the living, with the logits G − log φ. The living are the
-    forward nodes with their Girsanov weights and, as far as the `blend` distrusts those, the backward nodes.
+    Places with no times belong to all the `legs`, each with its share of the deaths.
     """
-    if source is None or not potentials.fates.complete:
-        return iter(())
-    n, mass, share = updates * batch, potentials.fates.killed_mass, blend.distrust
-    deaths = source.draw(n).to(forward.x)
-
-    def tilt(log_rate: Tensor) -> Tensor:
-        """The living are drawn mostly where the model kills, since a classifier learns least from easy cases."""
-        return ((log_rate.exp() / mass).clamp(max=_TILT[1]) + _TILT[0]).log()
-
-    def read(points: Draws) -> tuple[Tensor, Tensor]:
-        log_phi = potentials.log_phi(*points)
-        return log_phi, tilt(potentials.log_death(*points) - log_phi)
-
-    data = _Side(*deaths, torch.add(*read(deaths)))
-    tilts = tilt(forward.log_death - forward.log_phi)
-    log_weights = forward.log_living + forward.log_widths + tilts
-    nodes = resample(log_weights.flatten().softmax(0), n)
-    living = _Side(*forward.at(nodes), (forward.log_phi + tilts).flatten()[nodes])
-    total = (1 - share) * log_weights.exp().mean(1).sum()
-    if backward is not None and (count := round(share * n)):
-        log_phi, tilts = read(backward.nodes)
-        weights = backward.widths.flatten() * tilts.exp()
-        nodes, rows = resample(weights, count), torch.randperm(n)[:count]
-        for column, drawn in zip(living, (*backward.nodes, log_phi + tilts), strict=True):
-            column[rows] = drawn[nodes]
-        total = total + share * weights.sum() / len(backward.lives)
-    return _classify(potentials.log_death, data, living, (total / mass).log(), batch)
+    places, shares = [], torch.tensor([mass for _, mass in legs])
+    for (paths, _), count in zip(legs, resample(shares, len(data.t)).bincount(minlength=len(legs)).tolist(), strict=True):
+        log_weights = paths.log_living + paths.log_death - paths.log_phi
+        if potentials.fates.timed:
+            nodes = (invert(paths.times, data.t) * (len(paths.times) - 1) + torch.rand_like(data.t)).long()
+        else:
+            nodes = resample((log_weights + paths.log_widths).logsumexp(1).softmax(0), count or 1)[:count]
+        places.append(_drawn(paths.x, log_weights, nodes.clamp(max=len(paths.times) - 1)))
+    return _classify(potentials.death_learned, data, torch.cat(places), updates)
 
 
-@torch.no_grad()
-def place_losses(
-    potentials: Potentials, source: Source, legs: Sequence[tuple[Ensemble, Blend, float]], updates: int, batch: int
-) -> Iterator[Tensor]:
-    """Fit log Λ(z) to places of death that have no times, by FS2 summed over time:
+def survivor_losses(potentials: Potentials, data: Draws, paths: Ensemble, updates: int) -> Iterator[Tensor]:
+    """The same for φ(T, ·), whose start cancels in the odds."""
 
-        Λ(z) ∫ Λ̂ dt = the density of the places.
+    def learned(t: Tensor, x: Tensor) -> Tensor:
+        return potentials.corrected(t[:1])(x, torch.stack([torch.zeros_like(t), torch.full_like(t, NEVER)], 1))
 
-    The loss is the logistic one of those places against the model's own, with the change of log Λ as the logits. Each
-    of the `legs` adds its share of the deaths, with Girsanov weights as far as its blend trusts them.
-    """
-    n, dying = updates * batch, []
-    counts = torch.bincount(resample(torch.tensor([mass for *_, mass in legs]), n), minlength=len(legs))
-    for (forward, blend, _), count in zip(legs, counts.tolist(), strict=True):
-        log_living = torch.lerp(forward.log_living, forward.log_survival, blend.distrust)
-        log_weights = log_living + forward.log_widths + forward.rate.clamp_min(1e-30).log()
-        dying.append(forward.at(resample(log_weights.flatten().softmax(0), max(count, 1))))
-    model = Draws.join(dying).at(torch.randperm(n))
-    data, own = (_Side(*rows, potentials.death_learned(*rows)) for rows in (source.draw(n).to(model.x), model))
-    return _classify(potentials.death_learned, data, own, model.t.new_zeros(()), batch)
+    return _classify(learned, data, paths.x[-1, resample(paths.log_living[-1].softmax(0), len(data.t))], updates)
 
 
-@torch.no_grad()
-def survivor_losses(potentials: Potentials, survivors: Draws, forward: Ensemble, batch: int) -> Iterator[Tensor]:
-    """Fit log φ(T, ·) by the logistic loss of the survivors against the last nodes, with its change as the logits.
-
-    Nothing else holds its level, which the rest of φ would drag along faster than c can follow. So if some die, a
-    penalty draws its mean over the survivors gently to 0.
-    """
-    log_weights, paths = forward.log_living[-1], forward.x.shape[1]
-    ends = resample(log_weights.softmax(0), len(survivors.t))
-    data = _Side(*survivors, potentials.log_phi(*survivors))
-    living = _Side(survivors.t, forward.x[-1, ends], forward.log_phi[-1, ends])
-    level = log_weights.logsumexp(0) - math.log(paths * potentials.fates.survival)
-    if not potentials.fates.killed_mass:
-        return _classify(potentials.log_phi, data, living, level, batch)
-    wanted_change = -data.known.mean().clamp(-_LARGEST_PULL, _LARGEST_PULL)
-    return _classify(potentials.log_phi, data, living, level, batch, wanted_change)
+def _drawn(x: Tensor, log_weights: Tensor, nodes: Tensor) -> Tensor:
+    """At each of the `nodes`, the place of one path, chosen by the weights at that node."""
+    count = log_weights.shape[1]
+    total = log_weights.softmax(1).cumsum(1) + torch.arange(len(x), device=x.device)[:, None]
+    chosen = torch.searchsorted(total.flatten(), nodes + torch.rand(len(nodes), device=x.device)) - nodes * count
+    return x[nodes, chosen.clamp(0, count - 1)]
 
 
-def reversal_losses(process: BackwardProcess, paths: Ensemble, updates: int, batch: int) -> Iterator[Tensor]:
-    """Fit ∇log φ̂, which solves ∂ₜφ̂ = L*φ̂ − Vφ̂, by asking where each forward step came from.
-
-    With ΔW the step of the prior's Brownian motion, the loss at the step's end is ½ |σᵀ∇log φ̂ + ΔW / Δt|². Each step
-    is used with its antithetic twin, which cancels the part of the noise that grows as Δt falls.
-    """
-    count, steps = paths.x.shape[1], paths.times.diff()
-    increments, noises = (torch.stack(each).flatten(0, 1) for each in (paths.increments, paths.noises))
-    weights = paths.log_survival[:-1].exp() * steps[:, None]
-    for nodes in resample(weights, updates * batch).split(batch):
-        noise, (t, x) = process.dynamics.noise(*paths.at(nodes)), paths.at(nodes + count)
-        twins = increments[nodes], increments[nodes] - 2 * noise.solve(noises[nodes])
-        grads = process.grad_log_phi_hat(t.repeat(2), torch.cat([x, x - 2 * noises[nodes]])).chunk(2)
-        dt = steps[nodes // count, None]
-        misses = [noise.transposed_times(grad) + step / dt for grad, step in zip(grads, twins, strict=True)]
-        yield (torch.stack(misses).square().sum(2) * (t + 0.01)).mean() / 2
+def _classify(network: Callable[[Tensor, Tensor], Tensor], data: Draws, model: Tensor, updates: int) -> Iterator[Tensor]:
+    """The logits are the network's change since the paths were simulated."""
+    batches = [(data.t[k::updates].repeat(2), torch.cat([data.x[k::updates], model[k::updates]])) for k in range(updates)]
+    with torch.no_grad():
+        before = [network(*each) for each in batches]
+    return (logistic_loss(network(*each) - known) for each, known in zip(batches, before, strict=True))
 
 
-def _classify(
-    network: Callable[[Tensor, Tensor], Tensor],
-    data: _Side,
-    living: _Side,
-    level: Tensor,
-    batch: int,
-    wanted_change: Tensor | None = None,
-) -> Iterator[Tensor]:
-    """The logistic loss at its best intercept, which Newton's method finds from `level`, the sides' log mass ratio.
+def mass_errors(start: Start, paths: Ensemble) -> Tensor:
+    """What to add to c at each of its knots, for the process to kill the data's mass there: a Newton step on the dual."""
+    fates, knots = start.fates, torch.arange(len(start.offsets), device=paths.x.device)
+    hats = (1 - (start.timetable(paths.times)[:, None] * knots[-1] - knots).abs()).clamp_min(0)
+    wanted = -fates.killed_mass * start.timetable.left(cell_edges(paths.times)).diff() @ hats
+    dying, surviving = death_chances(paths.hazard).mean(1) @ hats, (-paths.hazard.sum(0)).exp().mean()
+    slack = 1e-3 * fates.killed_mass + 1e-30  # a stretch with no deaths is left be
+    return (_shortfall(dying, wanted, slack) - _shortfall(surviving, fates.survival, 1e-4)).clamp(-3, 3)
 
-    An imperfect classifier sets its level too high. Freed of that job, it leaves the masses to c.
-    """
-    for rows in torch.arange(len(data.t)).split(batch):
-        t, x, known = (torch.cat([first[rows], second[rows]]) for first, second in zip(data, living, strict=True))
-        change = network(t, x) - known
-        logits = change + level
-        for _ in range(2):
-            chance = logits.detach().sigmoid()
-            logits = logits + ((0.5 - chance.mean()) / ((chance * (1 - chance)).mean() + 1e-3)).clamp(-1.5, 1.5)
-        yield logistic_loss(logits) + (0 if wanted_change is None else (change.mean() - wanted_change).square())
+
+def _shortfall(found: Tensor, wanted: Tensor | float, slack: float) -> Tensor:
+    """About log(wanted / found), but linear in `found`, so that its noise brings no bias."""
+    return ((wanted - found) / (wanted + slack)).clamp_min(-3)

@@ -4,30 +4,27 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
-from statistics import fmean
-from typing import Any, NamedTuple
+from itertools import zip_longest
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from nsb._bridge.bridge import Bridge
-from nsb._fitting.blend import Blend, lag_keys
-from nsb._fitting.ends import arrivals, backward_fractions, draw_ends, thin_networks
+from nsb._bridge.saved_leg import pack_potentials, unpack_potentials
+from nsb._fitting.beginning import begin
+from nsb._fitting.dual import Keeper, dual_terms, path_terms, total
 from nsb._fitting.finish import Outline, finished, unfinished
-from nsb._fitting.lambda_step import death_losses, place_losses, reversal_losses
-from nsb._fitting.leg import TrainedLeg, new_legs, stored_legs
-from nsb._fitting.offsets import fate_masses, level_errors, level_gain, match_masses
+from nsb._fitting.lambda_step import death_losses, mass_errors, survivor_losses
 from nsb._fitting.phi_step import phi_losses
 from nsb._fitting.schedule import Schedule
-from nsb._fitting.settings import Settings, check_seed
+from nsb._fitting.settings import Settings, check_seed, effort
 from nsb._fitting.size import check_size
 from nsb._networks.custom import Make, checked_network
 from nsb._networks.density_ratio import make_optimiser
 from nsb._problem.problem import Problem
-from nsb._process.backward import BackwardPaths, moments
 from nsb._process.ensemble import Ensemble, Targets, feynman_kac, simulate
-from nsb._process.potentials import from_format_1
 from nsb._samples.scaled_problem import scale
 from nsb._samples.sources import kept_starts
 from nsb._util.errors import TrainingError
@@ -35,26 +32,15 @@ from nsb._util.random import stream
 
 _LARGEST_GRADIENT = 10.0
 _DAMPING = 0.3  # of the update of c, which one batch of paths measures only roughly
-_LEAK = 0.2
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
-_REVERSAL_UPDATES = 4
-
-
-class _Forward(NamedTuple):
-    """One leg's forward paths in a round, and what is read from them, on which all ranks agree."""
-
-    leg: TrainedLeg
-    blend: Blend
-    paths: Ensemble
-    targets: Targets
-    masses: Tensor
-    level_error: Tensor
-    lag: float
-    kl: float
+_WORSE = 4.0  # a round is undone if it raises 1 + lag by this factor over the last few rounds
 
 
 class Solver(LightningModule):
-    """Holds the legs and all else that a round changes. `snapshot` and `restore` carry that state whole."""
+    """Holds the potentials of each leg and all else that a round changes. `snapshot` and `restore` carry that whole.
+
+    The lag is the variance of the Feynman–Kac targets about log φ(0, ·). It is 0 once φ is the exact one for Λ.
+    """
 
     def __init__(
         self,
@@ -70,143 +56,147 @@ class Solver(LightningModule):
         check_size(problem, chosen)
         self.make = None if network is None else checked_network(network, problem.dim)
         with stream(self.seed, "task"):
-            scaled, self.starts = scale(problem, begin), kept_starts(problem.starts, problem.dim)
-            begin("the networks")
-            self.settings = Settings.of(scaled, **chosen)
-            self.legs: Any = new_legs(scaled, self.settings, self.make, self.seed)
-        self.killed_mass = problem.killed_mass
-        self.stated = set(chosen)
-        self._optimisers: list[torch.optim.Optimizer] = []
-        self.schedule = Schedule.of(self.settings, fixed=chosen.keys())
+            self.scaled = scale(problem, effort(chosen.get("rounds", Settings.rounds)), begin)
+            self.starts = kept_starts(problem.starts, problem.dim)
+        self.settings, self.stated, self.killed_mass = Settings.of(self.scaled, **chosen), set(chosen), problem.killed_mass
+        rounds = self.settings.rounds
+        self.schedule = Schedule(rounds, rounds) if "rounds" in chosen else Schedule.up_to(rounds)
+        self.legs: Any = nn.ModuleList()
         self.history: list[dict[str, float]] = []
-        self._optimiser_states: list[dict[str, Any]] | None = None
+        self._optimiser: torch.optim.Optimizer | None = None
+        self._optimiser_state: dict[str, Any] | None = None
 
     @property
     def rounds_done(self) -> int:
         return len(self.history)
 
-    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        rate = self.settings.learning_rate
-        optimisers = [make_optimiser(each.parameters(), rate, curved) for each, curved in self._networks().items()]
-        for optimiser, state in zip(optimisers, self._optimiser_states or [], strict=False):
-            optimiser.load_state_dict(state)
-        self._optimisers = optimisers
-        return optimisers
+    def prepare(self) -> None:
+        """Fit the closed form from which the rounds start, unless that is done."""
+        if len(self.legs):
+            return
+        shape, shared = self.settings.shape(len(self.columns)), len(self._sharing()) > 1
+        with stream(self.seed, "start"), self._few_threads():
+            self.legs = self._tied([begin(each, shape, self.make, self.settings.rounds, shared)[0] for each in self.scaled])
+            self.keeper = Keeper(self.legs, self._dual(self.legs))
 
-    def _networks(self) -> dict[torch.nn.Module, bool]:
-        """Each one once, and whether its leg's ends are curved."""
-        return {each: bool(leg.potentials.phi.shape.frequency) for leg in self.legs for each in leg.networks}
+    def _sharing(self) -> list[int]:
+        """With places of death but no times, Λ is one function of the place in these legs, up to a factor."""
+        return [k for k, each in enumerate(self.scaled) if each.fates.missing == "times"]
+
+    def _tied(self, legs: list[Any]) -> nn.ModuleList:
+        for k in self._sharing():
+            legs[k].death = legs[self._sharing()[0]].death
+        return nn.ModuleList(legs)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        phi, death = (nn.ModuleList(getattr(leg, name) for leg in self.legs) for name in ("phi", "death"))
+        self._optimiser = make_optimiser([{"params": list(each.parameters())} for each in (phi, death)], 0.0)
+        if self._optimiser_state:
+            self._optimiser.load_state_dict(self._optimiser_state)
+        return self._optimiser
 
     def train_dataloader(self) -> Iterator[int]:
-        while self.rounds_done < self.schedule.rounds:
+        while self.rounds_done < self.schedule.most_rounds:
             yield self.rounds_done
 
     def training_step(self, *_: Any) -> None:
         if self.rounds_done >= self.schedule.rounds:  # Lightning reads one batch ahead
             return
         with stream(self.seed, "round", self.rounds_done, self.global_rank), self._few_threads():
-            metrics = self._round()
-        self.history.append({"round": self.rounds_done + 1, **metrics})
-        self.schedule.review(self.history, len(self.legs))
+            self.history.append({"round": self.rounds_done + 1, **self._round()})
+            if self.schedule.is_check(self.rounds_done):
+                gain = self.keeper.review(terms := self._dual(self.keeper.average))
+                self.schedule.review(self.rounds_done, gain, total(self.keeper.terms).mean)
+                self.history[-1]["dual"] = total(terms).mean
+        self.trainer.should_stop |= self.rounds_done >= self.schedule.rounds
 
     def _round(self) -> dict[str, float]:
         """One round of proportional fitting, in every leg. docs/method.md follows it step by step."""
+        paths, targets = zip(*map(self._simulate, range(len(self.legs))), strict=True)
+        metrics = self._measure(paths, targets)
+        if self.history and 1 + metrics["lag"] > _WORSE * min(1 + each["lag"] for each in self.history[-3:]):
+            return metrics | self._undo()
+        self.keeper.follow(self.legs, self.rounds_done)
         pace = self.schedule.pace(self.rounds_done)
-        forwards: list[_Forward] = []
-        for leg, key in zip(self.legs, lag_keys(len(self.legs)), strict=True):
-            forwards.append(self._forward_paths(leg, key, forwards[-1] if forwards else None))
-        for leg in self.legs:
-            leg.mark_good()
-        losses = [self._half_steps(forward, pace) for forward in forwards]
-        if untimed := [each for each in forwards if each.leg.scaled.fates.missing == "times"]:
-            losses.append(self._place_step(untimed, pace))
-        return self._metrics(forwards, losses, pace)
+        # Λ must not run ahead of φ, or the two chase each other.
+        rates = [pace * self.settings.learning_rate / slowing for slowing in (1, 1 + metrics["lag"])]
+        losses = self._descend(rates, self._phi_losses(paths, targets), self._source_losses(paths))
+        for leg, own in zip(self.legs, paths, strict=True):
+            if leg.fates.killed_mass:
+                leg.start.offsets += _DAMPING * pace * self._agreed(mass_errors(leg.start, own))
+        return metrics | losses | {"learning_rate": rates[0]}
 
-    def _half_steps(self, forward: _Forward, pace: float) -> dict[str, float]:
-        leg, blend, paths, targets = forward[:4]
-        potentials, scaled, settings = leg.potentials, leg.scaled, self.settings
-        batch, rate = self._own(settings.batch), pace * settings.learning_rate
-        backward = self._backward_paths(leg, paths, blend) if blend.matching else None
+    def _simulate(self, k: int) -> tuple[Ensemble, Targets]:
+        leg, scaled = self.legs[k], self.scaled[k]
+        starts = scaled.starts.draw(self._own(self.settings.paths)).x.to(self.device)
+        paths = simulate(leg, starts, leg.grid(self.settings.steps), scaled.smooth)
+        return paths, feynman_kac(leg, paths)
 
-        fs1 = phi_losses(potentials, scaled.survivors, paths, targets, backward, blend, settings.updates, batch)
-        fs2 = death_losses(potentials, scaled.deaths, paths, backward, blend, settings.source_updates, batch)
-        losses = {"phi_loss": self._descend(potentials.phi, fs1, rate, "the loss of log φ")}
-        if potentials.death is not None and scaled.fates.complete:
-            gentle = rate * blend.death_pace(forward.lag)
-            losses["lambda_hat_loss"] = self._descend(potentials.death, fs2, gentle, "the loss of log Λ̂")
-        if backward is not None:
-            reversal = reversal_losses(leg.backward_process, paths, _REVERSAL_UPDATES, batch // 3 + 1)
-            self._descend(leg.backward_process.network, reversal, rate, "the loss of log φ̂")
+    def _measure(self, paths: tuple[Ensemble, ...], targets: tuple[Targets, ...]) -> dict[str, float]:
+        found = [
+            torch.stack([(-own.hazard.sum(0)).exp().mean(), own.kl().mean(), (aims.values[0] - own.log_phi[0]).var()])
+            for own, aims in zip(paths, targets, strict=True)
+        ]
+        survivals, kls, lags = self._read(torch.stack(found, 1), ["the simulated paths"] * 3).tolist()
+        return {
+            "killed_mass": 1 - math.prod(survivals),
+            "kl": sum(scaled.alive * kl for scaled, kl in zip(self.scaled, kls, strict=True)),
+            "lag": max(lags),
+            **{f"lag_{k + 1}": lag for k, lag in enumerate(lags) if len(lags) > 1},
+            "steps": self.settings.steps,
+        }
 
-        thin_networks(potentials, scaled, rate * settings.updates)
-        match_masses(potentials, forward.masses, _DAMPING * pace, _LEAK)
-        potentials.levels += level_gain(potentials, blend.matching, self.rounds_done) * forward.level_error
+    def _undo(self) -> dict[str, float]:
+        """Go back to the average of the rounds before, and on at half the pace."""
+        self.legs.load_state_dict(self.keeper.average.state_dict())
+        self.schedule.caution /= 2
+        return {"learning_rate": 0.0}
+
+    def _phi_losses(self, paths: tuple[Ensemble, ...], targets: tuple[Targets, ...]) -> list[Iterator[Tensor]]:
+        sizes = self.settings.updates, self._own(self.settings.batch)
+        return [phi_losses(leg, own, aims, *sizes) for leg, own, aims in zip(self.legs, paths, targets, strict=True)]
+
+    def _source_losses(self, paths: tuple[Ensemble, ...]) -> list[Iterator[Tensor]]:
+        updates, losses, sharing = self.settings.source_updates, [], self._sharing()
+        n = updates * self._own(self.settings.batch)
+        for k, (leg, scaled) in enumerate(zip(self.legs, self.scaled, strict=True)):
+            if scaled.survivors:
+                losses.append(survivor_losses(leg, scaled.survivors.shrunk(n, leg.weights).to(leg.like), paths[k], updates))
+            if scaled.deaths and leg.death is not None and k not in sharing[1:]:
+                legs = [(paths[j], self.scaled[j].dying + 1e-30) for j in (sharing if k in sharing else [k])]
+                losses.append(death_losses(leg, scaled.deaths.shrunk(n, leg.weights).to(leg.like), legs, updates))
         return losses
 
-    def _place_step(self, forwards: list[_Forward], pace: float) -> dict[str, float]:
-        """FS2 for places of death with no times, which all the legs take together."""
-        leg, settings = forwards[0].leg, self.settings
-        assert leg.scaled.deaths is not None and leg.potentials.death is not None
-        parts = [(each.paths, each.blend, each.leg.scaled.dying) for each in forwards]
-        fs2 = place_losses(leg.potentials, leg.scaled.deaths, parts, settings.source_updates, self._own(settings.batch))
-        gentle = pace * settings.learning_rate * min(each.blend.death_pace(each.lag) for each in forwards)
-        return {"lambda_hat_loss": self._descend(leg.potentials.death, fs2, gentle, "the loss of log Λ̂")}
+    def _descend(self, rates: list[float], *halves: list[Iterator[Tensor]]) -> dict[str, float]:
+        """Each update takes the next loss of both half-steps."""
+        optimiser: Any = self.optimizers()
+        for group, rate in zip(optimiser.param_groups, rates, strict=True):
+            group["lr"] = rate
+        seen, zero = [], torch.zeros((), device=self.device)
+        for losses in zip_longest(*(map(sum, zip(*half, strict=True)) for half in halves), fillvalue=zero):
+            self.manual_backward(sum(losses, zero))
+            norm = nn.utils.clip_grad_norm_(self.legs.parameters(), _LARGEST_GRADIENT)
+            for each in self.legs.parameters():
+                if each.grad is not None:
+                    each.grad.nan_to_num_(0, 0, 0)  # the norm reports it below, with no wait for the device here
+            optimiser.optimizer.step()
+            optimiser.zero_grad()
+            seen.append(torch.stack([*losses, norm]).detach())
+        sums = self._read(torch.stack(seen).sum(0), ["the loss of log φ", "the loss of log Λ̂", "a gradient"]).tolist()
+        return {"phi_loss": sums[0] / self.settings.updates, "lambda_hat_loss": sums[1] / self.settings.source_updates}
 
-    def _forward_paths(self, leg: TrainedLeg, lag_key: str, before: _Forward | None) -> _Forward:
-        potentials, blend = leg.potentials, Blend.of(leg.scaled, [each[lag_key] for each in self.history])
-        starts = leg.scaled.starts.draw(self._own(self.settings.paths * blend.forward_paths)).x.to(self.device)
-        if before is not None and (count := round(self.schedule.handover(self.rounds_done) * len(starts))):
-            starts[:count] = arrivals(before.leg.scaled, before.paths, leg.scaled, count)
-            leg.backward_process.follow(self._agreed(moments(starts)))
-        with_grad = leg.scaled.smooth and blend.feynman_kac > 0
-        paths = simulate(potentials, starts, potentials.grid(self.schedule.steps), with_grad)
-        targets = feynman_kac(potentials, paths)
-        lag = (targets.values[0] - paths.log_phi[0]).var(correction=0)
-        found = fate_masses(potentials, paths), level_errors(potentials, paths), lag, paths.kl().mean()
-        masses, level_error, lag, kl = (self._agreed(each) for each in found)
-        self._require_finite(masses.sum() + level_error.sum() + lag + kl, "the simulated paths")
-        return _Forward(leg, blend, paths, targets, masses, level_error, float(lag), float(kl))
-
-    def _backward_paths(self, leg: TrainedLeg, forward: Ensemble, blend: Blend) -> BackwardPaths:
-        ends, observed = draw_ends(leg.scaled, forward, self._own(self.settings.paths * blend.backward_paths))
-        fractions = backward_fractions(leg.potentials, self.settings.steps)
-        paths = leg.backward_process.simulate(ends, observed, fractions)
-        reached = self._agreed(moments(paths.x[0]))
-        self._require_finite(reached, "the backward paths")
-        return leg.backward_process.land(paths, reached)
-
-    def _metrics(self, forwards: list[_Forward], losses: list[dict[str, float]], pace: float) -> dict[str, float]:
-        names = dict.fromkeys(name for each in losses for name in each)
-        return {
-            "killed_mass": 1 - math.prod(float(each.masses[-1]) for each in forwards),
-            "kl": sum(each.leg.scaled.alive * each.kl for each in forwards),
-            "lag": max(each.lag for each in forwards),
-            **{key: each.lag for key, each in zip(lag_keys(len(forwards)), forwards, strict=True)},
-            **{name: fmean(each[name] for each in losses if name in each) for name in names},
-            "matching": max(each.blend.matching for each in forwards),
-            "learning_rate": pace * self.settings.learning_rate,
-            "steps": self.schedule.steps,
-        }
+    def _dual(self, legs: Any) -> list[Tensor]:
+        """Every check, on every rank, uses the same random numbers."""
+        with stream(self.seed, "check"):
+            return [
+                scaled.alive * term
+                for scaled, leg in zip(self.scaled, legs, strict=True)
+                for term in dual_terms(scaled, leg) + path_terms(scaled, leg, self.settings.steps, self.settings.paths)
+            ]
 
     def _own(self, count: float) -> int:
         """This rank's part of a number of rows."""
         return max(math.ceil(count / self.trainer.world_size), 2)
-
-    def _descend(self, network: torch.nn.Module, losses: Iterator[Tensor], rate: float, name: str) -> float:
-        optimiser, seen = self.trainer.optimizers[list(self._networks()).index(network)], []
-        (group,) = optimiser.param_groups
-        group["lr"] = rate
-        for loss in losses:
-            self.manual_backward(loss)
-            # Ranks share their gradients, so all of them see a non-finite loss here.
-            norm = torch.nn.utils.clip_grad_norm_(group["params"], _LARGEST_GRADIENT)
-            self._require_finite(norm, name)
-            optimiser.step()
-            optimiser.zero_grad()
-            seen.append(loss.detach())
-        mean = self._agreed(torch.stack(seen).mean())
-        self._require_finite(mean, name)
-        return float(mean)
 
     @contextmanager
     def _few_threads(self) -> Iterator[None]:
@@ -221,58 +211,54 @@ class Solver(LightningModule):
     def _agreed(self, values: Tensor) -> Tensor:
         return self.trainer.strategy.reduce(values, reduce_op="mean")
 
-    def _require_finite(self, values: Tensor, name: str) -> None:
-        if values.isfinite().all():
-            return
-        error = TrainingError(
-            f"{name} became non-finite in round {self.rounds_done + 1}. Check that the prior's functions are finite "
-            f"wherever paths may go, or try learning_rate={self.settings.learning_rate / 4:.2g} or "
-            f"steps={2 * self.schedule.steps}. The last good state is kept."
-        )
-        for leg in self.legs:
-            leg.potentials.load_state_dict(leg.last_good)
-        error.bridge = self.draft(str(error))
-        raise error
+    def _read(self, values: Tensor, names: list[str]) -> Tensor:
+        """Their mean over the ranks, on the CPU. Each row has a name, and must be finite."""
+        values = self._agreed(values).cpu()
+        for name, row in zip(names, values, strict=True):
+            if not row.isfinite().all():
+                error = TrainingError(
+                    f"{name} became non-finite in round {self.rounds_done + 1}. Check that the prior's functions are "
+                    f"finite wherever paths may go, or try learning_rate={self.settings.learning_rate / 4:.2g} or "
+                    f"steps={2 * self.settings.steps}. The last good state is kept."
+                )
+                error.bridge = self.draft(str(error))
+                raise error
+        return values
 
     def draft(self, reason: str = "Training has not finished.") -> Bridge:
-        """The process as it is now, with no checks and no density. It shares its weights with the solver."""
-        return unfinished(self.legs, self._outline(), reason)
+        """The best process so far, with no checks."""
+        self.prepare()
+        return unfinished(self.scaled, self.keeper.best, self._outline(), reason)
 
     def finish(self) -> Bridge:
-        """Calibrate, check and fit the density. The solver itself is left as it is."""
+        """The best process, with its verdict. The solver itself is left as it is."""
+        self.prepare()
         with stream(self.seed, "finish"), self._few_threads():
-            return finished(self.legs, self._outline(), self.settings)
+            return finished(self.scaled, self.keeper.best, self._outline())
 
     def _outline(self) -> Outline:
-        return Outline(self.starts, self.columns, self.killed_mass, self.schedule.steps, list(self.history))
+        return Outline(self.starts, self.columns, self.killed_mass, self.settings, list(self.history))
 
     def snapshot(self) -> dict[str, Any]:
         """Tensors and plain containers. Random streams follow from the seed and the round, so they need no state."""
-        first, *later = (leg.snapshot() for leg in self.legs)
-        return first | {
-            "later": later,
-            "optimisers": [each.state_dict() for each in self._optimisers] or self._optimiser_states,
-            "schedule": self.schedule.state(),
+        self.prepare()
+        models = {"latest": self.legs, "average": self.keeper.average, "best": self.keeper.best}
+        return {name: [pack_potentials(leg) for leg in legs] for name, legs in models.items()} | {
+            "terms": self.keeper.terms,
+            "optimiser": self._optimiser.state_dict() if self._optimiser else self._optimiser_state,
+            "schedule": asdict(self.schedule),
             "history": self.history,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         """Call before training starts. The networks become the stored ones, whatever today's defaults would be."""
-        self.settings = replace(self.settings, **state.get("settings", {}))
-        if "shape" not in state:
-            state = self._from_format_1(state)
+        self.settings, self.history = replace(self.settings, **state.get("settings", {})), list(state["history"])
         with stream(self.seed, "restore"):
-            states = [state, *state.get("later", [])]
-            self.legs = stored_legs([leg.scaled for leg in self.legs], states, self.make, self.seed)
-        self._optimiser_states = state["optimisers"]
-        self.schedule, self.history = Schedule(**state["schedule"]), list(state["history"])
+            self.legs, average, best = (self._unpacked(state[name]) for name in ("latest", "average", "best"))
+        self.keeper = Keeper(average, state["terms"])
+        self.keeper.best = best.requires_grad_(False)
+        self._optimiser_state, self.schedule = state["optimiser"], Schedule(**state["schedule"])
 
-    def _from_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        """It has no backward process. Its second optimiser is kept unless it also served a network for survivors."""
-        fates = replace(self.legs[0].scaled.fates, end_variance=1.0, noise_variance=0.0, levelled_hazard=0.0)
-        return state | {
-            "shape": asdict(self.settings.plain_shape(len(self.columns))),
-            "fates": asdict(fates),
-            "potentials": from_format_1(state["potentials"]),
-            "optimisers": (state["optimisers"] or [])[: 1 if fates.survivors else 2],
-        }
+    def _unpacked(self, trees: list[dict[str, Any]]) -> nn.ModuleList:
+        pairs = zip(trees, self.scaled, strict=True)
+        return self._tied([unpack_potentials(tree, scaled.dynamics, self.make) for tree, scaled in pairs])

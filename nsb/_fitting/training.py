@@ -43,7 +43,7 @@ def complete(
             error.bridge.save(folder.path)
             error.args = (f"{error} It is in {folder.bridge}; a run with other settings needs another out=",)
         raise
-    say("Checking the bridge and fitting its density.")
+    say("Checking the bridge.")
     bridge = solver.to(device).finish()
     if folder is not None:
         bridge.save(folder.path)
@@ -59,6 +59,7 @@ def train(solver: Solver, callbacks: Sequence[Any] = (), **options: Any) -> Trai
         trainer = Trainer(**(switches | options))
         try:
             if solver.rounds_done < solver.schedule.rounds:
+                solver.prepare()
                 trainer.fit(solver)
         except SystemExit as stop:  # Lightning's answer to both signals, with status 0 for SIGTERM
             if trainer.received_sigterm:

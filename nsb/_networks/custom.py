@@ -21,19 +21,20 @@ _TOLERANCE = 1e-2  # allows for the shortened products of a GPU
 class Custom(nn.Module):
     """`Network`'s soft maximum, with the one output of make(dim) standing for every expert.
 
-    The experts' scales and shifts still make φ(T, ·) = 1 exact. The state holds a few outputs beside the weights, so
-    that another function with weights of the same shapes is refused.
+    The output passes a gate that begins shut, so that training begins at the closed form. The state holds a few outputs
+    beside the weights, so that another function with weights of the same shapes is refused.
     """
 
     def __init__(self, make: Make, shape: Shape) -> None:
         super().__init__()
         self.shape, self.module = shape, _made(make, shape.dim)
+        self.gate = nn.Parameter(torch.zeros((), dtype=torch.float32))
         self.register_load_state_dict_pre_hook(_check_weights)
         self.register_load_state_dict_post_hook(_check_outputs)
 
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
-        output = _call(self.module, s, compress(x)[0]).reshape(1, len(x)).expand(self.shape.experts, -1)
-        return (self.shape.gain * scale * output + shift).logsumexp(0)
+        output = _call(self.module, s.expand(len(x)).contiguous(), compress(x)).reshape(1, len(x))
+        return (self.shape.gain * self.gate * scale * output.expand(self.shape.experts, -1) + shift).logsumexp(0)
 
     def train(self, mode: bool = True) -> Self:
         """A potential is a fixed function of one row, which dropout and batch statistics would not be."""

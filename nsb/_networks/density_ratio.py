@@ -1,22 +1,20 @@
 """Learning the log ratio of two densities from their draws, and the optimiser that all networks share."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from nsb._networks.network import Network
-from nsb._networks.passes import value
 from nsb._util.draws import Draws
 
 
-def make_optimiser(parameters: Iterable[Tensor], learning_rate: float, steady: bool = False) -> torch.optim.Optimizer:
-    """A `steady` optimiser averages longer, for many small and noisy updates."""
+def make_optimiser(parameters: Iterable[Any], learning_rate: float) -> torch.optim.Optimizer:
     from pytorch_optimizer import SOAP  # slow to import, and a loaded bridge does not need it
 
-    momentum, every = (0.9, 30) if steady else (0.8, 10)
-    return SOAP(list(parameters), learning_rate, (momentum, 0.99), weight_decay=0.0, precondition_frequency=every)
+    return SOAP(list(parameters), learning_rate, (0.8, 0.99), weight_decay=0.0, precondition_frequency=10)
 
 
 def logistic_loss(logits: Tensor) -> Tensor:
@@ -36,6 +34,6 @@ def learn_ratio(network: Network, pair: Callable[[int], tuple[Draws, Draws]], up
             rows = slice(update % block * batch, (update % block + 1) * batch)
             optimiser.param_groups[0]["lr"] = rate * min((update + 1) / 10, 1 - update / updates)
             optimiser.zero_grad()
-            logistic_loss(value(network, *Draws.join([each.at(rows) for each in draws]))).backward()
+            logistic_loss(network(*Draws.join([each.at(rows) for each in draws]))).backward()
             optimiser.step()
     network.zero_grad()

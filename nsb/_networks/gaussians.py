@@ -1,14 +1,12 @@
 """Gaussian mixtures that move with time, fitted by expectation-maximisation with shrinkage."""
 
 import math
-from copy import deepcopy
 from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from nsb._util.draws import Draws
-from nsb._util.random import normal
 
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _LEAST_VARIANCE = 1e-5  # in internal units, where the data have spread about 1
@@ -39,9 +37,6 @@ class Gaussians(nn.Module):
     def size(self) -> int:
         return len(self.log_shares)
 
-    def copy(self) -> Self:
-        return deepcopy(self)
-
     def log_prob(self, data: Draws) -> Tensor:
         """The log density of x given t."""
         return torch.cat([self._joint(c).logsumexp(0) - self._log_timing(c.t).logsumexp(0) for c in data.chunks()])
@@ -52,7 +47,7 @@ class Gaussians(nn.Module):
 
     def draw(self, t: Tensor) -> Draws:
         component = torch.multinomial(self._log_timing(t).softmax(0).T.cpu(), 1)[:, 0].to(t.device)
-        return self.place(t, component, normal(len(t), self.means.shape[2], like=t))
+        return self.place(t, component, torch.randn(len(t), self.means.shape[2], dtype=t.dtype, device=t.device))
 
     def place(self, t: Tensor, component: Tensor, white: Tensor) -> Draws:
         """The points with these whitened coordinates in these components."""
@@ -62,14 +57,6 @@ class Gaussians(nn.Module):
             basis, spread = self._frame(k, t[rows])
             x[rows] = torch.addmm(basis @ self.means[k], white[rows] * spread, self.roots[k].T)
         return Draws(t, x)
-
-    def whiten(self, data: Draws, component: Tensor) -> Tensor:
-        """The inverse of `place`."""
-        white = torch.empty_like(data.x)
-        for k in range(self.size):
-            rows = (component == k).nonzero()[:, 0]
-            white[rows] = self._whiten(k, data.at(rows))[0]
-        return white
 
     def _frame(self, k: int, t: Tensor) -> tuple[Tensor, Tensor]:
         u = ((t - self.centres[k]) / self.spans[k]).clamp(-3.5, 3.5)

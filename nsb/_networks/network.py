@@ -7,13 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from nsb._util.random import resample
-
 DEGREES = 12  # Chebyshev polynomials of the time that the perceptron sees
 MODULATED = 4  # the first few of them also modulate the quadratic forms
 REACH = 7.0  # inputs are compressed beyond this many deviations
 CURVE = 1.0
-_AIMED = 0.75  # of the first layer's units
 
 
 @dataclass(frozen=True)
@@ -23,8 +20,9 @@ class Shape:
     depth: int
     experts: int
     frames: int
-    gain: float
-    frequency: float = 0.0  # if positive, the first layer's units are sines, whose weights start at this size
+    # Only bridges of formats 1 and 2 set these.
+    gain: float = 1.0
+    frequency: float = 0.0  # if positive, the first layer's units are sines
     stretch: Sequence[float] | None = None  # of each coordinate of x, on its way in
 
 
@@ -33,8 +31,7 @@ class Network(nn.Module):
 
     Log densities and log potentials are near to soft maxima of quadratics, which a plain perceptron can only
     represent with several units for each dimension and branch. The directions r are learned and shared by the experts.
-
-    `forward` is the definition. Training and sampling use the faster passes of `passes.py`, tested against it.
+    Every eₖ begins at 0, or nearly.
     """
 
     stretch: Tensor
@@ -47,10 +44,9 @@ class Network(nn.Module):
         # Biases are columns of these matrices, since the optimiser's cost grows with the number of tensors.
         self.frame = nn.Parameter(nn.init.orthogonal_(torch.empty(frames, d)) * math.sqrt(frames / d))
         forms = torch.zeros(MODULATED * experts, d + frames)
-        forms[:experts, :d] = torch.randn(experts, d) * (0.3 / math.sqrt(d) / shape.gain)  # equal experts stay equal
+        forms[:experts, :d] = torch.randn(experts, d) * (1e-3 / math.sqrt(d))  # equal experts stay equal
         self.forms = nn.Parameter(forms)
         spread = torch.cat([torch.full((d + 1,), (d + 1) ** -0.5), 1 / torch.arange(1, DEGREES + 1)])
-        spread[:d] *= shape.frequency or 1
         self.first = nn.Parameter(torch.randn(width, d + 1 + DEGREES) * spread)
         self.last = nn.Parameter(torch.zeros(experts, width + DEGREES))
         self.hidden = nn.ParameterList(
@@ -59,29 +55,14 @@ class Network(nn.Module):
         self.register_buffer("stretch", torch.tensor(shape.stretch or [1.0] * d), persistent=False)
         self.float()
 
-    @torch.no_grad()
-    def aim(self, planes: Tensor, shares: Tensor) -> None:
-        """Turn most units of the first layer to look along these planes, of shape (count, 2, d), in these shares."""
-        units = round(_AIMED * self.shape.width)
-        weights = (torch.randn(units, 1, 2) @ planes[resample(shares, units)])[:, 0]
-        self.first[:units, : self.shape.dim] = self.shape.frequency * weights / self.stretch
-
-    @torch.no_grad()
-    def thin(self, kept: int, amount: float) -> None:
-        """Shrink all but the first layer's `kept` main directions: those that no gradient holds up then fade."""
-        weights = self.first[:, : self.shape.dim]
-        left, values, right = torch.linalg.svd(weights.cpu(), full_matrices=False)
-        values[kept:] = (values[kept:] - amount * math.sqrt(self.shape.width)).clamp_min(0)
-        weights.copy_(left * values @ right)
-
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
-        """s in [0, 1] has shape (n,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""
-        time, x, d = chebyshev(s), (compress(x)[0] * self.stretch).T, self.shape.dim
+        """s in [0, 1] has shape (n,) or (1,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""
+        time, x, d = chebyshev(s).expand(-1, len(x)), (compress(x) * self.stretch).T, self.shape.dim
         radius = (x.square().sum(0, keepdim=True) - d) / (2 * math.sqrt(d))
         activation = torch.sin if self.shape.frequency else nn.functional.silu
         hidden = activation(self.first @ torch.cat([x, radius, time]))
         for layer in self.hidden:
-            hidden = nn.functional.silu(layer[:, :-1] @ hidden + layer[:, -1:])
+            hidden = nn.functional.silu(torch.addmm(layer[:, -1:], layer[:, :-1], hidden))
         squares = self.curve * ((self.frame @ x).square() - 1)
         forms = (self.forms @ torch.cat([x, squares])).unflatten(0, (MODULATED, -1))
         experts = self.last @ torch.cat([hidden, time]) + (forms * time[:MODULATED, None]).sum(0)
@@ -90,13 +71,12 @@ class Network(nn.Module):
 
 def chebyshev(s: Tensor) -> Tensor:
     """The polynomials on [0, 1], of shape (DEGREES, n)."""
-    return torch.outer(torch.arange(DEGREES).to(s), torch.acos((2 * s - 1).clamp(-1, 1))).cos()
+    return torch.outer(torch.arange(DEGREES, device=s.device, dtype=s.dtype), torch.acos((2 * s - 1).clamp(-1, 1))).cos()
 
 
-def compress(x: Tensor) -> tuple[Tensor, Tensor | None]:
-    """x, growing only logarithmically far from the data, and the derivative of that map (None where it is all 1)."""
+def compress(x: Tensor) -> Tensor:
+    """x, growing only logarithmically far from the data."""
     if not x.numel() or (x.is_cpu and max(map(abs, torch.aminmax(x.detach()))) <= REACH):  # a GPU would stall
-        return x, None
+        return x
     inside = x.clamp(-REACH, REACH)
-    beyond = 1 + (x - inside).abs()
-    return inside + beyond.log().copysign(x), 1 / beyond
+    return inside + (x - inside).abs().log1p().copysign(x)

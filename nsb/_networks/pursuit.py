@@ -32,12 +32,12 @@ def find_planes(fitted: Sequence[Tensor], checked: Sequence[Tensor], whitener: T
     fitted = [side[:most, 1:] - side[:, 1:].mean(0) for side in fitted]
     checked = [side[:, 1:] - side[:, 1:].mean(0) for side in checked]
 
-    def strength(axes: Tensor) -> Tensor:
-        return torch.stack([_strength(side @ axes) for side in checked]).sum(0)
+    def checked_strength(axes: Tensor) -> Tensor:
+        return torch.stack([strength(side @ axes) for side in checked]).sum(0)
 
     principal = torch.linalg.svd(whitener[1:, 1:]).U  # structure often has a spread of its own, so start from these
     axes = _pursue(fitted, principal, _COARSE, round(10 + 30 * effort))
-    strengths = strength(axes)
+    strengths = checked_strength(axes)
     planes: list[Tensor] = []
     for index in strengths.argsort(descending=True):
         if len(planes) == _MOST_PLANES or (planes and strengths[index] < 5 * len(_FINE)):  # chance gives 2 for each ω
@@ -45,10 +45,10 @@ def find_planes(fitted: Sequence[Tensor], checked: Sequence[Tensor], whitener: T
         axis = axes[:, index]
         if sum((axis @ plane).square().sum() for plane in planes) < 0.5:
             planes.append(_pursue(fitted, torch.stack([axis, _partner(fitted, axis)], 1), _FINE, 5))
-    return Planes(torch.stack(planes), torch.stack([strength(plane).sum() for plane in planes]))
+    return Planes(torch.stack(planes), torch.stack([checked_strength(plane).sum() for plane in planes]))
 
 
-def _strength(y: Tensor) -> Tensor:
+def strength(y: Tensor) -> Tensor:
     """n Σ_ω |E exp(iωy) − exp(−ω² E y² / 2)|² for each centred column. If it is Gaussian, each ω adds about 1."""
     omega = y.new_tensor(_FINE)[:, None]
     angles = omega[:, None] * y
@@ -92,3 +92,8 @@ def _partner(sides: Sequence[Tensor], axis: Tensor) -> Tensor:
             mean, excess = part.mean(0), part.T @ part / len(part) - overall
             change += len(part) * (mean.outer(mean) + excess @ excess / 2)
     return torch.linalg.eigh(change).eigenvectors[:, -1]
+
+
+def independent_axes(z: Tensor) -> Tensor:
+    """The independent components of white and centred rows, as columns."""
+    return _pursue([z], _pursue([z], torch.eye(z.shape[1]), _COARSE, 40), _FINE, 3)

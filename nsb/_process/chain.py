@@ -1,39 +1,72 @@
 """A process that runs through its legs in turn. Without snapshots it has one."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from nsb._problem.marginals import Points, is_atomic
+from nsb._problem.marginals import Points, draw_rows, is_atomic
 from nsb._process import sampling
-from nsb._process.density import Density
+from nsb._process.density import Density, fit_density
 from nsb._process.dynamics import Units
 from nsb._process.origins import trace_back, trace_each
 from nsb._process.potentials import Potentials
 from nsb._process.sampling import Paths
-from nsb._util.errors import InputError
+from nsb._util.draws import Draws
+from nsb._util.random import stream
+
+_ARRIVALS = 30_000  # particles, from which a later leg's starts are drawn
+_BLUR = 0.5  # of Scott's bandwidth, which is too wide for any law but a Gaussian
 
 
-class FittedLeg(NamedTuple):
+@dataclass
+class FittedLeg:
     potentials: Potentials
-    density: Density | None  # of those who begin the leg
+    density: Density | None  # of those who begin the leg, once it has been asked for
     end: float  # in the user's units
     alive: float  # the share of the starts that begin it
+    effort: float = 1.0  # for the density; less after a short trial
 
     @property
     def units(self) -> Units:
         return self.potentials.dynamics.units
 
     def inward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        like = self.potentials.offsets
+        like = self.potentials.like
         return self.units.moment(t).to(like), self.units.inward(x).to(like)
 
     def fitted_density(self) -> Density:
-        if self.density is None:
-            raise InputError("this bridge has no density, since its training did not finish")
+        assert self.density is not None, "fit_densities comes first"
         return self.density
+
+
+def fit_densities(legs: Sequence[FittedLeg], starts: Points, steps: int) -> None:
+    """Give each leg its density, if it has none yet. The result depends on the bridge alone."""
+    for k, leg in enumerate(legs):
+        if leg.density is not None:
+            continue
+        with torch.inference_mode(False), stream(0, "density", k):
+            living = starts
+            if k:
+                paths = sample(legs[:k], starts, math.ceil(leg.effort * _ARRIVALS / leg.alive**0.5), starts.rows[:0, 0], steps)
+                survived = paths.death_time.isinf()
+                living = Points.of(paths.death_place[survived | ~survived.any()])
+            sources = not k and is_atomic(starts)
+            leg.density = fit_density(leg.potentials, _draws(living, leg.units, sources), sources, steps, leg.effort)
+
+
+def _draws(points: Points, units: Units, exact: bool) -> Callable[[int], Draws]:
+    """Unless they are `exact`, rows are blurred by a kernel of their own law, and shrunk so that their covariance stays."""
+    pool = units.inward(draw_rows(points, 4096))
+    blur = 0.0 if exact else len(points.rows) ** (-1 / (pool.shape[1] + 4)) * _BLUR
+
+    def draw(n: int) -> Draws:
+        own, other = (each - pool.mean(0) for each in (units.inward(draw_rows(points, n)), pool[torch.randint(len(pool), (n,))]))
+        return Draws(own.new_zeros(n), pool.mean(0) + math.sqrt(1 - blur**2) * own + blur * other)
+
+    return draw
 
 
 def leg_at(legs: Sequence[FittedLeg], t: Tensor) -> Tensor:

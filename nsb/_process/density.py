@@ -1,23 +1,27 @@
 """The living density P = φφ̂, fitted to the finished process."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from nsb._networks.density_ratio import learn_ratio
+from nsb._networks.fields import field
 from nsb._networks.gaussians import Gaussians, affordable
 from nsb._networks.network import Network, Shape
-from nsb._networks.passes import field, value
-from nsb._process.clock import cell_widths, interpolate
-from nsb._process.dynamics import gradient
-from nsb._process.ensemble import Ensemble
+from nsb._process.ensemble import Ensemble, simulate
+from nsb._process.potentials import Potentials
+from nsb._process.sampling import with_times
+from nsb._process.timetable import cell_widths, interpolate
 from nsb._util.draws import Draws, Sample
 from nsb._util.random import resample
 
 _TABLE = 257
 _START_SHARE = 0.2
 _MOST_NUMBERS = 2**25
+_NODES, _BATCH, _UPDATES = 2**20, 1024, 800
 
 
 def _pace(t: Tensor) -> Tensor:
@@ -37,13 +41,10 @@ class Density(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         points = Draws(_pace(t), x)
-        return interpolate(self.log_alive, t) + self.mixture.log_prob(points) + value(self.network, *points)
+        return interpolate(self.log_alive, t) + self.mixture.log_prob(points) + self.network(*points)
 
     def grad(self, t: Tensor, x: Tensor) -> Tensor:
-        s = _pace(t)
-        base = gradient(lambda x: self.mixture.log_prob(Draws(s, x)), x)
-        assert base is not None
-        return base + field(self.network, s, x).grad
+        return field(lambda x: self(t, x), x).grad
 
 
 class Census:
@@ -74,7 +75,7 @@ class Census:
         self.alive.append(torch.lerp(alive[right - 1], alive[right], part))
 
     def density(self, shape: Shape, updates: int, batch: int) -> Density:
-        living, rows = Sample(Draws.join(self.draws)), affordable(shape.dim)
+        living, rows = Sample(Draws.join(self.draws)), min(affordable(shape.dim), 16 * (updates + shape.dim))
         mixture = Gaussians.choose(living.draw(rows), living.draw(rows // 2), largest=8)
         density = Density(mixture.improve(living.draw(8 * rows), 1), shape).to(living.rows.x.device)
         density.log_alive = torch.stack(self.alive).mean(0).clamp_min(1e-30).log()
@@ -85,3 +86,16 @@ class Census:
 
         learn_ratio(density.network, pair, updates, batch)
         return density
+
+
+@torch.no_grad()
+def fit_density(potentials: Potentials, starts: Callable[[int], Draws], sources: bool, steps: int, effort: float) -> Density:
+    """From fresh paths. The `starts` are `sources` if they are a few points. The full `effort` is 1."""
+    dim, batches = potentials.phi.shape.dim, math.ceil(effort * _NODES / steps / _BATCH)
+    census = Census(batches, dim, None if sources else starts)
+    for _ in range(batches):
+        times = potentials.grid(steps)
+        times, _ = with_times(times, times[1] / times.new_tensor([4, 16, 64]))  # for the first moments
+        census.add(simulate(potentials, starts(_BATCH).x.to(times), times))
+    shape = replace(potentials.phi.shape, experts=2, width=min(potentials.phi.shape.width, 64))
+    return census.density(shape, math.ceil(effort * _UPDATES), _BATCH).requires_grad_(False)

@@ -1,16 +1,13 @@
 """Internal units, in which time runs from 0 to 1 and places have spread about 1, and the prior in those units."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from nsb._networks.fields import field
 from nsb._problem.prior import LinearDrift, Prior
 from nsb._util.devices import float64_device
-from nsb._util.random import normal
-
-_DIFFERENCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -54,19 +51,15 @@ class Noise:
             return v / self.sigma
         return v @ self.sigma.inverse().T if self.sigma.ndim == 2 else torch.linalg.solve(self.sigma, v)
 
-    def transposed_solve(self, v: Tensor) -> Tensor:
-        return self.solve(v) if self.diagonal else Noise(self.sigma.mT, False).solve(v)
-
     def log_det(self) -> Tensor:
         return self.sigma.abs().log().sum(-1) if self.diagonal else torch.linalg.slogdet(self.sigma).logabsdet
 
-    def variances(self) -> Tensor:
-        """The diagonal of σσᵀ."""
-        return self.sigma.square() if self.diagonal else self.sigma.square().sum(-1)
-
-    def __getitem__(self, rows: slice) -> "Noise":
-        shared = self.sigma.ndim == (1 if self.diagonal else 2)
-        return self if shared else Noise(self.sigma[rows], self.diagonal)
+    def covariance(self) -> Tensor:
+        """σσᵀ, as a mean over the points."""
+        if self.diagonal:
+            return torch.atleast_2d(self.sigma).square().mean(0).diag()
+        sigma = self.sigma.expand(1, -1, -1) if self.sigma.ndim == 2 else self.sigma
+        return torch.einsum("nij,nkj->ik", sigma, sigma) / len(sigma)
 
 
 class Dynamics:
@@ -78,6 +71,7 @@ class Dynamics:
 
     def __init__(self, prior: Prior, units: Units) -> None:
         self.prior, self.units = prior, units
+        self._copies: dict[tuple[int, torch.device], Tensor] = {}
         origin = torch.zeros(1, dtype=torch.float64), units.shift[None]
         self._noise = None if callable(prior.sigma) else self._scaled_noise(prior.sigma_at(*origin)[0], batched=False)
         self._matrix = self._offset = None
@@ -86,19 +80,21 @@ class Dynamics:
         if self._matrix is not None or not callable(prior.drift):
             self._offset = (prior.drift_at(*origin)[0] * units.horizon / units.scale).float()
 
+    def __deepcopy__(self, memo: dict[int, object]) -> "Dynamics":
+        """Copies of the potentials share their prior, since users' functions may not copy."""
+        return self
+
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         if self._offset is None:
-            rate = self.units.horizon / self.units.scale
             drift = self.prior.drift_at(*self._outward(t, x))
-            return _like(x, drift * rate.to(drift.device))
-        offset = self._offset.to(x)
-        return offset.expand_as(x) if self._matrix is None else torch.addmm(offset, x, self._matrix.to(x).T)
+            return _like(x, drift * self.units.horizon / self._on(drift, self.units.scale))
+        offset = self._on(x, self._offset).to(x)
+        return offset.expand_as(x) if self._matrix is None else torch.addmm(offset, x, self._on(x, self._matrix).to(x).T)
 
     def noise(self, t: Tensor, x: Tensor) -> Noise:
-        if self._noise is None:
-            noise = self._scaled_noise(self.prior.sigma_at(*self._outward(t, x)), batched=True)
-        else:
-            noise = self._noise
+        if self._noise is not None:
+            return Noise(self._on(x, self._noise.sigma).to(x), self._noise.diagonal)
+        noise = self._scaled_noise(self.prior.sigma_at(*self._outward(t, x)), batched=True)
         return Noise(noise.sigma.to(x), noise.diagonal)
 
     def killing(self, t: Tensor, x: Tensor) -> Tensor:
@@ -108,20 +104,11 @@ class Dynamics:
 
     def killing_grad(self, t: Tensor, x: Tensor) -> Tensor | None:
         """The gradient of V, or None if V does not depend on x."""
-        return gradient(lambda x: self.killing(t, x), x) if callable(self.prior.killing) else None
+        return field(lambda x: self.killing(t, x), x).grad if callable(self.prior.killing) else None
 
-    def divergence(self, t: Tensor, x: Tensor) -> Tensor | float:
-        """An unbiased estimate of ∇·σσᵀ, by a central difference along random signs."""
-        if self._noise is not None:
-            return 0.0
-        signs = normal(*x.shape, like=x).sign()
-        ahead, behind = (self.noise(t, x + side * _DIFFERENCE * signs) for side in (1, -1))
-        change = ahead.times(ahead.transposed_times(signs)) - behind.times(behind.transposed_times(signs))
-        return change / (2 * _DIFFERENCE)
-
-    def pull_back(self, t: Tensor, x: Tensor, dt: float | Tensor, increment: Tensor, v: Tensor) -> Tensor:
+    def pull_back(self, t: Tensor, x: Tensor, dt: Tensor, increment: Tensor, v: Tensor) -> Tensor:
         """Carry a gradient v back through the Euler step x + b dt + σ increment."""
-        pulled = v if self._matrix is None else v + dt * (v @ self._matrix.to(v))
+        pulled = v if self._matrix is None else v + dt * (v @ self._on(v, self._matrix))
         if self._offset is not None and self._noise is not None:
             return pulled
 
@@ -129,17 +116,23 @@ class Dynamics:
             step = self.noise(t, x).times(increment)
             return (step if self._offset is not None else step + dt * self.drift(t, x)) * v
 
-        rest = gradient(moved, x)
-        return pulled if rest is None else pulled + rest
+        return pulled + field(moved, x).grad
+
+    def _on(self, like: Tensor, constant: Tensor) -> Tensor:
+        """One of the prior's constants, which is sent to each device only once."""
+        if (key := (id(constant), like.device)) not in self._copies:
+            with torch.inference_mode(False):
+                self._copies[key] = constant.to(like.device)
+        return self._copies[key]
 
     def _outward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         device = float64_device(x.device)
         t = self.units.begin + self.units.horizon * t.to(device).double()
-        return t.expand(len(x)), self.units.outward(x.to(device))
+        return t.expand(len(x)), torch.addcmul(self._on(t, self.units.shift), x.to(device), self._on(t, self.units.scale))
 
     def _scaled_noise(self, sigma: Tensor, batched: bool) -> Noise:
         diagonal = sigma.ndim == 1 + batched
-        factor = (self.units.horizon**0.5 / self.units.scale).to(sigma.device)
+        factor = self.units.horizon**0.5 / self._on(sigma, self.units.scale)
         return Noise((sigma * (factor if diagonal else factor[:, None])).float(), diagonal)
 
 
@@ -147,9 +140,3 @@ def _like(x: Tensor, values: Tensor) -> Tensor:
     return values.to(x.dtype).to(x.device)  # in two moves, so that no gradient is float64 on the device either
 
 
-def gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor | None:
-    """The gradient of the sum of function(x), or None if autograd sees no dependence on x."""
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        total = function(x).sum()
-        return torch.autograd.grad(total, x, allow_unused=True)[0] if total.requires_grad else None

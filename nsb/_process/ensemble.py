@@ -1,18 +1,20 @@
 """Simulated paths that carry their survival as a weight, and what the half-steps read from them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from nsb._process.clock import cell_widths
+from nsb._networks.fields import Field, field
 from nsb._process.euler import Displacement, Stepper, girsanov_log_weight, integrate
 from nsb._process.potentials import OnGrid, Potentials
+from nsb._process.timetable import cell_widths
 from nsb._util.draws import Draws
 
 CLIP = 3.0  # the largest log importance weight, beyond the path's own survival
+_CHUNK = 4096  # rows at a time, so that a network's activations stay in the cache
 
 
 @dataclass(frozen=True)
@@ -23,13 +25,12 @@ class Ensemble:
     log_rate_limit: Tensor  # of shape (nodes,)
     x: Tensor
     increments: list[Tensor]  # of the prior's Brownian motion
+    start: Field  # the logarithms of the two parts of the start's φ
     log_phi: Tensor
     log_death: Tensor  # G = log VΛ
     death_grad: Tensor | None
-    noises: list[Tensor]  # the part of each displacement that is noise
     antithetic: list[Tensor]  # the part of ∇log φ after each step that is odd in the step's noise
-    log_final: Tensor  # log φ(T, ·), of shape (paths,)
-    final_grad: Tensor
+    final_grad: Tensor  # ∇log φ(T, ·), of shape (paths, d)
     killing: Tensor  # V
     effort: Tensor  # ½|σᵀ∇log φ|²
     log_prior: Tensor  # of the prior surviving along the path up to a node, over the model's density of that path
@@ -41,7 +42,7 @@ class Ensemble:
     @cached_property
     def log_ends(self) -> Tensor:
         """What each path adds to φ(0, X₀) by dying at each node, and in a last row by surviving."""
-        surviving = self.log_prior[-1] + self.log_final
+        surviving = self.log_prior[-1] + self.log_phi[-1]
         return torch.cat([self.log_prior + self.log_death + self.log_widths, surviving[None]])
 
     @cached_property
@@ -84,47 +85,48 @@ class Targets(NamedTuple):
 @torch.no_grad()
 def simulate(potentials: Potentials, starts: Tensor, times: Tensor, with_grad: bool = False) -> Ensemble:
     """If `with_grad`, keep what `feynman_kac` needs for its gradient targets."""
-    dynamics, stepper = potentials.dynamics, Stepper(potentials.dynamics, starts)
-    grid, steps = OnGrid(potentials, times), times.diff().tolist()
-    log_phi, squared_controls, increments, ratios = [], [], [], [starts.new_zeros(len(starts))]
-
-    noises: list[Tensor] = []
-    antithetic: list[Tensor] = []
+    dynamics, stepper, n = potentials.dynamics, Stepper(potentials.dynamics, starts), len(starts)
+    grid, steps = OnGrid(potentials, times), times.diff().unbind()
+    log_phi, parts, squared_controls, increments, antithetic, ratios = [], [], [], [], [], [starts.new_zeros(n)]
 
     def visit(node: int, x: Tensor) -> Tensor:
-        value, grad = grid.phi.field(node, x)
-        log_phi.append(value)
-        if with_grad and node:
-            mirrored = torch.sub(x, noises[-1], alpha=2)
-            antithetic.append(grid.phi.field(node, mirrored).grad.sub_(grad).mul_(-0.5))
-        return grad
+        if with_grad and node:  # the place to which the opposite noise would have led
+            x = torch.cat([x, x - 2 * stepper.noise.times(stepper.noise_increment)])
+        start = grid.start_field(node, x)
+        value, grad = grid.phi_field(node, x, start)
+        parts.append((start.value[:n], start.grad[:n]))
+        log_phi.append(value[:n])
+        if len(x) > n:
+            antithetic.append((grad[:n] - grad[n:]) / 2)
+        return grad[:n]
 
     def advance(node: int, x: Tensor, draw: Tensor) -> Displacement:
         move = stepper(times[node], steps[node], x, visit(node, x), draw)
         squared_controls.append(torch.linalg.vecdot(stepper.control, stepper.control))
         increments.append(move.increment)
-        noises.append(stepper.noise.times(stepper.noise_increment))
         ratios.append(girsanov_log_weight(move, draw, steps[node]))
         return move.displacement
 
     x = integrate(advance, starts, range(len(times)))
-    visit(len(steps), x[-1])
+    final_grad = visit(len(steps), x[-1])
+    size = max(_CHUNK // n, 1)
+    chunks = [(partial(grid.log_death, first), x[first : first + size]) for first in range(0, len(x), size)]
     if with_grad:
-        log_death, death_grad = map(torch.stack, zip(*(grid.death_field(*each) for each in enumerate(x)), strict=True))
+        log_death, death_grad = map(torch.cat, zip(*(field(*each) for each in chunks), strict=True))
     else:
-        log_death, death_grad = torch.stack([grid.log_death(*each) for each in enumerate(x)]), None
-    killing = dynamics.killing(times.repeat_interleave(len(starts)), x.flatten(0, 1)).view(x.shape[:2])
+        log_death, death_grad = torch.cat([function(some) for function, some in chunks]), None
+    killing = dynamics.killing(times.repeat_interleave(n), x.flatten(0, 1)).view(x.shape[:2])
     return Ensemble(
         times,
         grid.log_rate_limit,
         x,
         increments,
+        Field(*map(torch.stack, zip(*parts, strict=True))),
         torch.stack(log_phi),
         log_death,
         death_grad,
-        noises,
         antithetic,
-        *potentials.final_field(x[-1]),
+        final_grad,
         killing,
         torch.stack([*squared_controls, squared_controls[-1]]) / 2,
         torch.stack(ratios).cumsum(0) - _running_integral(killing, times),
@@ -144,7 +146,7 @@ def feynman_kac(potentials: Potentials, paths: Ensemble) -> Targets:
     onward = ends.flip(0).logcumsumexp(0).flip(0)
     at_once = dying[:-1] + (steps / 2).log()[:, None]
     collected = torch.logaddexp(at_once, onward[1:-1])
-    values = torch.cat([collected - paths.log_prior[:-1], paths.log_final[None]])
+    values = torch.cat([collected - paths.log_prior[:-1], paths.log_phi[-1:]])
     if paths.death_grad is None:
         return Targets(values, None)
 
@@ -155,7 +157,7 @@ def feynman_kac(potentials: Potentials, paths: Ensemble) -> Targets:
     predicted = (paths.log_phi - values).clamp(max=2).exp()[..., None]
     carried = torch.empty_like(paths.x)
     carried[-1] = paths.final_grad
-    for node, dt in reversed(list(enumerate(steps.tolist()))):
+    for node, dt in reversed(list(enumerate(steps))):
         later = torch.lerp(carried[node + 1], paths.death_grad[node + 1], cell_share[node + 1])
         if killing is not None:
             later -= killing[node + 1] * (dt / 2)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -10,7 +9,6 @@ import torchsde
 from torch import Tensor
 
 from nsb._process.dynamics import Dynamics
-from nsb._util.random import normal
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Stepper:
         self.response, self.energy = x.new_zeros(len(x), 1), x.new_zeros(len(x), 1)
 
     def __call__(self, t: Tensor, dt: float | Tensor, x: Tensor, grad: Tensor, draw: Tensor) -> Move:
-        """dt is a number, or has shape (n, 1)."""
+        """dt is one number."""
         self.noise = noise = self.dynamics.noise(t, x)
         control = noise.transposed_times(grad)
         memory = 1 / (1 + x.shape[1] / 4)  # few dimensions need more steps for a steady estimate
@@ -68,7 +66,7 @@ class Stepper:
         )
 
 
-def girsanov_log_weight(move: Move, draw: Tensor, dt: float) -> Tensor:
+def girsanov_log_weight(move: Move, draw: Tensor, dt: float | Tensor) -> Tensor:
     """The log density of a step under the prior, less that under the stepper."""
     return ((draw.square() - move.increment.square() / dt).sum(1) + draw.shape[1] * move.variance_ratio.log()) / 2
 
@@ -89,25 +87,19 @@ def integrate(advance: Advance, x: Tensor, nodes: Sequence[int]) -> Tensor:
 class _Brownian(torchsde.BaseBrownian):
     """A Brownian motion at whole times, without the costly tree with which torchsde serves any time.
 
-    Unit steps are drawn from the global generator, in order. Its state before each is kept in place of the draw, so an
-    interval gives the same increment whenever it is asked for.
+    Euler's method asks for each unit step in turn, so only the latest is kept.
     """
 
     def __init__(self, like: Tensor) -> None:
         self.like, self.node = like, -1
-        self.states: list[Tensor] = []
 
     def draw(self, node: int) -> Tensor:
-        while len(self.states) <= node:
-            self.states.append(torch.get_rng_state())
-            self.node, self.latest = len(self.states) - 1, normal(*self.shape, like=self.like)
         if node != self.node:
-            generator = torch.Generator().set_state(self.states[node])
-            self.node, self.latest = node, normal(*self.shape, like=self.like, generator=generator)
+            self.node, self.latest = node, torch.randn(self.shape, dtype=self.dtype, device=self.device)
         return self.latest
 
     def __call__(self, ta: Tensor, tb: Tensor, return_U: bool = False, return_A: bool = False) -> Tensor:
-        return reduce(torch.add, map(self.draw, range(int(ta), int(tb))))
+        return self.draw(int(ta))
 
     def __repr__(self) -> str:
         return f"_Brownian(shape={self.shape})"

@@ -73,7 +73,7 @@ def trace_each(
 def _propose(
     potentials: Potentials, density: Density, sources: Points | None, times: Tensor, end: Tensor
 ) -> tuple[Tensor, Tensor]:
-    dynamics, phi, last = potentials.dynamics, OnGrid(potentials, times).phi, len(times) - 1
+    dynamics, phi, last = potentials.dynamics, OnGrid(potentials, times).phi_field, len(times) - 1
     stepper, steps, (n, d) = Stepper(dynamics, end, backward=True), times.diff().tolist(), end.shape
     log_weight = end.new_zeros(n)
 
@@ -84,7 +84,7 @@ def _propose(
             start, log_total = _choose_source(potentials, sources, x, dt)
             log_weight.add_(log_total)
             return start - x
-        move = stepper(t, dt, x, density.grad(t.expand(n), x) - phi.field(node, x).grad, draw)
+        move = stepper(t, dt, x, density.grad(t.expand(n), x) - phi(node, x).grad, draw)
         log_proposal = -(draw.square().sum(1) + d * move.variance_ratio.log()) / 2 - dynamics.noise(t, x).log_det()
         earlier = x + move.displacement.at(draw)
         log_weight.add_(_log_prior_step(dynamics, times[node - 1], dt, earlier, x) - log_proposal)
@@ -92,7 +92,7 @@ def _propose(
 
     x = integrate(advance, end, range(last + 1)).flip(0)
     if sources is None:
-        log_weight += density(x.new_zeros(n), x[0]) - phi.value(0, x[0])
+        log_weight += density(x.new_zeros(n), x[0]) - phi(0, x[0]).value
     return x, log_weight.nan_to_num(-1e30, -1e30, -1e30)
 
 

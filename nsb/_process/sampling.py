@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nsb._problem.marginals import Points, draw_rows
-from nsb._process.clock import cell_edges
+from nsb._process.timetable import cell_edges
 from nsb._process.euler import Displacement, Stepper, integrate
 from nsb._process.potentials import OnGrid, Potentials
 from nsb._util.names import default_columns, unused
@@ -144,8 +144,8 @@ def _walk(
 
     def visit(node: int, x: Tensor) -> tuple[Tensor, Tensor]:
         nonlocal living, clocks
-        log_phi, grad = grid.phi.field(node, x)
-        rate = torch.minimum(grid.log_death(node, x) - log_phi, grid.log_rate_limit[node]).exp_()
+        log_phi, grad = grid.phi_field(node, x)
+        rate = torch.minimum(grid.log_death(node, x[None])[0] - log_phi, grid.log_rate_limit[node]).exp_()
         if node <= last_entry:
             clocks -= rate * (edges[node + 1] - start_times[living]).clamp(0, widths[node])
         else:
@@ -178,5 +178,5 @@ def _walk(
         visit(last, x[-1, living])
     ends, edges = ends.cpu(), edges.cpu().double()
     begin = torch.maximum(edges[ends.clamp_min(0)], start_times.cpu().double())
-    moments = potentials.clock.death_times(begin, edges[ends + 1], torch.rand(len(ends)).double())
+    moments = potentials.start.timetable.death_times(begin, edges[ends + 1], torch.rand(len(ends)).double())
     return x[order], moments.masked_fill_(ends < 0, torch.inf)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from nsb._process.dynamics import Dynamics, gradient
+from nsb._networks.fields import field
+from nsb._process.dynamics import Dynamics
 from nsb._process.euler import Displacement, integrate
 from nsb._util.draws import Draws
 
@@ -39,8 +40,8 @@ def is_smooth(dynamics: Dynamics, probes: Draws) -> bool:
     ]
     move = 0.2 * torch.randn_like(x) / x.shape[1] ** 0.25
     for function in functions:
-        grads = [gradient(function, x + move * (part + 0.5) / 4) for part in range(4)]
-        predicted = sum(0 if grad is None else (grad * move).sum(1) / 4 for grad in grads)
+        grads = [field(function, x + move * (part + 0.5) / 4).grad for part in range(4)]
+        predicted = sum((grad * move).sum(1) / 4 for grad in grads)
         change = function(x + move) - function(x)
         if not (change - predicted).abs().sum() <= 0.1 * change.abs().sum() + 1e-5 * function(x).abs().sum():
             return False

@@ -1,7 +1,9 @@
 """Each leg of a problem made ready for training: its units, its prior in those units, and its sources of draws."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,29 +11,28 @@ from torch import Tensor
 from nsb._problem.legs import Leg, legs_of
 from nsb._problem.marginals import Law, Points, draw_rows
 from nsb._problem.problem import Problem
-from nsb._process.clock import Clock
 from nsb._process.dynamics import Dynamics, Units
-from nsb._process.potentials import Fates
+from nsb._process.start import Fates
+from nsb._process.timetable import Timetable
+from nsb._samples.factors import factorise
 from nsb._samples.probes import is_smooth, prior_spread, stiffness
-from nsb._samples.sources import Source, end_source, handed_on, start_source, time_source
+from nsb._samples.sources import Factorise, Source, end_source, handed_on, start_source, time_source
 from nsb._util.draws import Draws
 
 _PROBES = 2048
-_MOST_HAZARD = 3.0  # with more, φ's surviving experts would at first swamp the dying ones, and hardly any would die
-_CURVED_SHARPNESS = 60.0  # the prior's variance over that of the finest detail, at least, for curved survivors
 
 
 @dataclass(frozen=True)
 class ScaledProblem:
     dynamics: Dynamics
     fates: Fates
-    clock: Clock
+    timetable: Timetable
     starts: Source
     deaths: Source | None
     survivors: Source | None
     end: float  # in the user's units
     alive: float  # the share of the problem's starts that begin this leg
-    noise: Tensor  # the prior's spread over the horizon, in each coordinate
+    probes: Draws  # points at which the data show particles
     stiffness: float  # how fast the prior's drift changes with x, times the horizon
     smooth: bool  # whether the prior's derivatives in x can be trusted
 
@@ -40,14 +41,9 @@ class ScaledProblem:
         """The share of the problem's starts that die in this leg."""
         return self.alive * self.fates.killed_mass
 
-    @property
-    def curved_ends(self) -> list[Source]:
-        """Those of the deaths and the survivors that no Gaussian mixture fits."""
-        return [each for each in (self.deaths, self.survivors) if each and each.structure and each.structure.curved]
 
-
-def scale(problem: Problem, begin: Callable[[str], None] = lambda stage: None) -> list[ScaledProblem]:
-    """`begin` is told each stage as it begins, since in many dimensions one takes minutes."""
+def scale(problem: Problem, effort: float = 1.0, begin: Callable[[str], None] = lambda stage: None) -> list[ScaledProblem]:
+    """`begin` is told each stage as it begins."""
     begin("the units")
     legs = legs_of(problem)
     points = [_known_points(leg) for leg in legs]
@@ -56,49 +52,49 @@ def scale(problem: Problem, begin: Callable[[str], None] = lambda stage: None) -
         units = _in_common(units)
     scaled: list[ScaledProblem] = []
     for leg, own, (times, places) in zip(legs, units, points, strict=True):
-        scaled.append(_scaled(leg, own, Draws(own.moment(times).float(), own.inward(places)), scaled, begin))
+        scaled.append(_scaled(leg, own, Draws(own.moment(times).float(), own.inward(places)), scaled, effort, begin))
     return scaled
 
 
 def _scaled(
-    leg: Leg, units: Units, probes: Draws, earlier: list[ScaledProblem], begin: Callable[[str], None]
+    leg: Leg, units: Units, probes: Draws, earlier: list[ScaledProblem], effort: float, begin: Callable[[str], None]
 ) -> ScaledProblem:
     dynamics = Dynamics(leg.prior, units)
-    noise = dynamics.noise(*probes).variances().expand_as(probes.x).mean(0).sqrt()
-    deaths = survivors = None
+    covariance = dynamics.noise(*probes).covariance().double()
+    variances, axes = torch.linalg.eigh(covariance)
+    fit = partial(factorise, whitener=(axes * variances.rsqrt() @ axes.T).float(), effort=effort)
+    noise, deaths, survivors = covariance.diagonal().sqrt(), None, None
     if leg.deaths is not None:
         begin("the deaths")
-        deaths = _death_source(leg, leg.deaths, units, noise, earlier)
+        deaths = _death_source(leg, leg.deaths, units, noise, fit, earlier)
     if leg.survivors is not None:
         begin(f"the living at time {leg.end:g}" if leg.snapshot else "the survivors")
-        survivors = end_source(leg.survivors, units, False, noise)
+        survivors = end_source(leg.survivors, units, False, noise, fit)
     if earlier and (arriving := earlier[-1].survivors):
         starts = handed_on(arriving.draw, earlier[-1].dynamics.units, units)
     else:
         begin("the starts")
         starts = start_source(leg.starts, units)
-    hazard = max(float(dynamics.killing(*probes).mean()), 1e-12)
-    fates, sharpness = Fates(leg.killed_mass, deaths is not None, survivors is not None, hazard), None
-    if leg.observed.times != leg.observed.places:
-        fates = replace(fates, missing="places" if leg.observed.times else "times")
-    if fates.timed:
-        fates = replace(fates, levelled_hazard=max(hazard - _MOST_HAZARD, 0.0))
-    if survivors is not None and (found := survivors.structure) is not None:
-        fates = replace(fates, end_variance=found.variance, noise_variance=float((2 * noise.log().mean()).exp()))
-        sharpness = max(fates.noise_variance / found.variance, _CURVED_SHARPNESS if found.curved else 1.0)
-    clock = Clock(deaths.shares if deaths is not None and fates.timed else None, sharpness)
-    ends, prior = (starts, deaths, survivors), (noise, stiffness(dynamics, probes), is_smooth(dynamics, probes))
-    return ScaledProblem(dynamics, fates, clock, *ends, leg.end, leg.alive, *prior)
+    # V̄ = −log E exp(−V), which a few places of certain death do not rule.
+    hazard = math.log(len(probes.t)) - float((-dynamics.killing(*probes).double()).logsumexp(0))
+    missing = None if leg.observed.times == leg.observed.places else "places" if leg.observed.times else "times"
+    fates = Fates(leg.killed_mass, deaths is not None, survivors is not None, max(hazard, 1e-12), missing)
+    sharpness = max(survivors.factors.thickness**-2, 1.0) if survivors and survivors.factors else None
+    timetable = Timetable(deaths.shares if deaths and fates.timed else None, sharpness)
+    ends, prior = (starts, deaths, survivors), (probes, stiffness(dynamics, probes), is_smooth(dynamics, probes))
+    return ScaledProblem(dynamics, fates, timetable, *ends, leg.end, leg.alive, *prior)
 
 
-def _death_source(leg: Leg, deaths: Points | Law, units: Units, noise: Tensor, earlier: list[ScaledProblem]) -> Source:
+def _death_source(
+    leg: Leg, deaths: Points | Law, units: Units, noise: Tensor, fit: Factorise, earlier: list[ScaledProblem]
+) -> Source:
     if isinstance(deaths, Law) or all(leg.observed):
-        return end_source(deaths, units, True, noise)
+        return end_source(deaths, units, True, noise, fit)
     if leg.observed.times:
         return time_source(deaths, units)
     shared = next((each.deaths for each in earlier if each.deaths), None)  # no leg knows which places are its own
     places = replace(deaths, rows=deaths.rows[:, 1:], cell=None if deaths.cell is None else deaths.cell[:, 1:])
-    return shared or end_source(places, units, False, noise)
+    return shared or end_source(places, units, False, noise, fit)
 
 
 def _known_points(leg: Leg) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""The starts, deaths and survivors as sources of draws in internal units, with some data held out for the verdict."""
+"""The starts, deaths and survivors as sources of draws in internal units, with some data held out."""
 
 import math
 from collections.abc import Callable
@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from nsb._problem.marginals import Law, Points, draw_rows, is_atomic
-from nsb._process.clock import BINS
 from nsb._process.dynamics import Units
-from nsb._samples.smoothing import FEWEST, Structure, is_plentiful, jittered, smooth, survey, time_jitter, time_shares
+from nsb._process.timetable import BINS
+from nsb._samples.factors import FEWEST, Factors
+from nsb._samples.times import time_jitter, time_shares
 from nsb._util.draws import Draws, Sample
 
 _MOST_HELD = 10_000
@@ -20,15 +21,27 @@ _MOST_KEPT = 2**23  # numbers, among the starts that a bridge keeps
 _TIME_BLUR = 0.05  # the widest spread given to tied times, as a share of the horizon
 _PLACE_BLUR = 0.3  # and to tied places, as a share of the noise over the horizon
 
+Factorise = Callable[[Sample], Factors]
+
 
 @dataclass(frozen=True)
 class Source:
     draw: Callable[[int], Draws]
     shares: Tensor  # of the bins of time
     held_out: Draws | None = None
-    sampling_error: float = 0.0  # the KL from the true law that is to be expected of `draw`
-    structure: Structure | None = None  # always known for the places of deaths and survivors
-    raw: Sample | None = None  # the rows that are trained on, unsmoothed; None for a law, whose draws are all fresh
+    sampling_error: float = 0.0  # the KL from the true law that is to be expected of a fit to the rows
+    factors: Factors | None = None  # always known for the places of deaths and survivors
+    raw: Sample | None = None  # the rows that are trained on; None for a law, whose draws are all fresh
+
+    def shrunk(self, n: int, weights: float) -> Draws:
+        """Draws for training a model with so many `weights`. The fewer rows it has for each, the more it would learn
+        them by heart, so the share weights / (weights + rows) of the places are drawn from the mixture instead.
+        """
+        t, x = self.draw(n)
+        if self.raw is not None and self.factors is not None:
+            rows = (torch.rand(n) * (weights + self.raw.worth) < weights).nonzero()[:, 0]
+            x[rows] = self.factors.draw(t[rows]).x
+        return Draws(t, x)
 
 
 def kept_starts(starts: Points | Law, dim: int) -> Points:
@@ -45,24 +58,25 @@ def kept_starts(starts: Points | Law, dim: int) -> Points:
 def start_source(starts: Points | Law, units: Units) -> Source:
     if isinstance(starts, Law) or is_atomic(starts):
         return _unlimited(starts, units, timed=False)
-    sample = Sample(_inward(starts.rows, units, False), starts.weights)
-    if is_plentiful(sample):
-        return Source(sample.draw, torch.ones(BINS), None, _gaussian_error(sample), raw=sample)
-    return _smoothed(sample, None, False)
+    sample, dim = Sample(_inward(starts.rows, units, False), starts.weights), len(units.shift)
+    return Source(sample.draw, torch.ones(BINS), None, dim * (dim + 3) / 4 / sample.worth, raw=sample)
 
 
-def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor) -> Source:
+def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor, factorise: Factorise) -> Source:
     """Rows (t, x) if `timed`, else places alone. `noise` is the prior's spread over the horizon in each coordinate."""
     if isinstance(ends, Points) and ends.cell is not None and _are_few_counts(ends):
         ends = Points.of(draw_rows(ends, round(ends.count)))
     if isinstance(ends, Law) or ends.cell is not None:
         source = _unlimited(ends, units, timed)
-        return replace(source, structure=survey(*Sample(source.draw(_SURVEYED)).split(_SURVEYED // 4), 0.0)[0])
+        return replace(source, factors=factorise(Sample(source.draw(_SURVEYED))))
     t, x = _inward(ends.rows, units, timed)
-    t = _untied_times(t) if timed else t
     for column, spread in enumerate(noise.tolist()):
         x[:, column] = _untie(x[:, column], _PLACE_BLUR * spread)
-    return _smoothed(*_hold_out(Sample(Draws(t, x), ends.weights)), timed)
+    source = _of_rows(Sample(Draws(_untied_times(t) if timed else t, x), ends.weights), timed)
+    assert source.raw is not None
+    factors = factorise(source.raw)
+    # Each parameter costs a half over the rows.
+    return replace(source, factors=factors, sampling_error=source.sampling_error + factors.freedom / 2 / source.raw.worth)
 
 
 def time_source(deaths: Points, units: Units) -> Source:
@@ -71,16 +85,7 @@ def time_source(deaths: Points, units: Units) -> Source:
         deaths = replace(deaths, rows=deaths.rows[:, :1], cell=deaths.cell[:, :1])
         deaths = Points.of(draw_rows(deaths, round(deaths.count) if _are_few_counts(deaths) else _FROM_CELLS))
     t = _untied_times(units.moment(deaths.rows[:, 0]).clamp(0, 1).float())
-    sample, held = _hold_out(Sample(Draws(t, t.new_zeros(()).expand(len(t), len(units.shift))), deaths.weights))
-    jitter = time_jitter(sample)
-
-    def draw(n: int) -> Draws:
-        t, x = sample.draw(n)
-        return Draws(jittered(t, jitter), x)
-
-    # A Gaussian kernel has 1 / (2√π width) degrees of freedom, and each costs a half over the rows.
-    error = 1 / (4 * math.sqrt(math.pi) * jitter * sample.worth)
-    return Source(draw, time_shares(sample.rows.t, sample.weights, jitter), held, error, raw=sample)
+    return _of_rows(Sample(Draws(t, t.new_zeros(()).expand(len(t), len(units.shift))), deaths.weights), True)
 
 
 def handed_on(draw: Callable[[int], Draws], earlier: Units, later: Units) -> Source:
@@ -93,33 +98,22 @@ def handed_on(draw: Callable[[int], Draws], earlier: Units, later: Units) -> Sou
     return Source(converted, torch.ones(BINS))
 
 
-def _hold_out(sample: Sample) -> tuple[Sample, Draws | None]:
-    if len(sample) < FEWEST:
-        return sample, None
-    kept, out = sample.split(min(len(sample) // 10, _MOST_HELD))
-    return kept, out.some(_MOST_HELD)
+def _of_rows(sample: Sample, timed: bool) -> Source:
+    held = None
+    if len(sample) >= FEWEST:
+        sample, out = sample.split(min(len(sample) // 10, _MOST_HELD))
+        held = out.some(_MOST_HELD)
+    if not timed:
+        return Source(sample.draw, torch.ones(BINS), held, raw=sample)
+    jitter = time_jitter(sample)
+    # A Gaussian kernel has 1 / (2√π width) degrees of freedom.
+    error = 1 / (4 * math.sqrt(math.pi) * jitter * sample.worth)
+    return Source(sample.draw, time_shares(sample.rows.t, sample.weights, jitter), held, error, raw=sample)
 
 
 def _untied_times(t: Tensor) -> Tensor:
     t = _untie(t, _TIME_BLUR).abs()
     return torch.minimum(t, 2 - t)
-
-
-def _smoothed(sample: Sample, held: Draws | None, timed: bool) -> Source:
-    jitter = time_jitter(sample) if timed else 0.0
-    shares = time_shares(sample.rows.t, sample.weights, max(jitter, 1e-6))
-    if is_plentiful(sample):
-        draw, error, structure = sample.draw, _gaussian_error(sample), survey(*sample.split(_MOST_HELD), jitter)[0]
-    else:
-        law = smooth(sample, jitter)
-        draw, error, structure = law.draw, law.sampling_error(), law.structure
-    # What no mixture holds is learned at about the rate of a kernel estimate.
-    return Source(draw, shares, held, error + 3 * structure.misfit / sample.worth**0.5, structure, sample)
-
-
-def _gaussian_error(sample: Sample) -> float:
-    dim = sample.rows.x.shape[1]
-    return dim * (dim + 3) / 4 / sample.worth
 
 
 def _unlimited(marginal: Points | Law, units: Units, timed: bool) -> Source:

@@ -11,17 +11,23 @@ from torch import Tensor
 
 @contextmanager
 def private_randomness(key: int = 0) -> Iterator[None]:
-    """Make the block repeatable, and leave the caller's generators as they were."""
+    """Make the block repeatable on the CPU and on the current accelerator, and leave the caller's generators as they were."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
+    accelerators = [torch.cuda] * torch.cuda.is_initialized() + [torch.mps] * torch.mps.is_available()
+    states = [each.get_rng_state() for each in accelerators]
     try:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(key)
+            for each in accelerators:
+                each.manual_seed(key)
             np.random.seed(key)
             random.seed(key)
             yield
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)
+        for each, state in zip(accelerators, states, strict=True):
+            each.set_rng_state(state)
 
 
 @contextmanager
@@ -35,17 +41,8 @@ def stream(seed: int, purpose: str, *counters: int) -> Iterator[None]:
         yield
 
 
-def normal(*shape: int, like: Tensor, generator: torch.Generator | None = None) -> Tensor:
-    """Standard normal draws. They come from a CPU generator, so a seed means the same on every device."""
-    return torch.randn(shape, dtype=like.dtype, generator=generator).to(like.device)
-
-
-def uniform(*shape: int, like: Tensor) -> Tensor:
-    return torch.rand(shape, dtype=like.dtype).to(like.device)
-
-
 def resample(weights: Tensor, n: int) -> Tensor:
     """Indices of n draws in proportion to `weights`, stratified to lower their variance, in random order."""
-    total = weights.flatten().cpu().double().cumsum(0)
-    points = (torch.randperm(n) + torch.rand(n, dtype=torch.float64)) * (total[-1] / n)
-    return torch.searchsorted(total, points, right=True).clamp(max=len(total) - 1).to(weights.device)
+    total = weights.flatten().cumsum(0, dtype=torch.float64 if weights.is_cpu else weights.dtype)
+    points = torch.randperm(n, device=total.device) + torch.rand(n, dtype=total.dtype, device=total.device)
+    return torch.searchsorted(total, points * (total[-1] / n), right=True).clamp(max=len(total) - 1)

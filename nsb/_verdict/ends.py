@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from nsb._process.clock import Clock, cell_edges
 from nsb._process.ensemble import Ensemble
+from nsb._process.timetable import Timetable, cell_edges
 from nsb._util.draws import Draws
-from nsb._util.random import uniform
 
 _CLIPPED = 0.005  # the share of a fate's mass that the ceiling may cut off
 _FARTHEST = 100.0  # where the data have spread about 1
@@ -22,12 +21,12 @@ class Ends:
         self.offers: list[Draws] = []
         self.chances: list[Tensor] = []
 
-    def add_deaths(self, paths: Ensemble, chances: Tensor, clock: Clock) -> None:
+    def add_deaths(self, paths: Ensemble, chances: Tensor, timetable: Timetable) -> None:
         """Draw each path's death, given that it dies, from its `chances` of dying at each node."""
         total, n = chances.cumsum(0), chances.shape[1]
-        nodes = (total[:-1] < uniform(n, like=total) * total[-1]).sum(0)
+        nodes = (total[:-1] < torch.rand_like(total[-1]) * total[-1]).sum(0)
         edges = cell_edges(paths.times).cpu().double()
-        t = clock.death_times(edges[nodes.cpu()], edges[nodes.cpu() + 1], torch.rand(n).double())
+        t = timetable.death_times(edges[nodes.cpu()], edges[nodes.cpu() + 1], torch.rand(n).double())
         self.offers.append(Draws(t.to(paths.x), paths.x[nodes, torch.arange(n).to(nodes)]))
         self.chances.append(total[-1].clone())
 
@@ -41,5 +40,5 @@ class Ends:
         ordered = chances.sort(descending=True).values
         cut_off = ordered.cumsum(0) - ordered * torch.arange(1, len(ordered) + 1).to(ordered)
         ceiling = ordered[(cut_off[1:] <= _CLIPPED * ordered.sum()).sum()]
-        t, x = Draws.join(self.offers).at(uniform(len(chances), like=chances) * ceiling < chances)
+        t, x = Draws.join(self.offers).at(torch.rand_like(chances) * ceiling < chances)
         return Draws(t, x.nan_to_num(_FARTHEST).clamp(-_FARTHEST, _FARTHEST))

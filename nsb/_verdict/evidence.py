@@ -1,6 +1,5 @@
 """What raw held-out rows say of the model's deaths, or of its survivors, and what is to blame for a difference."""
 
-import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -69,7 +68,7 @@ def examine(potentials: Potentials, fate: Fate, held_out: Draws, model: Draws, f
         directions = directions * (torch.arange(directions.shape[1]).to(directions) > 0)
     return Evidence(
         Estimate(max(test.kl, 0.0), test.kl_error),
-        _cause(test, fate, held_out, finer, overfit),
+        _cause(potentials, test, fate, held_out, finer, overfit),
         overfit,
         test.auc,
         _outward(directions, train, potentials.dynamics.units) if test.found else None,
@@ -79,18 +78,12 @@ def examine(potentials: Potentials, fate: Fate, held_out: Draws, model: Draws, f
 
 def log_lambda(potentials: Potentials, kind: str, rows: Draws) -> Estimate:
     """The mean of log Λ over deaths, or of log φ(T, ·) over survivors."""
-    rows = rows.to(potentials.offsets)
-    if kind == "survivors":
-        return Estimate.of(potentials.log_final(rows.x))
-    if not potentials.fates.complete:
-        known = potentials.death_learned(*rows) + potentials.death_timing(rows.t)
-        return Estimate.of(known - math.log(potentials.fates.prior_hazard))
-    killing = potentials.dynamics.killing(*rows)
-    values = (potentials.log_death(*rows) - killing.log())[killing > 0]
+    rows = rows.to(potentials.like)
+    values = potentials.log_final(rows.x) if kind == "survivors" else potentials.log_lambda(*rows)
     return Estimate.of(values) if len(values) else Estimate(0.0, 0.0)
 
 
-def _cause(test: Comparison, fate: Fate, held_out: Draws, finer: Draws, overfit: float) -> Cause:
+def _cause(potentials: Potentials, test: Comparison, fate: Fate, held_out: Draws, finer: Draws, overfit: float) -> Cause:
     """The first suspect that accounts for much of the mismatch. The critic, once trained, can score any rows."""
 
     def bound(rows: Draws) -> Estimate:
@@ -100,7 +93,7 @@ def _cause(test: Comparison, fate: Fate, held_out: Draws, finer: Draws, overfit:
     if source.raw is not None:
         if max(overfit, test.copied) > half:
             return "memorising"
-        if half and bound(source.draw(_SCORED)).mean > half:
+        if half and bound(source.shrunk(_SCORED, potentials.weights)).mean > half:
             return "smoothing"
     if half and len(finer.t) >= FEWEST_ENDS:
         mended = Estimate(test.kl, test.kl_error).plus(bound(finer), -1)

@@ -40,12 +40,13 @@ class Measurements:
             "log_phi": paths.log_phi[0].double(),
         }
         if self.twins:
+            found["mean_log_w"] = (chances * (log_worths - log_chances)).sum(0)
             found = {name: values.view(2, -1).mean(0) for name, values in found.items()}
             found["gap"] = twin_gaps(chances, log_worths - log_chances)
         for name, values in found.items():
             self.columns.setdefault(name, []).append(values)
         if self.potentials.fates.killed_mass:
-            self.ends["deaths"].add_deaths(paths, chances[:-1], self.potentials.clock)
+            self.ends["deaths"].add_deaths(paths, chances[:-1], self.potentials.start.timetable)
         if self.potentials.fates.survivors:
             self.ends["survivors"].add_survivors(paths, chances[-1])
 

@@ -2,7 +2,7 @@
 
 import math
 
-from nsb._process.potentials import Fates
+from nsb._process.start import Fates
 
 SHARE = 0.08  # of the least KL, for the sum of the errors that can be measured
 _LARGE_KL = 10.0

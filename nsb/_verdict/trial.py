@@ -2,31 +2,46 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from nsb._process.ensemble import Ensemble, simulate
-from nsb._process.potentials import Fates
+from nsb._process.potentials import Potentials
+from nsb._process.start import Fates
 from nsb._samples.scaled_problem import ScaledProblem
-from nsb._util.draws import Draws
+from nsb._samples.sources import handed_on
+from nsb._util.draws import Draws, Sample
 from nsb._verdict.estimate import Estimate
 from nsb._verdict.evidence import FEWEST_ENDS, Evidence, Fate, examine, log_lambda
 from nsb._verdict.gap import at_zero_step
 from nsb._verdict.measurements import Measurements
 
-_ENDS = 15_000  # of each fate, wanted at full effort
-_PATHS = 60_000  # and the most that are simulated to get them
+_PATHS = 4096  # at full effort, for the killed mass and the KL
+_ENDS = 2000, 12_000  # of each fate: the fewest and the most, and otherwise three for each held-out row
+_MOST_PATHS = 30_000  # that are simulated to get them
 _BATCH = 1024
 _SLIGHT = 0.002
+_CRITIC = 0.3  # its effort
 
 
 class Trial:
-    """The whole process. A leg's figures count by the share of the particles that begin it."""
+    """The whole process. A leg's figures count by the share of the particles that begin it.
 
-    def __init__(self, legs: Sequence[tuple[ScaledProblem, Measurements]], killed_mass: float, steps: int) -> None:
-        self.legs = [_LegTrial(*leg, steps) for leg in legs]
-        self.fates = _fates([scaled for scaled, _ in legs])
+    A later leg begins from the model's own arrivals.
+    """
+
+    def __init__(self, legs: Sequence[tuple[ScaledProblem, Potentials]], killed_mass: float, steps: int, effort: float) -> None:
+        self.legs: list[_LegTrial] = []
+        self.effort = effort
+        for scaled, potentials in legs:
+            if self.legs:
+                before = self.legs[-1]
+                arrivals = Sample(before.ends("survivors", _ENDS[1], effort).to(torch.zeros((), dtype=torch.float32)))
+                scaled = replace(scaled, starts=handed_on(arrivals.draw, before.scaled.dynamics.units, scaled.dynamics.units))
+            self.legs.append(_LegTrial(scaled, potentials, steps, max(round(_PATHS * effort), 256)))
+        self.fates = _fates([leg.scaled for leg in self.legs])
         self.whole = Fates(killed_mass, True, any(fate.kind == "survivors" for fate in self.fates), 1.0)
         self.gap, self.kl, self.least_kl, self.bound, self.kl_change = (
             Estimate.total((getattr(leg, name), leg.scaled.alive) for leg in self.legs)
@@ -54,7 +69,7 @@ class Trial:
             "half_step_kl_change": self.kl_change.mean,
         }
 
-    def evidence(self, effort: float) -> dict[Fate, Evidence]:
+    def evidence(self) -> dict[Fate, Evidence]:
         """For each fate of which both sides have enough rows."""
         found = {}
         for fate in self.fates:
@@ -62,20 +77,23 @@ class Trial:
                 continue
             legs = [self.legs[k] for k in fate.legs]
             shares = [leg.scaled.alive * leg.killed.mean + 1e-300 for leg in legs]
-            model = _pooled([leg.ends(fate.kind, effort) for leg in legs], shares)
+            count = min(max(3 * len(fate.source.held_out.t), _ENDS[0]), _ENDS[1])
+            model = _pooled([leg.ends(fate.kind, count, self.effort) for leg in legs], shares)
             if len(model.t) >= FEWEST_ENDS:
                 finer = _pooled([leg.halved.ends[fate.kind].draw() for leg in legs], shares)
-                found[fate] = examine(legs[0].potentials, fate, fate.source.held_out, model, finer, effort)
+                found[fate] = examine(legs[0].potentials, fate, fate.source.held_out, model, finer, self.effort * _CRITIC)
         return found
 
 
 class _LegTrial:
     """Takes independent paths with the sampler's number of `steps`, and adds twins at that time step and at half."""
 
-    def __init__(self, scaled: ScaledProblem, measured: Measurements, steps: int) -> None:
-        self.scaled, self.measured, self.steps, self.potentials = scaled, measured, steps, measured.potentials
-        paths = len(measured["kl"])
-        whole, self.halved = self._twins(paths // 4, steps), self._twins(paths // 2, 2 * steps)
+    def __init__(self, scaled: ScaledProblem, potentials: Potentials, steps: int, paths: int) -> None:
+        self.scaled, self.potentials, self.steps = scaled, potentials, steps
+        self.measured = measured = Measurements(potentials)
+        for _ in range(4):
+            measured.add(self._simulate(paths // 4, steps))
+        whole, self.halved = self._twins(paths // 4, steps), self._twins(paths // 4, 2 * steps)
         self.gap = at_zero_step(whole["gap"], self.halved["gap"])
         self.killed, self.kl = Estimate.of(measured["killed"]), Estimate.of(measured["kl"])
         self.mass_kl = _coin_kl(scaled.fates.killed_mass, self.killed.mean)
@@ -83,10 +101,10 @@ class _LegTrial:
         self.finely_killed = Estimate.of(self.halved["killed"])
         self.kl_change = self.halved.least_kl().plus(self.least_kl, -1)
 
-    def ends(self, kind: str, effort: float) -> Draws:
-        """A rare fate takes more paths."""
+    def ends(self, kind: str, count: int, effort: float) -> Draws:
+        """About so many. A rare fate takes more paths."""
         ends, paths = self.measured.ends[kind], len(self.measured["kl"])
-        wanted = min(_PATHS * effort, paths * _ENDS * effort / max(len(ends.draw().t), 1))
+        wanted = effort * min(_MOST_PATHS, paths * count / max(len(ends.draw().t), 1))
         for _ in range(round((wanted - paths) / _BATCH)):
             self.measured.add(self._simulate(_BATCH, self.steps))
         return ends.draw()

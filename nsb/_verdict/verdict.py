@@ -6,34 +6,28 @@ from dataclasses import replace
 from typing import Any
 
 from nsb._bridge.report import Report
+from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._verdict.advice import MORE_DATA, Training
 from nsb._verdict.estimate import Estimate
 from nsb._verdict.evidence import Cause, Evidence, Fate
-from nsb._verdict.measurements import Measurements
 from nsb._verdict.tolerances import SHARE, allowed_error, allowed_mass, allowed_mismatch
 from nsb._verdict.trial import Trial
 
-_LONG = 100  # rounds, from which the test has its full effort
-_LEAST_EFFORT = 0.05
 _UNSEEN = 4.0  # n held-out rows measure a KL of δ with the error √(2δ / n), so they can miss about this much over n
 
 
 def judge(
-    legs: Sequence[tuple[ScaledProblem, Measurements]], killed_mass: float, steps: int, training: Training
+    legs: Sequence[tuple[ScaledProblem, Potentials]], killed_mass: float, steps: int, training: Training, effort: float
 ) -> Report:
-    """Each leg's measurements hold independent paths with the sampler's number of `steps`.
-
-    The test's effort follows the rounds, so that a short trial stays short. But no run passes on a slight test.
-    """
-    trial = Trial(legs, killed_mass, steps)
+    """On fresh paths with the sampler's number of `steps`. No run passes with less than the full `effort` of 1."""
+    trial = Trial(legs, killed_mass, steps, effort)
     blank = Report(converged=False, reasons=[], rounds=training.rounds, target_killed_mass=killed_mass)
     if not all(map(math.isfinite, trial.figures().values())):
         return replace(blank, reasons=[f"The process gives non-finite values. {training.advice('training')}"])
-    effort = 1.0 if training.rounds >= _LONG else max(training.rounds / (2 * _LONG), _LEAST_EFFORT)
-    checks = _Checks(trial, trial.evidence(effort), training)
+    checks = _Checks(trial, trial.evidence(), training)
     if effort < 1 and not checks.reasons():
-        checks = _Checks(trial, trial.evidence(1.0), training)
+        return judge(legs, killed_mass, steps, training, 1.0)
     reasons = checks.reasons()
     return replace(blank, converged=not reasons, reasons=reasons, **trial.figures(), **checks.figures())
 

@@ -1,4 +1,4 @@
-"""The timetable of the deaths, and a clock that runs faster where they are frequent."""
+"""The timetable of the deaths, and a reading of the time that runs faster where they are frequent."""
 
 import math
 
@@ -27,11 +27,11 @@ def accumulate(shares: Tensor) -> Tensor:
     return torch.cat([total.new_zeros(1), total / total[-1]])
 
 
-class Clock(nn.Module):
+class Timetable(nn.Module):
     """Holds q(t), the density of the death times, in even bins.
 
-    The clock's reading is the mean of t and of the share of deaths before t. Time steps are even in the reading and
-    the networks take it as their input, so both resolve a short burst of deaths. With survivors given, the clock also
+    Its reading is the mean of t and of the share of deaths before t. Time steps are even in the reading and
+    the networks take it as their input, so both resolve a short burst of deaths. With survivors given, the reading also
     speeds up towards the end, where φ grows sharp.
     """
 
@@ -58,15 +58,20 @@ class Clock(nn.Module):
 
         When few survive, the killing rate grows like 1 / (1 - t) at the end, so the last step is halved repeatedly.
         """
-        inner = (torch.arange(1, steps + 1).to(self.readings) - 0.05 - 0.9 * shift) / steps
+        inner = (torch.arange(1, steps + 1, device=self.density.device) - 0.05 - 0.9 * shift) / steps
         halvings = min(max(math.ceil(-math.log2(survival * steps)), 0), 8)
-        inner = torch.cat([inner, 1 - (1 - inner[-1]) / 2 ** torch.arange(1, halvings + 1).to(inner)])
+        inner = torch.cat([inner, 1 - (1 - inner[-1]) / 2 ** torch.arange(1, halvings + 1, device=inner.device)]).to(self.density)
         return torch.cat([inner.new_zeros(1), invert(self.readings, inner), inner.new_ones(1)]).unique()
 
-    def span(self, steps: int) -> tuple[float, float]:
-        """The times half a step from each end, leaving aside the speed that survivors add."""
-        first, last = invert(accumulate(self.density + 1), self.density.new_tensor([0.5, steps - 0.5]) / steps).tolist()
-        return first, last
+    def left(self, t: Tensor) -> Tensor:
+        """The share of the deaths that come after t. It is summed from the end, so that small shares stay precise."""
+        return interpolate(accumulate(self.density.flip(0)), 1 - t)
+
+    def later_deaths(self, t: Tensor, ranks: Tensor) -> tuple[Tensor, Tensor]:
+        """The times at these `ranks`, in [0, 1], among the deaths after each t, and the share that those deaths are."""
+        left = self.left(t)
+        later = 1 - invert(accumulate(self.density.flip(0)), left[:, None] * (1 - ranks))
+        return torch.maximum(later, t[:, None]), left
 
     def death_times(self, begin: Tensor, end: Tensor, uniform: Tensor) -> Tensor:
         """Draws from q between `begin` and `end`, in double precision on the CPU."""
@@ -75,7 +80,7 @@ class Clock(nn.Module):
 
 
 def _ending(sharpness: float) -> Tensor:
-    """The clock's extra speed, where the prior's variance is `sharpness` times that of the survivors' finest detail."""
+    """The reading's extra speed, where the prior's variance is `sharpness` times that of the survivors' finest detail."""
     left = 1 - (torch.arange(BINS) + 0.5) / BINS
     return 0.75 / (left + 0.005).sqrt() + min(sharpness / 50, 0.4) / (left + 1 / sharpness)
 

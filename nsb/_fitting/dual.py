@@ -1,0 +1,82 @@
+"""The dual on held-out rows, which ranks models with no ground truth. With m the killed mass, it is
+
+    m E log Λ(deaths) + (1 − m) E log φ(T, survivors) − E log φ(0, starts),
+
+which is the exact bridge's KL from the prior, less its KL from the bridge of this Λ.
+"""
+
+from copy import deepcopy
+
+import torch
+from torch import Tensor, nn
+
+from nsb._process.ensemble import simulate
+from nsb._process.potentials import Potentials
+from nsb._samples.scaled_problem import ScaledProblem
+from nsb._samples.sources import Source
+from nsb._util.draws import Draws
+from nsb._verdict.estimate import Estimate
+from nsb._verdict.measurements import Measurements
+
+_STARTS = 8192
+
+
+@torch.no_grad()
+def dual_terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
+    """Samples whose means add up to the dual, if φ is the exact one for Λ."""
+    fates, like = potentials.fates, potentials.like
+    starts = scaled.starts.draw(_STARTS).x.to(like)
+    terms = [-potentials.log_phi(starts.new_zeros(len(starts)), starts)]
+    if fates.killed_mass:
+        terms.append(fates.killed_mass * potentials.log_lambda(*_held_out(scaled.deaths or scaled.starts).to(like)))
+    if scaled.survivors:
+        terms.append(fates.survival * potentials.log_final(_held_out(scaled.survivors).x.to(like)))
+    return terms
+
+
+@torch.no_grad()
+def path_terms(scaled: ScaledProblem, potentials: Potentials, steps: int, pairs: int) -> list[Tensor]:
+    """What an inexact φ adds. With the w of gap.py, the exact log φ(0, ·) is higher by E log w plus the optimality gap.
+
+    The gap counts once more, as the model's own distance from the bridge of its Λ.
+    """
+    twins, times = Measurements(potentials, twins=True), potentials.grid(steps)
+    twins.add(simulate(potentials, scaled.starts.draw(pairs).x.to(times).repeat(2, 1), times))
+    return [(-twins["mean_log_w"] - 2 * twins["gap"]).float()]
+
+
+def _held_out(source: Source) -> Draws:
+    return source.draw(_STARTS) if source.held_out is None else source.held_out
+
+
+def total(terms: list[Tensor]) -> Estimate:
+    return Estimate.total((Estimate.of(each), 1.0) for each in terms if len(each))
+
+
+class Keeper(nn.Module):
+    """A running average of a model's weights, and that average as it was when its dual was highest.
+
+    Every review must be on the same random numbers, so that most of the noise cancels in a gain.
+    """
+
+    def __init__(self, model: nn.ModuleList, terms: list[Tensor]) -> None:
+        super().__init__()
+        self.average, self.best, self.terms = _frozen(model), _frozen(model), [each.cpu() for each in terms]
+
+    @torch.no_grad()
+    def follow(self, model: nn.Module, count: int) -> None:
+        """The k-th weights count as k³, so the early ones fade."""
+        for mean, latest in zip(self.average.parameters(), model.parameters(), strict=True):
+            mean.lerp_(latest, 4 / (count + 4))
+
+    def review(self, terms: list[Tensor]) -> Estimate:
+        """Keep the average, whose `terms` these are, if it is the best so far. Return its gain."""
+        terms = [each.cpu() for each in terms]
+        gain = total([now - then for now, then in zip(terms, self.terms, strict=True)])
+        if gain.mean > 0:
+            self.best, self.terms = _frozen(self.average), terms
+        return gain
+
+
+def _frozen(model: nn.ModuleList) -> nn.ModuleList:
+    return deepcopy(model).requires_grad_(False)

@@ -1,0 +1,153 @@
+"""Mixtures of Gaussians with diagonal covariances, which move with time. They are fitted by expectation-maximisation."""
+
+import math
+import warnings
+from typing import NamedTuple, Self
+
+import torch
+from scipy.cluster.vq import kmeans2, vq
+from torch import Tensor, nn
+
+TERMS = 4  # polynomials of the time, at most
+_ITERATIONS = 20
+_LEAST_LOG_SHARE = -30.0  # smaller shares breed denormal numbers, which slow every product that they enter
+_PRIOR_ROWS = 2.0  # that each component borrows from the others, so that none collapses on a row
+
+
+class Moments(NamedTuple):
+    """Of k components in s coordinates, at any number of times."""
+
+    log_share: Tensor  # (..., k)
+    mean: Tensor  # (..., k, s)
+    variance: Tensor  # (..., k, s)
+
+    def forms(self) -> Tensor:
+        """Each component's weighted log density, as coefficients of (1, y, −y²/2), of shape (..., k, 1 + 2s)."""
+        slope = self.mean / self.variance
+        height = self.log_share - (self.mean * slope + (2 * math.pi * self.variance).log()).sum(-1) / 2
+        return torch.cat([height[..., None], slope, 1 / self.variance], -1)
+
+
+class Slices(NamedTuple):
+    """Rows in g slices of n, each slice at one time."""
+
+    basis: Tensor  # (g, terms): polynomials of the time
+    y: Tensor  # (g, s, n)
+
+
+def hermite(t: Tensor, span: Tensor) -> Tensor:
+    """Polynomials that are orthonormal for Gaussian times of this mean and deviation, along a new last axis."""
+    z = ((t - span[0]) / span[1]).clamp(-3.5, 3.5)
+    return torch.stack([torch.ones_like(z), z, (z * z - 1) / math.sqrt(2), z * (z * z - 3) / math.sqrt(6)], -1)
+
+
+def powers(y: Tensor) -> Tensor:
+    """(1, y, −y²/2), from shape (..., s, n) to (..., 1 + 2s, n)."""
+    return torch.cat([torch.ones_like(y[..., :1, :]), y, y.square() / -2], -2)
+
+
+def soft_maximum(logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """log Σₖ exp(logits) for shape (..., k, n), which is overwritten, then its terms and their sum, up to a factor."""
+    top = logits.detach().amax(-2, keepdim=True)
+    terms = logits.sub_(top).clamp_min_(_LEAST_LOG_SHARE).exp_()
+    total = terms.sum(-2, keepdim=True)
+    return total.log() + top, terms, total
+
+
+def is_gain(changes: Tensor) -> bool:
+    """Whether their mean is above 0 by more than its standard error."""
+    return bool(changes.mean() > changes.std() / math.sqrt(len(changes)))
+
+
+class Mixture(nn.Module):
+    """A law of y given t. Each component's log share, means and log variances are polynomials of the time."""
+
+    table: Tensor
+    kept: Tensor  # (terms, 3): how much of each degree is signal, in the shares, the means and the variances
+
+    def __init__(self, terms: int, size: int, dim: int) -> None:
+        super().__init__()
+        self.terms, self.size, self.dim = terms, size, dim
+        self.register_buffer("table", torch.zeros(terms, size, 1 + 2 * dim, dtype=torch.float32))
+        self.register_buffer("kept", torch.ones(terms, 3, dtype=torch.float32))
+
+    @property
+    def signal(self) -> Tensor:
+        """`kept`, for each term and each column of the table."""
+        return self.kept.repeat_interleave(torch.tensor([1, self.dim, self.dim]), 1)
+
+    def moments(self, basis: Tensor) -> Moments:
+        values = torch.tensordot(basis[..., : self.terms], self.table, 1)
+        share, mean, log_variance = values.split([1, self.dim, self.dim], -1)
+        return Moments(share[..., 0].log_softmax(-1), mean, log_variance.exp())
+
+    def log_prob(self, rows: Slices) -> Tensor:
+        return soft_maximum(self.moments(rows.basis).forms() @ powers(rows.y))[0].flatten()
+
+    def posterior(self, rows: Slices) -> Tensor:
+        """The chance of each component, of shape (g, k, n)."""
+        _, terms, total = soft_maximum(self.moments(rows.basis).forms() @ powers(rows.y))
+        return terms.div_(total)
+
+    def draw(self, basis: Tensor, n: int) -> Tensor:
+        """n draws at each of g times, of shape (g, n, s)."""
+        log_share, mean, variance = self.moments(basis)
+        chosen = torch.multinomial(log_share.exp(), n, replacement=True)[..., None]
+        mean, variance = (each.take_along_dim(chosen, 1) for each in (mean, variance))
+        return mean + variance.sqrt() * torch.randn_like(mean)
+
+    def improve(self, rows: Slices, shares: Tensor, iterations: int = _ITERATIONS) -> Self:
+        """Begin from these `shares` of each row in each component."""
+        features = powers(rows.y).mT
+        for count in range(iterations):
+            self._maximise(rows.basis[:, : self.terms], (self.posterior(rows) if count else shares) @ features, not count)
+        return self
+
+    def _maximise(self, basis: Tensor, sums: Tensor, first: bool) -> None:
+        """One step of Fisher's scoring. Each degree is then shrunk by the share of it that is noise (James–Stein)."""
+        rows, firsts, seconds = sums.split([1, self.dim, self.dim], -1)
+        borrowed, (share, mean, spread) = _PRIOR_ROWS / len(basis), self.table.split([1, self.dim, self.dim], -1)
+        ridge = _PRIOR_ROWS * torch.eye(self.terms).to(basis)
+        root = torch.linalg.cholesky(torch.einsum("gk,gi,gj->kij", rows[..., 0], basis, basis) + ridge)
+
+        def score(part: Tensor, excess: Tensor, unit: Tensor | float, most: float) -> Tensor:
+            step = torch.cholesky_solve(torch.einsum("gi,gks->kis", basis, excess), root).clamp(-most, most)
+            z = root.mT @ (part.transpose(0, 1) + step)
+            kept = (1 - 1 / (z / unit).square().mean((0, 2))).clamp_min(0)
+            kept[0] = 1
+            part.copy_(torch.linalg.solve_triangular(root.mT, z * kept[:, None], upper=True).transpose(0, 1))
+            return kept
+
+        def squares() -> Tensor:
+            centres = torch.tensordot(basis, mean, 1)
+            found = (rows * centres.square() - 2 * (centres * firsts + seconds)).clamp_min(0)
+            return found + borrowed * (found.sum((0, 1)) / rows.sum() + 1e-6)
+
+        if first:
+            share[0], mean[0] = (rows + borrowed).sum(0).log(), firsts.sum(0) / (rows.sum(0) + 1e-6)
+            spread[0] = (squares().sum(0) / (rows + borrowed).sum(0)).log()
+        now = self.moments(basis)
+        self.kept[:, 0] = score(share, rows - now.log_share.exp()[..., None] * rows.sum(1, keepdim=True), 1.0, 0.5)
+        self.kept[:, 1] = score(mean, firsts - rows * now.mean, (spread[0, :, None] / 2).exp(), math.inf)
+        self.kept[:, 2] = score(spread, squares() / now.variance - rows - borrowed, math.sqrt(2), 0.5)
+
+    @classmethod
+    def fit(cls, rows: Slices, size: int) -> Self:
+        """From k-means in time and place."""
+        g, s, n = rows.y.shape
+        points = torch.cat([rows.y / rows.y.std(), rows.basis[:, 1:2, None].expand(-1, -1, n) / 2], 1).mT.flatten(0, 1)
+        with warnings.catch_warnings(action="ignore"):  # of an empty cluster
+            centres, _ = kmeans2(points[torch.randperm(g * n)[: 1000 + 20 * size]].numpy(), size, minit="++")
+        nearest = torch.from_numpy(vq(points.numpy(), centres)[0]).long()
+        shares = torch.zeros(g, size, n).to(rows.y).scatter_(1, nearest.view(g, 1, n), 1.0)
+        return cls(min(g, TERMS), size, s).improve(rows, shares, _ITERATIONS if size > 1 else 8)
+
+    @classmethod
+    def choose(cls, rows: Slices, held_out: Slices, most: int) -> Self:
+        """The size with the best held-out likelihood, looking until two larger ones in a row bring nothing."""
+        best, size, misses = cls.fit(rows, 1), 1, 0
+        while misses < 2 and (size := math.ceil(1.45 * size)) <= most:
+            candidate = cls.fit(rows, size)
+            better = is_gain(candidate.log_prob(held_out) - best.log_prob(held_out))
+            best, misses = (candidate, 0) if better else (best, misses + 1)
+        return best

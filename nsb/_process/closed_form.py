@@ -1,0 +1,173 @@
+"""Gaussian experts, whose means under a linear prior have a closed form.
+
+In coordinates y where the noise is white, let each coordinate follow dy = (c − κy) dt + dW. Let Λ be a product over
+blocks of coordinates, each factor a sum of experts:
+
+    log Λ(t, y) = Σ_blocks log Σₖ exp(aₖ(t) + bₖ(t)·y − ½ pₖ(t)·y²).
+
+The prior's mean of each expert at a later time is a Gaussian integral, and is an expert again.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+from nsb._networks.fields import Field
+from nsb._networks.mixture import Mixture, Moments, hermite, powers, soft_maximum
+
+_WIDEST = 0.9  # an expert may grow with y at this share of the rate at which its integral would diverge
+
+Layout = Sequence[Sequence[int]]  # for each block, the terms, size and dimension of its mixture
+
+
+class Transition(NamedTuple):
+    """After some time, the prior's y is Gaussian with the mean decay · y + offset."""
+
+    decay: Tensor
+    offset: Tensor
+    variance: Tensor
+
+    @classmethod
+    def of(cls, lag: Tensor, pull: Tensor, drift: Tensor) -> "Transition":
+        gathered = (lag[..., None, None] * -pull).expm1() / -pull
+        decay = 1 - pull * gathered
+        return cls(decay, drift * gathered, gathered * (1 + decay) / 2)
+
+    def carried_back(self, forms: Tensor) -> Tensor:
+        """The experts of E[expert(later y) | y]."""
+        height, slope, steep = forms.tensor_split([1, 1 + self.decay.shape[-1]], -1)
+        blur, pull = 1 / (1 + steep * self.variance), slope - steep * self.offset
+        gain = blur.log() + pull.square() * self.variance * blur + (slope + pull) * self.offset
+        factor = blur * self.decay
+        return torch.cat([height + gain.sum(-1, keepdim=True) / 2, pull * factor, steep * factor * self.decay], -1)
+
+
+class Block(nn.Module):
+    """One factor of Λ = Q / Vφ̂. It is a mixture that fits Q, over the prior's Gaussian marginal, and then tilted.
+
+    Each expert has a tilt of its own, and all share another. A tilt is linear in the standardised y and its square,
+    which keeps the dual well conditioned.
+    """
+
+    prior: Tensor  # κ, c, and the mean and variance of the starts
+    units: Tensor
+
+    def __init__(self, terms: int, size: int, dim: int) -> None:
+        super().__init__()
+        self.mixture, self.whole = Mixture(terms, size, dim), Mixture(terms, 1, dim)
+        self.tilts = nn.Parameter(torch.zeros(terms, size + 1, 1 + 2 * dim))
+        self.register_buffer("prior", torch.ones(4, dim))
+        self.register_buffer("units", torch.zeros_like(self.tilts))
+
+    def begin(self, mixture: Mixture, whole: Mixture, prior: Tensor) -> None:
+        """At small noise the ends hardly respond to a tilt, so its unit is larger."""
+        self.mixture, self.whole, self.prior, dim = mixture, whole, prior, mixture.dim
+        spreads = torch.cat([each.table[0, :, 1 + dim :] for each in (mixture, whole)]).exp()
+        units = 1 + spreads / Transition.of(prior.new_ones(()), *prior[:2]).variance
+        self.units[:] = torch.cat([units[-1].mean().expand(len(units), 1), units, units], 1)
+        self.units[:, :-1] *= mixture.signal[:, None] * (mixture.size > 1)
+
+    def forms(self, t: Tensor, basis: Tensor) -> Tensor:
+        """The tilt of an expert is a + b·z − ½ p·(z² − 1), for its standardised z."""
+        dim, (decay, offset, noise) = self.mixture.dim, Transition.of(t, *self.prior[:2])
+        marginal = Moments(0 * t[..., None], decay * self.prior[2] + offset, decay.square() * self.prior[3] + noise)
+        experts, whole = self.mixture.moments(basis), self.whole.moments(basis)
+        mean, variance = (torch.cat(pair, -2) for pair in zip(experts[1:], whole[1:], strict=True))
+        tilts = torch.tensordot(basis[..., : len(self.tilts)], self.tilts * self.units, 1)
+        height, slope, steep = tilts.split([1, dim, dim], -1)
+        slope, steep = slope * variance.rsqrt(), steep / variance
+        centring = (steep * ((variance - mean.square()) / 2) - slope * mean).sum(-1, keepdim=True)
+        own, shared = torch.cat([height + centring, slope + steep * mean, steep], -1).split([self.mixture.size, 1], -2)
+        rest, steep = (experts.forms() - marginal.forms() + own + shared).split([1 + dim, dim], -1)
+        least = _WIDEST / (noise + 0.01)
+        return torch.cat([rest, least * (softplus(steep / least + 1, beta=20) - 1)], -1)
+
+
+class Sums(NamedTuple):
+    """At each of g times, log Σⱼ exp(heightⱼ) Π_blocks Σₖ expertⱼₖ(y), with y = x @ axes."""
+
+    axes: Tensor
+    heights: Tensor  # (g, j)
+    forms: list[Tensor]  # for each block, (g, j, k, 1 + 2s)
+
+    def at(self, times: slice) -> "Sums":
+        return Sums(self.axes, self.heights[times], [each[times] for each in self.forms])
+
+    def summed(self) -> "Sums":
+        """One sum, whose terms are these g sums of one term."""
+        return Sums(self.axes, self.heights.T, [each.transpose(0, 1) for each in self.forms])
+
+    def value(self, x: Tensor) -> Tensor:
+        """From shape (g, n, d) to (g, n)."""
+        return self._terms(x)[1][0][:, 0].expand(x.shape[:2])
+
+    def field(self, x: Tensor) -> Field:
+        blocks, (value, shares, total) = self._terms(x)
+        if not blocks:
+            return Field(value[:, 0].expand(x.shape[:2]), torch.zeros_like(x))
+        grads, shares = [], (shares / total)[:, :, None]
+        for forms, (y, _, terms, sums) in zip(self.forms, blocks, strict=True):
+            slope, steep = (forms[..., 1:].flatten(1, 2).mT @ (terms * (shares / sums)).flatten(1, 2)).chunk(2, 1)
+            grads.append(slope - steep * y)
+        return Field(value[:, 0], torch.cat(grads, 1).mT @ self.axes.T)
+
+    def _terms(self, x: Tensor) -> tuple[list[tuple[Tensor, ...]], tuple[Tensor, ...]]:
+        """Each block's coordinates and soft maximum over k, and then the soft maximum over j."""
+        parts = (x @ self.axes).mT.split([each.shape[-1] // 2 for each in self.forms], 1) if self.forms else []
+        blocks = [
+            (y, *soft_maximum((forms.flatten(1, 2) @ powers(y)).unflatten(1, forms.shape[1:3])))
+            for forms, y in zip(self.forms, parts, strict=True)
+        ]
+        return blocks, soft_maximum(sum((each[1][:, :, 0] for each in blocks), self.heights[..., None].clone()))
+
+
+class Experts(nn.Module):
+    """log Λ, or log φ(T, ·). With no blocks it is 0. Unless it is `moving`, it does not depend on the time."""
+
+    frame: Tensor
+    unit: Tensor  # of each angle by which the frame turns
+    drift: Tensor  # of x, at 0
+    span: Tensor
+    turning = False
+
+    def __init__(self, dim: int, layout: Layout, moving: bool) -> None:
+        super().__init__()
+        self.layout, self.moving, dim = layout, moving, dim if layout else 0
+        self.blocks: Sequence[Block] = nn.ModuleList(Block(*each) for each in layout)  # type: ignore
+        self.turn = nn.Parameter(torch.zeros(dim, dim))
+        for name, shape in {"frame": (dim, dim), "unit": (dim, dim), "drift": (dim,), "span": (2,)}.items():
+            self.register_buffer(name, torch.ones(shape))
+
+    @property
+    def size(self) -> int:
+        """The numbers in one term at one time."""
+        return 1 + sum(math.prod(each.tilts.shape[1:]) for each in self.blocks)
+
+    def axes(self) -> Tensor:
+        """The frame, turned by Cayley's rotation, which keeps the noise white."""
+        if not self.turning:
+            return self.frame
+        skew = (self.turn - self.turn.T) * self.unit
+        identity = torch.eye(len(skew)).to(skew)
+        return self.frame @ torch.linalg.solve(identity + skew, identity - skew)
+
+    @torch.no_grad()
+    def freeze(self) -> None:
+        self.frame, self.turning = self.axes(), False
+        self.turn.zero_()
+
+    def forward(self, t: Tensor, later: Tensor, heights: Tensor) -> Sums:
+        """log Σⱼ exp(heightⱼ) E[Λ(laterⱼ, X) | Xₜ = x], for t of shape (g,) and the others of shape (g, j)."""
+        if not self.blocks:
+            return Sums(self.frame, heights.logsumexp(1, keepdim=True), [])
+        own, axes = later if self.moving else later.new_ones(1, 1), self.axes()
+        basis, drifts = hermite(own, self.span), (self.drift @ axes).split([each[2] for each in self.layout])
+        forms = [
+            Transition.of(later - t[:, None], block.prior[0], drift).carried_back(block.forms(own, basis))
+            for block, drift in zip(self.blocks, drifts, strict=True)
+        ]
+        return Sums(axes, heights, forms)

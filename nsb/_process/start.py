@@ -1,0 +1,111 @@
+"""The potentials from which proportional fitting starts. They are exact for a linear prior with a constant V."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from numpy.polynomial.legendre import leggauss
+from torch import Tensor, nn
+
+from nsb._process.closed_form import Experts, Layout, Sums
+from nsb._process.timetable import Timetable, interpolate
+
+KNOTS = 13  # of c
+NEVER = -1e4  # the logarithm of zero, kept finite so that differences of logarithms stay defined
+# With a killed mass of exactly 1, φ(T) = 1 would need Λ = ∞, so this share is left to survive.
+LEAST_SURVIVAL = 1e-6
+_NODES = 16  # of the quadrature over the time of death
+_NUMBERS = 2**20  # in the experts that are made at once
+
+
+@dataclass(frozen=True)
+class Fates:
+    """What the problem fixes of the particles' ends."""
+
+    killed_mass: float
+    deaths: bool
+    survivors: bool
+    prior_hazard: float  # V̄: a typical V, times the horizon
+    missing: str | None = None  # "times" or "places", if the deaths are only half known
+
+    @property
+    def timed(self) -> bool:
+        return self.deaths and self.missing != "times"
+
+    @property
+    def placed(self) -> bool:
+        return self.deaths and self.missing != "places"
+
+    @property
+    def complete(self) -> bool:
+        return self.timed and self.placed
+
+    @property
+    def survival(self) -> float:
+        return max(1 - self.killed_mass, LEAST_SURVIVAL)
+
+
+class Start(nn.Module):
+    """G = log VΛ and φ, as sums of Gaussian experts. With q the density of the death times, and c piecewise linear,
+
+        G(t, x) = log q(t) + c(t) + deaths(t, x),
+        φ(t, x) = e^(−V̄(T − t)) E[exp survivors(X_T) | x] + ∫ₜᵀ e^(−V̄(s − t)) E[exp G(s, Xₛ) | x] ds.
+
+    The two terms of φ are its surviving and its dying part. If no times of death are known, q and c are constant.
+    """
+
+    quadrature: Tensor
+
+    def __init__(self, timetable: Timetable, fates: Fates, dim: int, deaths: Layout, survivors: Layout) -> None:
+        super().__init__()
+        self.timetable, self.fates = timetable, fates
+        self.deaths, self.survivors = Experts(dim, deaths, fates.timed), Experts(dim, survivors, False)
+        hazard = fates.prior_hazard
+        odds = math.log(max(fates.killed_mass, 1e-30) / fates.survival)
+        odds += 0 if fates.timed else math.log(hazard / -math.expm1(-hazard)) - hazard
+        self.offsets = nn.Parameter(torch.full((KNOTS if fates.timed else 1,), odds))
+        nodes, weights = map(torch.from_numpy, leggauss(_NODES))
+        self.register_buffer("quadrature", torch.stack([1 + nodes, weights]) / 2, persistent=False)
+        self.float()
+
+    def offset(self, t: Tensor) -> Tensor:
+        """c(t). Known times of death undo the prior's own thinning."""
+        if not self.fates.killed_mass:
+            return torch.full_like(t, NEVER)
+        if not self.fates.timed:
+            return self.offsets.expand_as(t)
+        return interpolate(self.offsets, self.timetable(t)) + self.fates.prior_hazard * (t - 1)
+
+    def log_death(self, t: Tensor) -> Sums:
+        return self.deaths(t, t[:, None], (self.timetable.log_density(t) + self.offset(t))[:, None])
+
+    def surviving(self, t: Tensor) -> Sums:
+        return self.survivors(t, torch.ones_like(t)[:, None], self.fates.prior_hazard * (t[:, None] - 1))
+
+    def dying(self, t: Tensor) -> Sums:
+        return self.deaths(t, *self.dying_terms(t))
+
+    def dying_terms(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The times of death and their log weights, by Gauss–Legendre quadrature in the rank of the time."""
+        later, left = self.timetable.later_deaths(t, self.quadrature[0])
+        log_weights = (left[:, None] * self.quadrature[1]).log().clamp_min(NEVER)
+        return later, log_weights + self.offset(later) - self.fates.prior_hazard * (later - t[:, None])
+
+    def freeze(self) -> None:
+        self.deaths.freeze()
+        self.survivors.freeze()
+        self.zero_grad()
+        self.requires_grad_(False)
+
+    def by_time(self, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
+        """Apply a function of shapes (g,) and (g, m, d) to n rows. Those with one time share their experts."""
+        t, order = t.sort(stable=True)
+        ranks = torch.arange(len(t), device=t.device) - torch.searchsorted(t, t)
+        width = max(math.ceil(len(t) / max(int((ranks == 0).sum()), 1)), 1)
+        slots = ranks % width
+        groups, times = (slots == 0).cumsum(0) - 1, t[slots == 0]
+        padded = x.new_zeros(len(times), width, x.shape[1]).index_put((groups, slots), x[order])
+        most = max(_NUMBERS // (_NODES * self.deaths.size + self.survivors.size), 1)
+        found = torch.cat(list(map(function, times.split(most), padded.split(most))))
+        return found[groups, slots][order.argsort()]

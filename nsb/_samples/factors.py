@@ -1,0 +1,153 @@
+"""The law of the ends as a product of Gaussian mixtures, each on its own block of coordinates.
+
+One mixture on all the coordinates needs a component for every combination of independent modes, and cannot afford a
+thin curve among noisy coordinates. So independent components are found, and those that depend on each other are
+grouped. Held-out rows choose between those blocks and a single one.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from nsb._networks.mixture import Mixture, Slices, hermite, is_gain
+from nsb._networks.pursuit import independent_axes, strength
+from nsb._util.draws import Draws, Sample
+
+FEWEST = 50  # with fewer rows than this, nothing can be held out
+_ROWS = 32_000
+_SLICES = 32
+_MOST_EXPERTS = 256
+_ROWS_EACH = 20  # that an expert needs
+_SIGNIFICANT = 60.0  # for χ² with 16 degrees of freedom: one pair in two million, by chance
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The mixtures are laws of y = x @ axes, in which the prior's noise is white. `wholes` have one component each."""
+
+    axes: Tensor
+    span: Tensor  # the mean and deviation of the times
+    mixtures: list[Mixture]
+    wholes: list[Mixture]
+
+    def draw(self, t: Tensor) -> Draws:
+        y = torch.cat([each.draw(hermite(t, self.span), 1)[:, 0] for each in self.mixtures], 1)
+        return Draws(t, torch.linalg.solve(self.axes, y, left=False))
+
+    @property
+    def thickness(self) -> float:
+        """The components' typical deviation in their thinnest direction, over that of the noise in unit time."""
+        moments = [each.moments(hermite(self.span[0], self.span)) for each in self.mixtures]
+        return min(float((each.log_share.exp() @ each.variance.amin(1).log() / 2).exp()) for each in moments)
+
+    @property
+    def freedom(self) -> float:
+        """The number of parameters that the rows had to fix."""
+        angles = len(self.axes) * (len(self.axes) - 1) / 2
+        return angles + sum(each.size * float(each.signal.sum()) for each in self.mixtures)
+
+
+class _Rows(NamedTuple):
+    """Of which a part is held out, and then all together."""
+
+    fitted: Slices
+    checked: Slices
+    every: Slices
+
+    def along(self, axes: Tensor) -> "_Rows":
+        return _Rows(*(Slices(basis, axes.T @ y) for basis, y in self))
+
+
+def sliced(rows: Draws, count: int) -> Draws:
+    """Times of shape (g,) and places of shape (g, n, d), in at most `count` slices of rows that are close in time."""
+    count = min(count, len(rows.t)) if rows.t.max() > rows.t.min() else 1
+    rows = rows.at(slice(len(rows.t) // count * count))
+    t, x = rows.at(rows.t.argsort().view(count, -1))
+    return Draws(t.mean(1), x)
+
+
+def factorise(sample: Sample, whitener: Tensor, effort: float) -> Factors:
+    """x @ whitener has white noise. With less than the full `effort` of 1, fewer rows and components are used."""
+    t, x = sample.some(max(round(_ROWS * effort), 8 * len(whitener)))
+    span, held = torch.stack([t.mean(), t.std(correction=0) + 0.01]), max(len(t) // 4, 1)
+    parts = [sliced(Draws(t, x).at(each), _SLICES) for each in (slice(held - len(t), None), slice(held), slice(None))]
+    rows = _Rows(*(Slices(hermite(t, span), (x @ whitener).mT) for t, x in parts))
+    most = min(math.ceil(_MOST_EXPERTS * effort**2), len(t) // _ROWS_EACH) if len(t) >= FEWEST else 1
+    best = [_block(rows, torch.eye(len(whitener)), most)]
+    if most > 1 and len(blocks := _blocks(rows.fitted)) > 1:
+        fits = [_block(rows, axes, most) for axes in blocks]
+        if len(plain := [axes for axes, mixture, _ in fits if mixture.size == 1]) > 1:
+            fits = [*(each for each in fits if each[1].size > 1), _block(rows, torch.cat(plain, 1), 1)]
+        best = fits if is_gain(sum(each[2] for each in fits) - best[0][2]) else best
+    mixtures, wholes = [], []
+    for axes, mixture, _ in best:
+        every = rows.along(axes).every
+        mixtures.append(mixture.improve(every, mixture.posterior(every)))
+        wholes.append(Mixture.fit(every, 1))
+    return Factors(whitener @ torch.cat([axes for axes, *_ in best], 1), span, mixtures, wholes)
+
+
+def _block(rows: _Rows, axes: Tensor, most: int) -> tuple[Tensor, Mixture, Tensor]:
+    """Axes of this span in which the components are nearly diagonal, the mixture, and its held-out log densities."""
+    for size in (1, min(most, 8)):
+        fitted = rows.along(axes).fitted
+        axes = axes @ _common_axes(Mixture.fit(fitted, size), fitted)
+    fitted, checked, _ = rows.along(axes)
+    mixture = Mixture.choose(fitted, checked, most)
+    return axes, mixture, mixture.log_prob(checked)
+
+
+def _common_axes(mixture: Mixture, rows: Slices) -> Tensor:
+    """Flury's common principal components, by damped Newton steps on all the angles, from those of the pooled scatter."""
+    roots, means = mixture.posterior(rows).sqrt().unbind(1), mixture.moments(rows.basis).mean.unbind(1)
+    residuals = (((rows.y.mT - mean[:, None]) * root[..., None]).flatten(0, 1) for root, mean in zip(roots, means, strict=True))
+    scatters, counts = torch.stack([each.T @ each for each in residuals]), torch.stack(roots).square().sum((1, 2))
+    axes, identity = torch.linalg.eigh(scatters.sum(0)).eigenvectors, torch.eye(mixture.dim)
+    for _ in range(30 * (mixture.size > 1)):
+        turned = axes.T @ (scatters + scatters.sum(0) / counts.sum() + 1e-6 * identity) @ axes
+        variances = turned.diagonal(dim1=1, dim2=2)[..., None]
+        pull = torch.tensordot(counts, turned / variances, 1)
+        stiffness = torch.tensordot(counts, variances / variances.mT + variances.mT / variances - 2, 1)
+        angles = (pull - pull.T) / (stiffness + 0.02 * counts.sum())
+        axes = axes @ torch.matrix_exp(0.7 * angles)
+    return axes
+
+
+def _blocks(rows: Slices) -> list[Tensor]:
+    """Orthonormal axes for each group of independent components. The Gaussian ones that stand alone form one group."""
+    y = (rows.y.mT - Mixture.fit(rows, 1).moments(rows.basis).mean).flatten(0, 1)
+    variances, principal = torch.linalg.eigh(y.T @ y / len(y))
+    whitener = principal / variances.clamp_min(1e-6).sqrt()
+    white = (y @ whitener).view(len(rows.y), -1, len(whitener))
+    axes = whitener @ independent_axes((white / white.square().mean((1, 2), keepdim=True).sqrt()).flatten(0, 1))
+    z = _standardised(rows, axes)
+    shaped = strength(z.flatten(0, 1)) > _SIGNIFICANT
+    if not shaped.any():
+        return []
+    _, groups = connected_components((_dependence(z) > _SIGNIFICANT) & (shaped | shaped[:, None]))
+    groups = torch.from_numpy(groups)
+    members = [(groups == each).nonzero()[:, 0] for each in groups[shaped].unique()]
+    # The nearest orthonormal axes, with a completion. Only their blocks' spans matter.
+    spans = torch.cat([torch.linalg.qr(axes[:, each]).Q for each in members], 1)
+    left, _, right = torch.linalg.svd(spans)
+    blocks = [*(left[:, : len(right)] @ right).split([len(each) for each in members], 1), left[:, len(right) :]]
+    return [each for each in blocks if each.shape[1]]
+
+
+def _standardised(rows: Slices, axes: Tensor) -> Tensor:
+    """Of shape (g, n, d), with the mean 0 and the variance 1 at every time."""
+    rows = Slices(rows.basis, axes.T @ rows.y)
+    _, mean, variance = Mixture.fit(rows, 1).moments(rows.basis)
+    return (rows.y.mT - mean) / variance.sqrt()
+
+
+def _dependence(z: Tensor) -> Tensor:
+    """For each pair of coordinates of z, of shape (g, n, d), a χ² of their independence within the slices."""
+    waves = torch.stack([z.cos(), z.sin(), (2 * z).cos(), (2 * z).sin()], -1)
+    waves = torch.linalg.qr((waves - waves.mean(1, keepdim=True)).flatten(0, 1).transpose(0, 1)).Q
+    count, flat = waves.shape[1], waves.transpose(0, 1).flatten(1)
+    return count * (flat.T @ flat).square().view(z.shape[2], 4, -1, 4).sum((1, 3))
