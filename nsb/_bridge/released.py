@@ -1,6 +1,6 @@
 """The potentials of formats 1 and 2, which have no experts in closed form. They are evaluated, and never trained."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
@@ -80,6 +80,16 @@ class ReleasedPotentials(Potentials):
 
     def death_learned(self, t: Tensor, x: Tensor) -> Tensor:
         return super().death_learned(t.clamp(*self.fates.span), x)
+
+
+def checkpoint_legs(state: dict[str, Any], fates: Fates, killing: Tensor, shape: Shape) -> list[dict[str, Any]]:
+    """The legs of a checkpoint, in the form in which a bridge has them.
+
+    Format 1 stores no shape and no fates, so those follow from the run's `shape`, and its `killing` at the probes.
+    """
+    implied = {"shape": asdict(shape), "fates": asdict(fates) | {"prior_hazard": max(float(killing.mean()), 1e-12)}}
+    legs = [implied | each for each in (state, *state.get("later", []))]
+    return [{"fates": each["fates"], "potentials": {"shape": each["shape"], "state": each["potentials"]}} for each in legs]
 
 
 def _is_new(name: str) -> bool:

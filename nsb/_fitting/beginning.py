@@ -1,6 +1,7 @@
 """Fitting the start: the bridge of the nearest linear prior, whose dual needs no simulation."""
 
 import math
+from collections.abc import Iterator
 from copy import deepcopy
 from typing import Any
 
@@ -17,30 +18,49 @@ from nsb._process.potentials import Potentials
 from nsb._process.start import Start
 from nsb._samples.factors import Factors
 from nsb._samples.scaled_problem import ScaledProblem
-from nsb._samples.sources import Source
 from nsb._util.draws import Draws
 from nsb._util.errors import TrainingError
 from nsb._util.random import private_randomness
 
 _RATE = 0.02
+_WIDEST = 0.9
+_WORTH = 10.0  # rounds of the ascent, at most, for a linear prior that is 1 nat from the true one
 _MOST_GROWTH = 2.0  # a drift that spreads paths faster than this is not linear for long
 _UPDATES = 16  # in each round of the schedule
+_WORK = 2400
+_SLIGHT = 0.001  # a gain, as a share of the dual, that is still worth these cheap updates
+_TERMS = 2**19
 _SLICES, _ROWS = 32, 32  # of a batch: its times, and the rows at each
 
 
-def begin(scaled: ScaledProblem, shape: Shape, make: Make | None, most_rounds: int, shared: bool) -> tuple[Potentials, float]:
-    """The potentials, with networks that correct nothing yet, and their dual. Deaths that are `shared` get no experts."""
-    found = [each and each.factors for each in (None if shared else scaled.deaths, scaled.survivors)]
-    layouts = [[(each.terms, each.size, each.dim) for each in factors.mixtures] if factors else [] for factors in found]
-    start = Start(deepcopy(scaled.timetable), scaled.fates, shape.dim, *layouts)
-    for experts, factors in zip((start.deaths, start.survivors), found, strict=True):
-        if factors:
-            _place(experts, factors, scaled)
-    return _ascend(scaled, Potentials(scaled.dynamics, start, shape, make), Schedule.up_to(most_rounds))
+def beginnings(scaled: ScaledProblem, shape: Shape, make: Make | None, most_rounds: int, shared: bool) -> list[Potentials]:
+    """Potentials whose networks correct nothing yet: those with no experts, and those of the nearest linear prior.
+
+    Deaths that are `shared` with other legs get no experts.
+    """
+
+    def potentials(*ends: Factors | None) -> Potentials:
+        layouts = ([(each.terms, each.size, each.dim) for each in end.mixtures] if end else [] for end in ends)
+        return Potentials(scaled.dynamics, Start(deepcopy(scaled.timetable), scaled.fates, shape.dim, *layouts), shape, make)
+
+    found = [potentials(None, None)]
+    if any(ends := [each.factors if each else None for each in (None if shared else scaled.deaths, scaled.survivors)]):
+        found.append(fitted := potentials(*ends))
+        pairs = zip((fitted.start.deaths, fitted.start.survivors), ends, strict=True)
+        misfit = max(_place(experts, factors, scaled) for experts, factors in pairs if factors)
+        # The farther the prior is from the linear one, the less a close fit to that is worth.
+        affordable = _WORK / (fitted.start.deaths.count + _UPDATES + _WORK * misfit / _WORTH)
+        _ascend(scaled, fitted, Schedule.up_to(min(most_rounds, math.ceil(affordable)), 2, _SLIGHT))
+    for each in found:
+        each.start.freeze()
+    return found
 
 
-def _place(experts: Experts, factors: Factors, scaled: ScaledProblem) -> None:
-    """Begin at the mixture that fits the ends. Along each of its axes the prior's drift is regressed on the place."""
+def _place(experts: Experts, factors: Factors, scaled: ScaledProblem) -> float:
+    """Begin at the mixture that fits the ends. Along each of its axes the prior's drift is regressed on the place.
+
+    Return the KL between the prior and that linear one.
+    """
     axes, starts = factors.axes, scaled.starts.draw(4096).x @ factors.axes
     y, drift = scaled.probes.x @ axes, scaled.dynamics.drift(*scaled.probes) @ axes
     pull = (-((y - y.mean(0)) * drift).mean(0) / (y.var(0) + 1e-6)).clamp_min(-_MOST_GROWTH)
@@ -55,19 +75,25 @@ def _place(experts: Experts, factors: Factors, scaled: ScaledProblem) -> None:
     ratios = squares.outer(torch.cat([share.exp() @ (1 / variance) for share, _, variance in moments]))
     experts.unit = (ratios + ratios.T - 2).clamp_min(0.01).rsqrt() / 4
     experts.frame, experts.span, experts.turning = axes, factors.span, True
+    # Under any other prior an expert that grows may have no mean at all.
+    noise, white = scaled.dynamics.noise(*scaled.probes), torch.randn_like(y)
+    misses = drift + pull * y - prior[1], noise.times(noise.transposed_times(white @ axes.T)) @ axes - white
+    misfit = torch.cat(misses, 1).square().sum(1).mean() / 2
+    experts.growth = _WIDEST / (1 + misfit)
     experts.drift = torch.linalg.solve(axes.T, prior[1])
+    return float(misfit)
 
 
-def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -> tuple[Potentials, float]:
+def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -> None:
     def terms(model: Any) -> list[Tensor]:
         with private_randomness():
             return dual_terms(scaled, model[0])
 
     model, done = nn.ModuleList([potentials]), 0
-    keeper, optimiser = Keeper(model, terms(model)), torch.optim.Adam(potentials.start.parameters(), betas=(0.9, 0.99))
+    keeper, optimiser = Keeper(model, terms(model), moved=True), torch.optim.Adam(potentials.start.parameters(), betas=(0.9, 0.99))
     while done < schedule.rounds:
         optimiser.param_groups[0]["lr"] = _RATE * schedule.pace(done)
-        for count, batch in enumerate(zip(*map(_batches, (scaled.starts, scaled.deaths or scaled.starts, scaled.survivors or scaled.starts)), strict=True)):
+        for count, batch in enumerate(_batches(scaled)):
             optimiser.zero_grad()
             with torch.enable_grad():
                 (-_dual(potentials.start, *batch)).backward()
@@ -78,25 +104,28 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
         if schedule.is_check(done := done + 1):
             schedule.review(done, keeper.review(terms(keeper.average)), total(keeper.terms).mean)
     potentials.start.load_state_dict(keeper.best[0].get_submodule("start").state_dict())
-    potentials.start.freeze()
-    return potentials, total(keeper.terms).mean
 
 
-def _batches(source: Source) -> list[Draws]:
-    """Each has a slice of rows that are close in time, and share their experts, from every part of the horizon."""
-    t, x = source.shrunk(_SLICES * _UPDATES * _ROWS, source.factors.freedom if source.factors else 0)
-    rows = t.argsort().view(_SLICES, _UPDATES, _ROWS).take_along_dim(torch.rand(_SLICES, _UPDATES, 1).argsort(1), 1)
-    return [Draws(t[each].mean(1), x[each]) for each in rows.unbind(1)]
+def _batches(scaled: ScaledProblem) -> Iterator[tuple[Tensor, Draws, Tensor]]:
+    """Starts, deaths and survivors. The deaths come in slices that are close in time, from every part of the horizon.
+
+    A slice stands at the time that has its rank under q, so c does not follow the chance in the times.
+    """
+    ends = (scaled.starts, scaled.deaths or scaled.starts, scaled.survivors or scaled.starts)
+    starts, (t, x), survivors = (each.shrunk(_SLICES * _UPDATES * _ROWS, each.factors.freedom if each.factors else 0) for each in ends)
+    slices = torch.rand(_UPDATES, _SLICES).argsort(0) + _UPDATES * torch.arange(_SLICES)
+    times = scaled.timetable.later_deaths(t.new_zeros(1), (slices.flatten() + torch.rand(slices.numel())) / slices.numel())[0]
+    deaths = map(Draws, times.view(slices.shape), x[t.argsort().view(-1, _ROWS)[slices]])
+    return zip(starts.x.chunk(_UPDATES), deaths, survivors.x.chunk(_UPDATES), strict=True)
 
 
-def _dual(start: Start, starts: Draws, deaths: Draws, survivors: Draws) -> Tensor:
-    """Up to a constant. The experts at the deaths' times and at the quadrature's are made in one call."""
-    zero, x = starts.t.new_zeros(1), starts.x.flatten(0, 1)[None]
-    later, heights = (each[0] for each in start.dying_terms(zero))
-    t, later = torch.cat([deaths.t, 0 * later]), torch.cat([deaths.t, later])
-    dying = start.deaths(t, later[:, None], torch.cat([start.offset(deaths.t), heights])[:, None])
-    surviving = start.surviving(torch.cat([zero, zero + 1]))
-    log_phi = torch.logaddexp(surviving.at(slice(1)).value(x), dying.at(slice(_SLICES, None)).summed().value(x))
-    log_final = surviving.at(slice(1, 2)).value(survivors.x.flatten(0, 1)[None])
-    log_death = dying.at(slice(_SLICES)).value(deaths.x)
-    return start.fates.killed_mass * log_death.mean() + start.fates.survival * log_final.mean() - log_phi.mean()
+def _dual(start: Start, starts: Tensor, deaths: Draws, survivors: Tensor) -> Tensor:
+    """Up to a constant. The slices' own times are the quadrature's, so no error of a fixed rule can be exploited."""
+    t, offset, fates = deaths.t, start.offset(deaths.t), start.fates
+    starts = starts[: max(_TERMS // (_SLICES * start.deaths.count), 4 * _ROWS)]  # each of them meets every slice
+    heights = torch.cat([offset, offset - fates.prior_hazard * t - math.log(_SLICES)])
+    dying = start.deaths(torch.cat([t, 0 * t]), t.repeat(2)[:, None], heights[:, None])
+    surviving = start.surviving(t.new_tensor([1.0, 0.0]))
+    log_phi = surviving.at(slice(1, 2)).value(starts[None]).logaddexp(dying.at(slice(_SLICES, None)).summed().value(starts[None]))
+    log_death, log_final = dying.at(slice(_SLICES)).value(deaths.x), surviving.at(slice(1)).value(survivors[None])
+    return fates.killed_mass * log_death.mean() + fates.survival * log_final.mean() - log_phi.mean()

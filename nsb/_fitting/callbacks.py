@@ -10,7 +10,6 @@ from typing import Any
 from lightning.pytorch import Callback
 
 from nsb._fitting.checkpoint import Checkpoints
-from nsb._fitting.solver import Solver
 
 _SHOWN = {"killed_mass": "killed {:.3f}", "kl": "KL {:.3g}", "path_error": "path error {:.2%}"}
 
@@ -21,31 +20,16 @@ def is_watched() -> bool:
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 
 
-class EachRound(Callback):
-    """Lightning reads one batch ahead, so its last batch may hold no round."""
-
-    def on_train_start(self, trainer: Any, solver: Any) -> None:
-        self.seen = solver.rounds_done
-
-    def on_train_batch_end(self, trainer: Any, solver: Any, *_: Any) -> None:
-        if solver.rounds_done > self.seen:
-            self.seen = solver.rounds_done
-            self.after_round(solver)
-
-    def after_round(self, solver: Solver) -> None:
-        raise NotImplementedError
-
-
-class Saving(EachRound):
+class Saving(Callback):
     """A checkpoint after the first round, after the last, and at most every so many seconds between them."""
 
     def __init__(self, checkpoints: Checkpoints, path: Path, seconds: float) -> None:
         self.checkpoints, self.path, self.seconds = checkpoints, path, seconds
         self.saved_at, self.behind = -math.inf, False
 
-    def after_round(self, solver: Solver) -> None:
+    def on_train_batch_end(self, trainer: Any, solver: Any, *_: Any) -> None:
         self.behind = True
-        if solver.rounds_done == solver.schedule.rounds or time.monotonic() - self.saved_at >= self.seconds:
+        if solver.is_done or time.monotonic() - self.saved_at >= self.seconds:
             self._save()
 
     def on_train_end(self, *_: Any) -> None:
@@ -57,11 +41,10 @@ class Saving(EachRound):
         self.saved_at, self.behind = time.monotonic(), False
 
 
-class Progress(EachRound):
+class Progress(Callback):
     bar: Any = None
 
     def on_train_start(self, trainer: Any, solver: Any) -> None:
-        super().on_train_start(trainer, solver)
         with warnings.catch_warnings(action="ignore"):  # a notebook without ipywidgets gets the plain bar, and advice
             from tqdm.auto import tqdm
 
@@ -69,13 +52,13 @@ class Progress(EachRound):
         self.bar = tqdm(
             desc="Training",
             total=solver.schedule.rounds,
-            initial=self.seen,
+            initial=solver.rounds_done,
             # A notebook's widget takes the place of a bare {bar}.
             bar_format="{desc} {bar} round {n}/{total} [{elapsed}<{remaining}]{postfix}",
             mininterval=0.2 if is_watched() else 10,
         )
 
-    def after_round(self, solver: Solver) -> None:
+    def on_train_batch_end(self, trainer: Any, solver: Any, *_: Any) -> None:
         self.latest |= solver.history[-1]
         self.bar.total = solver.schedule.rounds
         shown = (form.format(self.latest[key]) for key, form in _SHOWN.items() if key in self.latest)

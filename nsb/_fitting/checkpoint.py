@@ -9,8 +9,10 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from nsb._bridge.released import checkpoint_legs
 from nsb._bridge.saved_prior import differences, probe
 from nsb._fitting.solver import Solver
+from nsb._networks.network import Shape
 from nsb._problem.marginals import Law, Points
 from nsb._problem.problem import Problem
 from nsb._util.archive import Archive
@@ -74,7 +76,7 @@ class Checkpoints:
             if then.get("own_network") != now.get("own_network"):
                 return ["it was begun with " + ("your own network" if "own_network" in then else "nsb's own network")]
             free = {self.key(key) for key in asdict(self.solver.settings).keys() - self.solver.stated}
-            free = free if _inherits(then) else set()
+            free = set() if "latest" in then["solver"] else free  # formats 1 and 2 had other defaults
             found = [
                 f"{key} was {value!r} and is now {now['settings'][key]!r}"
                 for key, value in then["settings"].items()
@@ -93,22 +95,19 @@ class Checkpoints:
         if found := self._changes(then, path):
             raise InputError(f"cannot resume the run in {path.parent}: {'; '.join(found)}. Undo that, or change out=")
         with _ARCHIVE.blaming(path):
-            settings = {key: then["settings"][self.key(key)] for key in asdict(self.solver.settings)}
-            self.solver.restore({"settings": settings} | then["solver"])
-            self.identity["settings"] |= {self.key(key): value for key, value in settings.items()}
-            if _inherits(then):
-                self.identity["inherited"] = True
+            if (state := then["solver"]).get("latest"):
+                self.solver.restore(state)
+            else:
+                width, depth, experts = (then["settings"][self.key(key)] for key in ("width", "depth", "experts"))
+                first = self.solver.scaled[0]
+                legs = checkpoint_legs(state, first.fates, first.dynamics.killing(*first.probes), Shape.of(len(self.solver.columns), width, depth, experts))
+                self.solver.take_over(legs, state["history"], len(state["history"]) >= state["schedule"]["rounds"])
             return int(then["threads"])
 
     def _has_units(self, stored: list[dict[str, Any]]) -> bool:
         pairs = zip(stored, self.units, strict=True)
         gaps = [torch.stack([then["shift"] - now.shift, then["scale"] - now.scale]) / now.scale for then, now in pairs]
         return bool(torch.cat(gaps).abs().max() < 1e-3)  # another processor rounds differently
-
-
-def _inherits(checkpoint: dict[str, Any]) -> bool:
-    """Whether its run began in format 1, which had other defaults, and so keeps them."""
-    return "shape" not in checkpoint["solver"] or bool(checkpoint.get("inherited"))
 
 
 def read_entry(path: Path, name: str) -> Any:

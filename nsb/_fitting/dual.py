@@ -31,7 +31,7 @@ def dual_terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
         terms.append(fates.killed_mass * potentials.log_lambda(*_held_out(scaled.deaths or scaled.starts).to(like)))
     if scaled.survivors:
         terms.append(fates.survival * potentials.log_final(_held_out(scaled.survivors).x.to(like)))
-    return terms
+    return [each.cpu() for each in terms]
 
 
 @torch.no_grad()
@@ -42,7 +42,7 @@ def path_terms(scaled: ScaledProblem, potentials: Potentials, steps: int, pairs:
     """
     twins, times = Measurements(potentials, twins=True), potentials.grid(steps)
     twins.add(simulate(potentials, scaled.starts.draw(pairs).x.to(times).repeat(2, 1), times))
-    return [(-twins["mean_log_w"] - 2 * twins["gap"]).float()]
+    return [(-twins["mean_log_w"] - 2 * twins["gap"]).float().cpu()]
 
 
 def _held_out(source: Source) -> Draws:
@@ -54,14 +54,15 @@ def total(terms: list[Tensor]) -> Estimate:
 
 
 class Keeper(nn.Module):
-    """A running average of a model's weights, and that average as it was when its dual was highest.
+    """A running average of a model's weights, and the best that this average has been.
 
     Every review must be on the same random numbers, so that most of the noise cancels in a gain.
     """
 
-    def __init__(self, model: nn.ModuleList, terms: list[Tensor]) -> None:
+    def __init__(self, model: nn.ModuleList, terms: list[Tensor], moved: bool = False) -> None:
         super().__init__()
-        self.average, self.best, self.terms = _frozen(model), _frozen(model), [each.cpu() for each in terms]
+        self.average, self.best, self.moved = _frozen(model), _frozen(model), moved
+        self.terms = self.latest = terms  # of the best, and of the last review
 
     @torch.no_grad()
     def follow(self, model: nn.Module, count: int) -> None:
@@ -70,11 +71,14 @@ class Keeper(nn.Module):
             mean.lerp_(latest, 4 / (count + 4))
 
     def review(self, terms: list[Tensor]) -> Estimate:
-        """Keep the average, whose `terms` these are, if it is the best so far. Return its gain."""
-        terms = [each.cpu() for each in terms]
-        gain = total([now - then for now, then in zip(terms, self.terms, strict=True)])
-        if gain.mean > 0:
-            self.best, self.terms = _frozen(self.average), terms
+        """Keep the average, whose `terms` these are, if it is the best so far. Return its gain since the last review.
+
+        Once training has `moved` from where it began, more of it gets the benefit of the doubt.
+        """
+        lead, gain = (total([now - then for now, then in zip(terms, each, strict=True)]) for each in (self.terms, self.latest))
+        if lead.mean > -lead.error * self.moved:
+            self.best, self.terms, self.moved = _frozen(self.average), terms, True
+        self.latest = terms
         return gain
 
 

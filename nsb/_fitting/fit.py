@@ -54,7 +54,7 @@ def fit(
         logger: A Lightning logger or a list of them, for the settings, each round's metrics and the report.
         callbacks: A Lightning callback or a list of them. A round is an epoch of one batch.
         out: A folder for checkpoints, the bridge and its report. Without it, nsb writes no files.
-        resume: Go on from the checkpoint in `out`, if there is one. A finished run is only loaded.
+        resume: Go on from the checkpoint in `out`, if there is one. A run that did all its rounds is only loaded.
         settings: steps, paths, batch, updates, source_updates, learning_rate, width, depth and experts, which
             docs/configs.md explains.
 
@@ -83,8 +83,9 @@ def fit(
             checkpoints = Checkpoints.of(solver, problem)
             if folder.checkpoint.exists():
                 checkpoints.restore(folder.checkpoint)
-            if folder.finished:
+            if folder.finished and solver.is_done:
                 return load(folder.path, problem.prior, network).to(precise)
+            folder.report.unlink(missing_ok=True)  # of a run that a callback stopped
             between.append(Saving(checkpoints, folder.checkpoint, _CHECKPOINT_SECONDS))
         if shown:
             between.append(Progress())

@@ -31,7 +31,6 @@ class Guests:
         options["devices"] = 1 if device.type == "cpu" else [device.index or 0]
         if self.callbacks:
             options |= {"logger": self.loggers or False, "log_every_n_steps": 1}
-            options |= {"max_epochs": -1, "limit_train_batches": 1}
             options |= {key: any(isinstance(each, kind) for each in self.callbacks) for key, kind in _SWITCHES.items()}
         return options
 
@@ -45,7 +44,7 @@ class Guests:
 
 
 class _Publishing(Callback):
-    """Puts each round's metrics where loggers and callbacks look for them, and ends the epochs."""
+    """Puts each round's metrics where loggers and callbacks look for them."""
 
     def on_train_start(self, trainer: Any, solver: Any) -> None:
         for logger in trainer.loggers:
@@ -56,9 +55,6 @@ class _Publishing(Callback):
         solver.log_dict({key: float(value) for key, value in metrics.items()}, logger=False, batch_size=1)
         for logger in trainer.loggers:
             logger.log_metrics(dict(metrics), step=solver.rounds_done)
-        # The solver steps its optimisers out of Lightning's sight, and ModelCheckpoint waits for global_step to move.
-        trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.increment_completed()
-        trainer.should_stop |= solver.rounds_done >= solver.schedule.rounds
 
 
 def _listed(given: Any, kind: type, name: str, home: str) -> list[Any]:

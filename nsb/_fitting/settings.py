@@ -18,7 +18,7 @@ _SHORT = 40  # rounds
 class Settings:
     """docs/configs.md explains each."""
 
-    rounds: int = 450  # at most, unless they are stated
+    rounds: int = 308  # at most, unless they are stated
     steps: int = 24
     paths: int = 512
     batch: int = 1024
@@ -52,7 +52,7 @@ class Settings:
         return cls(**({"steps": round(min(max(cls.steps, *thin, *stiff), _MOST_STEPS))} | chosen))
 
     def shape(self, dim: int) -> Shape:
-        return Shape(dim, self.width, self.depth, self.experts, frames=max(dim, 8))
+        return Shape.of(dim, self.width, self.depth, self.experts)
 
 
 def effort(rounds: int) -> float:

@@ -1,4 +1,4 @@
-"""Iterative proportional fitting as a LightningModule: each training step is one round."""
+"""Iterative proportional fitting as a LightningModule: each epoch is one round."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.saved_leg import pack_potentials, unpack_potentials
-from nsb._fitting.beginning import begin
+from nsb._fitting.beginning import beginnings
 from nsb._fitting.dual import Keeper, dual_terms, path_terms, total
 from nsb._fitting.finish import Outline, finished, unfinished
 from nsb._fitting.lambda_step import death_losses, mass_errors, survivor_losses
@@ -25,14 +25,15 @@ from nsb._networks.custom import Make, checked_network
 from nsb._networks.density_ratio import make_optimiser
 from nsb._problem.problem import Problem
 from nsb._process.ensemble import Ensemble, Targets, feynman_kac, simulate
-from nsb._samples.scaled_problem import scale
+from nsb._samples.scaled_problem import ScaledProblem, scale
 from nsb._samples.sources import kept_starts
 from nsb._util.errors import TrainingError
 from nsb._util.random import stream
 
 _LARGEST_GRADIENT = 10.0
-_DAMPING = 0.3  # of the update of c, which one batch of paths measures only roughly
+_DAMPING = 0.6  # of the update of c, which one batch of paths measures only roughly
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
+_TOLERATED_LAG = 0.5  # at which Λ learns at half the rate
 _WORSE = 4.0  # a round is undone if it raises 1 + lag by this factor over the last few rounds
 
 
@@ -51,7 +52,7 @@ class Solver(LightningModule):
         **settings: Any,
     ) -> None:
         super().__init__()
-        self.automatic_optimization = False
+        self.automatic_optimization, self.strict_loading = False, False
         chosen, self.seed, self.columns = Settings.check(settings), check_seed(seed), problem.columns
         check_size(problem, chosen)
         self.make = None if network is None else checked_network(network, problem.dim)
@@ -59,8 +60,8 @@ class Solver(LightningModule):
             self.scaled = scale(problem, effort(chosen.get("rounds", Settings.rounds)), begin)
             self.starts = kept_starts(problem.starts, problem.dim)
         self.settings, self.stated, self.killed_mass = Settings.of(self.scaled, **chosen), set(chosen), problem.killed_mass
-        rounds = self.settings.rounds
-        self.schedule = Schedule(rounds, rounds) if "rounds" in chosen else Schedule.up_to(rounds)
+        rounds, self.exact = self.settings.rounds, all(each.dynamics.has_closed_form for each in self.scaled)
+        self.schedule = Schedule(rounds, rounds) if "rounds" in chosen else Schedule.up_to(rounds, 1 if self.exact else 3)
         self.legs: Any = nn.ModuleList()
         self.history: list[dict[str, float]] = []
         self._optimiser: torch.optim.Optimizer | None = None
@@ -70,14 +71,21 @@ class Solver(LightningModule):
     def rounds_done(self) -> int:
         return len(self.history)
 
+    @property
+    def is_done(self) -> bool:
+        return self.rounds_done >= self.schedule.rounds
+
     def prepare(self) -> None:
         """Fit the closed form from which the rounds start, unless that is done."""
         if len(self.legs):
             return
         shape, shared = self.settings.shape(len(self.columns)), len(self._sharing()) > 1
         with stream(self.seed, "start"), self._few_threads():
-            self.legs = self._tied([begin(each, shape, self.make, self.settings.rounds, shared)[0] for each in self.scaled])
-            self.keeper = Keeper(self.legs, self._dual(self.legs))
+            choices = [beginnings(each, shape, self.make, self.settings.rounds, shared) for each in self.scaled]
+            duals = [[self._dual(scaled, leg) for leg in legs] for scaled, legs in zip(self.scaled, choices, strict=True)]
+        best = [max(zip(*each, strict=True), key=lambda pair: total(pair[1]).mean - float(pair[1][-1].var()) / 4 / scaled.alive) for scaled, *each in zip(self.scaled, choices, duals, strict=True)]
+        self.legs = self._tied([leg for leg, _ in best])
+        self.keeper = Keeper(self.legs, [term for _, terms in best for term in terms], moved=not self.exact)
 
     def _sharing(self) -> list[int]:
         """With places of death but no times, Λ is one function of the place in these legs, up to a factor."""
@@ -95,35 +103,32 @@ class Solver(LightningModule):
             self._optimiser.load_state_dict(self._optimiser_state)
         return self._optimiser
 
-    def train_dataloader(self) -> Iterator[int]:
-        while self.rounds_done < self.schedule.most_rounds:
-            yield self.rounds_done
+    def train_dataloader(self) -> list[int]:
+        return [0]
 
     def training_step(self, *_: Any) -> None:
-        if self.rounds_done >= self.schedule.rounds:  # Lightning reads one batch ahead
-            return
         with stream(self.seed, "round", self.rounds_done, self.global_rank), self._few_threads():
             self.history.append({"round": self.rounds_done + 1, **self._round()})
             if self.schedule.is_check(self.rounds_done):
-                gain = self.keeper.review(terms := self._dual(self.keeper.average))
-                self.schedule.review(self.rounds_done, gain, total(self.keeper.terms).mean)
-                self.history[-1]["dual"] = total(terms).mean
-        self.trainer.should_stop |= self.rounds_done >= self.schedule.rounds
+                self.history[-1]["dual"] = self._check()
+        self.optimizers().step()  # type: ignore[union-attr]  # with no gradients, only to count the round as a step
+        self.trainer.should_stop |= self.is_done
 
     def _round(self) -> dict[str, float]:
         """One round of proportional fitting, in every leg. docs/method.md follows it step by step."""
         paths, targets = zip(*map(self._simulate, range(len(self.legs))), strict=True)
         metrics = self._measure(paths, targets)
-        if self.history and 1 + metrics["lag"] > _WORSE * min(1 + each["lag"] for each in self.history[-3:]):
+        recent = self.history[self.schedule.first :][-3:]
+        if any(1 + metrics["lag"] > _WORSE * (1 + each["lag"]) for each in recent):
             return metrics | self._undo()
-        self.keeper.follow(self.legs, self.rounds_done)
+        self.keeper.follow(self.legs, self.rounds_done - self.schedule.first)
         pace = self.schedule.pace(self.rounds_done)
         # Λ must not run ahead of φ, or the two chase each other.
-        rates = [pace * self.settings.learning_rate / slowing for slowing in (1, 1 + metrics["lag"])]
+        rates = [pace * self.settings.learning_rate / slowing for slowing in (1, 1 + (metrics["lag"] / _TOLERATED_LAG) ** 2)]
         losses = self._descend(rates, self._phi_losses(paths, targets), self._source_losses(paths))
         for leg, own in zip(self.legs, paths, strict=True):
             if leg.fates.killed_mass:
-                leg.start.offsets += _DAMPING * pace * self._agreed(mass_errors(leg.start, own))
+                leg.start.offsets += _DAMPING * self._agreed(mass_errors(leg.start, own))
         return metrics | losses | {"learning_rate": rates[0]}
 
     def _simulate(self, k: int) -> tuple[Ensemble, Targets]:
@@ -185,14 +190,18 @@ class Solver(LightningModule):
         sums = self._read(torch.stack(seen).sum(0), ["the loss of log φ", "the loss of log Λ̂", "a gradient"]).tolist()
         return {"phi_loss": sums[0] / self.settings.updates, "lambda_hat_loss": sums[1] / self.settings.source_updates}
 
-    def _dual(self, legs: Any) -> list[Tensor]:
+    def _check(self) -> float:
+        """Measure the dual of the averaged weights. It decides what is kept, and whether to go on."""
+        terms = [term for each in zip(self.scaled, self.keeper.average, strict=True) for term in self._dual(*each)]
+        gain = self.keeper.review(terms)
+        self.schedule.review(self.rounds_done, gain, total(self.keeper.terms).mean)
+        return total(terms).mean
+
+    def _dual(self, scaled: ScaledProblem, leg: Any) -> list[Tensor]:
         """Every check, on every rank, uses the same random numbers."""
         with stream(self.seed, "check"):
-            return [
-                scaled.alive * term
-                for scaled, leg in zip(self.scaled, legs, strict=True)
-                for term in dual_terms(scaled, leg) + path_terms(scaled, leg, self.settings.steps, self.settings.paths)
-            ]
+            terms = dual_terms(scaled, leg) + path_terms(scaled, leg, self.settings.steps, self.settings.paths)
+        return [scaled.alive * each for each in terms]
 
     def _own(self, count: float) -> int:
         """This rank's part of a number of rows."""
@@ -244,20 +253,35 @@ class Solver(LightningModule):
         self.prepare()
         models = {"latest": self.legs, "average": self.keeper.average, "best": self.keeper.best}
         return {name: [pack_potentials(leg) for leg in legs] for name, legs in models.items()} | {
-            "terms": self.keeper.terms,
+            "terms": [self.keeper.terms, self.keeper.latest],
+            "moved": self.keeper.moved,
             "optimiser": self._optimiser.state_dict() if self._optimiser else self._optimiser_state,
             "schedule": asdict(self.schedule),
             "history": self.history,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Call before training starts. The networks become the stored ones, whatever today's defaults would be."""
-        self.settings, self.history = replace(self.settings, **state.get("settings", {})), list(state["history"])
+        """Call before training starts."""
         with stream(self.seed, "restore"):
             self.legs, average, best = (self._unpacked(state[name]) for name in ("latest", "average", "best"))
-        self.keeper = Keeper(average, state["terms"])
-        self.keeper.best = best.requires_grad_(False)
+        self.keeper = Keeper(average, state["terms"][0], state["moved"])
+        self.keeper.best, self.keeper.latest = best.requires_grad_(False), state["terms"][1]
         self._optimiser_state, self.schedule = state["optimiser"], Schedule(**state["schedule"])
+        self.history = list(state["history"])
+
+    def take_over(self, legs: list[dict[str, Any]], history: list[dict[str, float]], done: bool) -> None:
+        """Go on from a run of another method. The rounds begin anew, and its `legs` are kept until they are beaten."""
+        self.prepare()
+        with stream(self.seed, "restore"):
+            theirs = self._unpacked(legs)
+        terms = [term for each in zip(self.scaled, theirs, strict=True) for term in self._dual(*each)]
+        if done or total(terms).mean > total(self.keeper.terms).mean:
+            self.keeper.best, self.keeper.terms = theirs, terms
+        self.history, first = list(history), len(history)
+        self.schedule = replace(self.schedule, first=first)
+        if done or "rounds" not in self.stated:
+            self.schedule.rounds = first if done else first + self.schedule.rounds
+            self.schedule.most_rounds += first
 
     def _unpacked(self, trees: list[dict[str, Any]]) -> nn.ModuleList:
         pairs = zip(trees, self.scaled, strict=True)

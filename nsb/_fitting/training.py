@@ -6,6 +6,8 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -17,8 +19,9 @@ from nsb._util.errors import TrainingError
 from nsb._util.random import private_randomness
 
 with private_environment():  # importing Lightning sets variables
-    from lightning.pytorch import Trainer
+    from lightning.pytorch import LightningModule, Trainer
     from lightning.pytorch.callbacks import LambdaCallback
+    from lightning.pytorch.plugins.environments import LightningEnvironment
 
     from nsb._fitting.solver import Solver
 
@@ -35,7 +38,8 @@ def complete(
 ) -> Bridge:
     """Run the remaining rounds, finish on `device` and save the bridge. `launch` gives the Trainer's options."""
     try:
-        if solver.rounds_done < solver.schedule.rounds:
+        if not solver.is_done:
+            solver.prepare()
             with launch as options:
                 train(solver, callbacks, **options)
     except TrainingError as error:
@@ -55,12 +59,13 @@ def train(solver: Solver, callbacks: Sequence[Any] = (), **options: Any) -> Trai
     with _unobtrusive() as restore_handlers, private_randomness(), private_environment():
         # Lightning's handler of SIGTERM ignores the caller's wishes, and can deadlock several ranks.
         options["callbacks"] = [LambdaCallback(on_train_start=restore_handlers), *callbacks]
-        switches: dict[str, Any] = dict.fromkeys(_UNUSED, False) | {"max_epochs": 1}
+        switches: dict[str, Any] = dict.fromkeys(_UNUSED, False) | {"max_epochs": -1}
         trainer = Trainer(**(switches | options))
         try:
-            if solver.rounds_done < solver.schedule.rounds:
+            if not solver.is_done:
                 solver.prepare()
-                trainer.fit(solver)
+                with _counters(solver, switches) as path:
+                    trainer.fit(solver, ckpt_path=path, weights_only=True)
         except SystemExit as stop:  # Lightning's answer to both signals, with status 0 for SIGTERM
             if trainer.received_sigterm:
                 raise SystemExit(128 + signal.SIGTERM) from None
@@ -71,6 +76,34 @@ def train(solver: Solver, callbacks: Sequence[Any] = (), **options: Any) -> Trai
             if trainer.world_size > 1 and torch.distributed.is_initialized():
                 torch.distributed.destroy_process_group()  # the next run of a sweep makes its own
     return trainer
+
+
+@contextmanager
+def _counters(solver: Solver, switches: dict[str, Any]) -> Iterator[Path | None]:
+    """A checkpoint of Lightning's, after as many epochs and steps as the solver has done rounds.
+
+    It is the only public way to set those counters, by which callbacks name their files.
+    """
+    if not solver.rounds_done:
+        yield None
+        return
+    trainer = Trainer(accelerator="cpu", plugins=[LightningEnvironment()], **switches | {"max_epochs": solver.rounds_done})
+    trainer.fit(_Idle(), [0])
+    with TemporaryDirectory() as folder:
+        trainer.save_checkpoint(path := Path(folder, "counters.ckpt"))
+        yield path
+
+
+class _Idle(LightningModule):
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        self.automatic_optimization = False
+        return torch.optim.SGD([torch.zeros(())])
+
+    def training_step(self, *_: Any) -> None:
+        self.optimizers().step()  # type: ignore[union-attr]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["optimizer_states"] = []
 
 
 @contextmanager

@@ -36,8 +36,11 @@ class Slices(NamedTuple):
 
 
 def hermite(t: Tensor, span: Tensor) -> Tensor:
-    """Polynomials that are orthonormal for Gaussian times of this mean and deviation, along a new last axis."""
-    z = ((t - span[0]) / span[1]).clamp(-3.5, 3.5)
+    """Polynomials that are orthonormal for Gaussian times of the mean span[0] and the deviation span[1].
+
+    They stand still before span[2] and after span[3], where no data hold them.
+    """
+    z = (t.clamp(span[2], span[3]) - span[0]) / span[1]
     return torch.stack([torch.ones_like(z), z, (z * z - 1) / math.sqrt(2), z * (z * z - 3) / math.sqrt(6)], -1)
 
 

@@ -25,6 +25,10 @@ class Shape:
     frequency: float = 0.0  # if positive, the first layer's units are sines
     stretch: Sequence[float] | None = None  # of each coordinate of x, on its way in
 
+    @classmethod
+    def of(cls, dim: int, width: int, depth: int, experts: int) -> "Shape":
+        return cls(dim, width, depth, experts, frames=max(dim, 8))
+
 
 class Network(nn.Module):
     """f(s, x) = log Σₖ exp(scaleₖ eₖ + shiftₖ), with eₖ = Σⱼ aₖⱼ(s) (rⱼ·x)² + bₖ(s)·x + MLPₖ(s, x, |x|²).

@@ -19,7 +19,7 @@ from torch.nn.functional import softplus
 from nsb._networks.fields import Field
 from nsb._networks.mixture import Mixture, Moments, hermite, powers, soft_maximum
 
-_WIDEST = 0.9  # an expert may grow with y at this share of the rate at which its integral would diverge
+_CACHED = 2**18  # terms that are evaluated at once
 
 Layout = Sequence[Sequence[int]]  # for each block, the terms, size and dimension of its mixture
 
@@ -71,9 +71,10 @@ class Block(nn.Module):
         self.units[:] = torch.cat([units[-1].mean().expand(len(units), 1), units, units], 1)
         self.units[:, :-1] *= mixture.signal[:, None] * (mixture.size > 1)
 
-    def forms(self, t: Tensor, basis: Tensor) -> Tensor:
+    def forms(self, t: Tensor, span: Tensor, growth: Tensor) -> Tensor:
         """The tilt of an expert is a + b·z − ½ p·(z² − 1), for its standardised z."""
-        dim, (decay, offset, noise) = self.mixture.dim, Transition.of(t, *self.prior[:2])
+        dim, basis = self.mixture.dim, hermite(t, span)
+        decay, offset, noise = Transition.of(t.clamp(span[2], span[3]), *self.prior[:2])
         marginal = Moments(0 * t[..., None], decay * self.prior[2] + offset, decay.square() * self.prior[3] + noise)
         experts, whole = self.mixture.moments(basis), self.whole.moments(basis)
         mean, variance = (torch.cat(pair, -2) for pair in zip(experts[1:], whole[1:], strict=True))
@@ -83,8 +84,8 @@ class Block(nn.Module):
         centring = (steep * ((variance - mean.square()) / 2) - slope * mean).sum(-1, keepdim=True)
         own, shared = torch.cat([height + centring, slope + steep * mean, steep], -1).split([self.mixture.size, 1], -2)
         rest, steep = (experts.forms() - marginal.forms() + own + shared).split([1 + dim, dim], -1)
-        least = _WIDEST / (noise + 0.01)
-        return torch.cat([rest, least * (softplus(steep / least + 1, beta=20) - 1)], -1)
+        unit = Transition.of(t, *self.prior[:2]).variance + 0.01
+        return torch.cat([rest, (softplus(steep * unit + growth, beta=20) - growth) / unit], -1)
 
 
 class Sums(NamedTuple):
@@ -103,26 +104,37 @@ class Sums(NamedTuple):
 
     def value(self, x: Tensor) -> Tensor:
         """From shape (g, n, d) to (g, n)."""
-        return self._terms(x)[1][0][:, 0].expand(x.shape[:2])
+        return torch.cat([self._field(each, False).value for each in self._chunks(x)], 1)
 
     def field(self, x: Tensor) -> Field:
-        blocks, (value, shares, total) = self._terms(x)
-        if not blocks:
-            return Field(value[:, 0].expand(x.shape[:2]), torch.zeros_like(x))
+        found = [self._field(each, True) for each in self._chunks(x)]
+        return found[0] if len(found) == 1 else Field(*(torch.cat(each, 1) for each in zip(*found, strict=True)))
+
+    def _chunks(self, x: Tensor) -> tuple[Tensor, ...]:
+        most = max((each[..., 0].numel() for each in self.forms), default=1)
+        return x.split(max(_CACHED // max(most, 1), 32), 1) if x.is_cpu else (x,)
+
+    def _field(self, x: Tensor, with_grad: bool) -> Field:
+        if not self.forms:
+            return Field(self.heights.logsumexp(1, keepdim=True).expand(x.shape[:2]), torch.zeros_like(x))
+        parts = (x @ self.axes).mT.split([each.shape[-1] // 2 for each in self.forms], 1)
+        logits, slopes = self.heights[..., None], []
+        for forms, y in zip(self.forms, parts, strict=True):
+            value, terms, total = soft_maximum((forms.flatten(1, 2) @ powers(y)).unflatten(1, forms.shape[1:3]))
+            logits = logits + value[:, :, 0]
+            slopes.append((forms[..., 1:], terms, total))
+        value, shares, total = soft_maximum(logits)
+        if not with_grad:
+            return Field(value[:, 0], x)
         grads, shares = [], (shares / total)[:, :, None]
-        for forms, (y, _, terms, sums) in zip(self.forms, blocks, strict=True):
-            slope, steep = (forms[..., 1:].flatten(1, 2).mT @ (terms * (shares / sums)).flatten(1, 2)).chunk(2, 1)
+        for y, (forms, terms, total) in zip(parts, slopes, strict=True):
+            if forms.shape[2] > forms.shape[3]:  # the same sum, in the order with the smaller middle
+                found = (forms.mT @ terms * (shares / total)).sum(1)
+            else:
+                found = forms.flatten(1, 2).mT @ (terms * (shares / total)).flatten(1, 2)
+            slope, steep = found.chunk(2, 1)
             grads.append(slope - steep * y)
         return Field(value[:, 0], torch.cat(grads, 1).mT @ self.axes.T)
-
-    def _terms(self, x: Tensor) -> tuple[list[tuple[Tensor, ...]], tuple[Tensor, ...]]:
-        """Each block's coordinates and soft maximum over k, and then the soft maximum over j."""
-        parts = (x @ self.axes).mT.split([each.shape[-1] // 2 for each in self.forms], 1) if self.forms else []
-        blocks = [
-            (y, *soft_maximum((forms.flatten(1, 2) @ powers(y)).unflatten(1, forms.shape[1:3])))
-            for forms, y in zip(self.forms, parts, strict=True)
-        ]
-        return blocks, soft_maximum(sum((each[1][:, :, 0] for each in blocks), self.heights[..., None].clone()))
 
 
 class Experts(nn.Module):
@@ -132,6 +144,7 @@ class Experts(nn.Module):
     unit: Tensor  # of each angle by which the frame turns
     drift: Tensor  # of x, at 0
     span: Tensor
+    growth: Tensor  # an expert may grow with y at this share of the rate at which its integral would diverge
     turning = False
 
     def __init__(self, dim: int, layout: Layout, moving: bool) -> None:
@@ -139,8 +152,12 @@ class Experts(nn.Module):
         self.layout, self.moving, dim = layout, moving, dim if layout else 0
         self.blocks: Sequence[Block] = nn.ModuleList(Block(*each) for each in layout)  # type: ignore
         self.turn = nn.Parameter(torch.zeros(dim, dim))
-        for name, shape in {"frame": (dim, dim), "unit": (dim, dim), "drift": (dim,), "span": (2,)}.items():
+        for name, shape in {"frame": (dim, dim), "unit": (dim, dim), "drift": (dim,), "span": (4,), "growth": ()}.items():
             self.register_buffer(name, torch.ones(shape))
+
+    @property
+    def count(self) -> int:
+        return max(sum(size for _, size, _ in self.layout), 1)
 
     @property
     def size(self) -> int:
@@ -165,9 +182,9 @@ class Experts(nn.Module):
         if not self.blocks:
             return Sums(self.frame, heights.logsumexp(1, keepdim=True), [])
         own, axes = later if self.moving else later.new_ones(1, 1), self.axes()
-        basis, drifts = hermite(own, self.span), (self.drift @ axes).split([each[2] for each in self.layout])
+        drifts = (self.drift @ axes).split([each[2] for each in self.layout])
         forms = [
-            Transition.of(later - t[:, None], block.prior[0], drift).carried_back(block.forms(own, basis))
+            Transition.of(later - t[:, None], block.prior[0], drift).carried_back(block.forms(own, self.span, self.growth))
             for block, drift in zip(self.blocks, drifts, strict=True)
         ]
         return Sums(axes, heights, forms)

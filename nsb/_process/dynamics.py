@@ -84,6 +84,13 @@ class Dynamics:
         """Copies of the potentials share their prior, since users' functions may not copy."""
         return self
 
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether σ and V are constant, and the drift is a constant plus a multiple of x."""
+        matrix = self._matrix
+        isotropic = matrix is None or torch.allclose(matrix, matrix[0, 0] * torch.eye(len(matrix)).to(matrix))
+        return self._noise is not None and self._offset is not None and isotropic and not callable(self.prior.killing)
+
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         if self._offset is None:
             drift = self.prior.drift_at(*self._outward(t, x))

@@ -15,7 +15,7 @@ KNOTS = 13  # of c
 NEVER = -1e4  # the logarithm of zero, kept finite so that differences of logarithms stay defined
 # With a killed mass of exactly 1, φ(T) = 1 would need Λ = ∞, so this share is left to survive.
 LEAST_SURVIVAL = 1e-6
-_NODES = 16  # of the quadrature over the time of death
+_NODES = 10  # of the quadrature over the time of death
 _NUMBERS = 2**20  # in the experts that are made at once
 
 
@@ -84,13 +84,10 @@ class Start(nn.Module):
         return self.survivors(t, torch.ones_like(t)[:, None], self.fates.prior_hazard * (t[:, None] - 1))
 
     def dying(self, t: Tensor) -> Sums:
-        return self.deaths(t, *self.dying_terms(t))
-
-    def dying_terms(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """The times of death and their log weights, by Gauss–Legendre quadrature in the rank of the time."""
+        """By Gauss–Legendre quadrature in the rank of the time of death."""
         later, left = self.timetable.later_deaths(t, self.quadrature[0])
         log_weights = (left[:, None] * self.quadrature[1]).log().clamp_min(NEVER)
-        return later, log_weights + self.offset(later) - self.fates.prior_hazard * (later - t[:, None])
+        return self.deaths(t, later, log_weights + self.offset(later) - self.fates.prior_hazard * (later - t[:, None]))
 
     def freeze(self) -> None:
         self.deaths.freeze()

@@ -30,7 +30,7 @@ class Factors:
     """The mixtures are laws of y = x @ axes, in which the prior's noise is white. `wholes` have one component each."""
 
     axes: Tensor
-    span: Tensor  # the mean and deviation of the times
+    span: Tensor  # of the times, as `hermite` takes it
     mixtures: list[Mixture]
     wholes: list[Mixture]
 
@@ -73,16 +73,17 @@ def sliced(rows: Draws, count: int) -> Draws:
 def factorise(sample: Sample, whitener: Tensor, effort: float) -> Factors:
     """x @ whitener has white noise. With less than the full `effort` of 1, fewer rows and components are used."""
     t, x = sample.some(max(round(_ROWS * effort), 8 * len(whitener)))
-    span, held = torch.stack([t.mean(), t.std(correction=0) + 0.01]), max(len(t) // 4, 1)
+    span = torch.stack([t.mean(), t.std(correction=0) + 0.01, t.quantile(0.005), t.quantile(0.995)])
+    held = max(len(t) // 4, 1)
     parts = [sliced(Draws(t, x).at(each), _SLICES) for each in (slice(held - len(t), None), slice(held), slice(None))]
     rows = _Rows(*(Slices(hermite(t, span), (x @ whitener).mT) for t, x in parts))
     most = min(math.ceil(_MOST_EXPERTS * effort**2), len(t) // _ROWS_EACH) if len(t) >= FEWEST else 1
     best = [_block(rows, torch.eye(len(whitener)), most)]
-    if most > 1 and len(blocks := _blocks(rows.fitted)) > 1:
+    for blocks in _groupings(rows.fitted) if most > 1 else []:
         fits = [_block(rows, axes, most) for axes in blocks]
         if len(plain := [axes for axes, mixture, _ in fits if mixture.size == 1]) > 1:
             fits = [*(each for each in fits if each[1].size > 1), _block(rows, torch.cat(plain, 1), 1)]
-        best = fits if is_gain(sum(each[2] for each in fits) - best[0][2]) else best
+        best = fits if is_gain(sum(each[2] for each in fits) - sum(each[2] for each in best)) else best
     mixtures, wholes = [], []
     for axes, mixture, _ in best:
         every = rows.along(axes).every
@@ -117,8 +118,8 @@ def _common_axes(mixture: Mixture, rows: Slices) -> Tensor:
     return axes
 
 
-def _blocks(rows: Slices) -> list[Tensor]:
-    """Orthonormal axes for each group of independent components. The Gaussian ones that stand alone form one group."""
+def _groupings(rows: Slices) -> list[list[Tensor]]:
+    """Ways to part the independent components: by any dependence between them, and by strong dependence alone."""
     y = (rows.y.mT - Mixture.fit(rows, 1).moments(rows.basis).mean).flatten(0, 1)
     variances, principal = torch.linalg.eigh(y.T @ y / len(y))
     whitener = principal / variances.clamp_min(1e-6).sqrt()
@@ -128,8 +129,14 @@ def _blocks(rows: Slices) -> list[Tensor]:
     shaped = strength(z.flatten(0, 1)) > _SIGNIFICANT
     if not shaped.any():
         return []
-    _, groups = connected_components((_dependence(z) > _SIGNIFICANT) & (shaped | shaped[:, None]))
-    groups = torch.from_numpy(groups)
+    links = _dependence(z).fill_diagonal_(0) * (shaped | shaped[:, None])
+    strong = torch.minimum(links.amax(0), links.amax(1, keepdim=True)) / 2
+    groupings = {tuple(connected_components(links > least)[1]) for least in (_SIGNIFICANT, strong.clamp_min(_SIGNIFICANT))}
+    return [blocks for each in sorted(groupings) if len(blocks := _blocks(axes, torch.tensor(each), shaped)) > 1]
+
+
+def _blocks(axes: Tensor, groups: Tensor, shaped: Tensor) -> list[Tensor]:
+    """Orthonormal axes for each group of components. The Gaussian ones that stand alone form one group."""
     members = [(groups == each).nonzero()[:, 0] for each in groups[shaped].unique()]
     # The nearest orthonormal axes, with a completion. Only their blocks' spans matter.
     spans = torch.cat([torch.linalg.qr(axes[:, each]).Q for each in members], 1)

@@ -18,12 +18,11 @@ from nsb._verdict.evidence import FEWEST_ENDS, Evidence, Fate, examine, log_lamb
 from nsb._verdict.gap import at_zero_step
 from nsb._verdict.measurements import Measurements
 
-_PATHS = 4096  # at full effort, for the killed mass and the KL
+_PATHS, _STEPS = 4096, 96  # for the killed mass and the KL, at full effort; more steps get fewer paths
 _ENDS = 2000, 12_000  # of each fate: the fewest and the most, and otherwise three for each held-out row
 _MOST_PATHS = 30_000  # that are simulated to get them
 _BATCH = 1024
 _SLIGHT = 0.002
-_CRITIC = 0.3  # its effort
 
 
 class Trial:
@@ -40,7 +39,7 @@ class Trial:
                 before = self.legs[-1]
                 arrivals = Sample(before.ends("survivors", _ENDS[1], effort).to(torch.zeros((), dtype=torch.float32)))
                 scaled = replace(scaled, starts=handed_on(arrivals.draw, before.scaled.dynamics.units, scaled.dynamics.units))
-            self.legs.append(_LegTrial(scaled, potentials, steps, max(round(_PATHS * effort), 256)))
+            self.legs.append(_LegTrial(scaled, potentials, steps, max(round(_PATHS * effort * min(_STEPS / steps, 1)), 256)))
         self.fates = _fates([leg.scaled for leg in self.legs])
         self.whole = Fates(killed_mass, True, any(fate.kind == "survivors" for fate in self.fates), 1.0)
         self.gap, self.kl, self.least_kl, self.bound, self.kl_change = (
@@ -69,8 +68,8 @@ class Trial:
             "half_step_kl_change": self.kl_change.mean,
         }
 
-    def evidence(self) -> dict[Fate, Evidence]:
-        """For each fate of which both sides have enough rows."""
+    def evidence(self, critic: float) -> dict[Fate, Evidence]:
+        """For each fate of which both sides have enough rows. The `critic` has this share of its full effort."""
         found = {}
         for fate in self.fates:
             if fate.source.held_out is None:
@@ -81,7 +80,7 @@ class Trial:
             model = _pooled([leg.ends(fate.kind, count, self.effort) for leg in legs], shares)
             if len(model.t) >= FEWEST_ENDS:
                 finer = _pooled([leg.halved.ends[fate.kind].draw() for leg in legs], shares)
-                found[fate] = examine(legs[0].potentials, fate, fate.source.held_out, model, finer, self.effort * _CRITIC)
+                found[fate] = examine(legs[0].potentials, fate, fate.source.held_out, model, finer, self.effort * critic)
         return found
 
 
@@ -91,8 +90,8 @@ class _LegTrial:
     def __init__(self, scaled: ScaledProblem, potentials: Potentials, steps: int, paths: int) -> None:
         self.scaled, self.potentials, self.steps = scaled, potentials, steps
         self.measured = measured = Measurements(potentials)
-        for _ in range(4):
-            measured.add(self._simulate(paths // 4, steps))
+        for _ in range(batches := math.ceil(paths / _BATCH)):
+            measured.add(self._simulate(paths // batches, steps))
         whole, self.halved = self._twins(paths // 4, steps), self._twins(paths // 4, 2 * steps)
         self.gap = at_zero_step(whole["gap"], self.halved["gap"])
         self.killed, self.kl = Estimate.of(measured["killed"]), Estimate.of(measured["kl"])

@@ -14,6 +14,7 @@ from nsb._verdict.evidence import Cause, Evidence, Fate
 from nsb._verdict.tolerances import SHARE, allowed_error, allowed_mass, allowed_mismatch
 from nsb._verdict.trial import Trial
 
+_GLANCE = 0.3  # the critic's effort, unless it finds something
 _UNSEEN = 4.0  # n held-out rows measure a KL of δ with the error √(2δ / n), so they can miss about this much over n
 
 
@@ -25,7 +26,9 @@ def judge(
     blank = Report(converged=False, reasons=[], rounds=training.rounds, target_killed_mass=killed_mass)
     if not all(map(math.isfinite, trial.figures().values())):
         return replace(blank, reasons=[f"The process gives non-finite values. {training.advice('training')}"])
-    checks = _Checks(trial, trial.evidence(), training)
+    checks = _Checks(trial, trial.evidence(_GLANCE), training)
+    if not checks.reasons() and checks.mismatch.at_least(1) > checks.allowed / 8:  # a glance reads too little
+        checks = _Checks(trial, trial.evidence(1.0), training)
     if effort < 1 and not checks.reasons():
         return judge(legs, killed_mass, steps, training, 1.0)
     reasons = checks.reasons()
