@@ -11,6 +11,7 @@ from torch import Tensor
 import nsb
 from benchmarks.distance import energy_distance
 from nsb._data import Dataset, Tracks
+from nsb._util.energy import energy_score
 
 PARTICLES = 4000
 MEMBERS = 100  # of each track's forecast
@@ -65,14 +66,6 @@ def outlast(tracks: Tracks, t: float) -> np.ndarray:
     return tracks.rows_until(t) < tracks.sizes
 
 
-def energy_score(members: Tensor, weights: Tensor, truth: Tensor) -> Tensor:
-    """E|X − y| − E|X − X′| / 2 for each of m forecasts, from members (m, n, d), 0-or-1 weights (m, n) and y (m, d)."""
-    count = weights.sum(1)
-    miss = (weights * (members - truth[:, None]).norm(dim=2)).sum(1) / count
-    apart = (weights[:, None] @ torch.cdist(members, members) @ weights[..., None]).flatten()
-    return miss - apart / (2 * count * (count - 1)).clamp_min(1)
-
-
 @dataclass(frozen=True)
 class Exam:
     """The held-out tracks of a dataset, at eighths of its horizon. Each coordinate is in units of its deviation."""
@@ -108,13 +101,14 @@ class Exam:
         futures, scores = process(torch.from_numpy(tracks.at(now)), now, later, MEMBERS), []
         for t, places, alive in zip(later, *futures, strict=True):
             lives = torch.from_numpy(outlast(tracks, t))
-            weights = (alive | ~alive.any(1, keepdim=True))[lives].double()
-            truth = torch.from_numpy(tracks.at(t))
-            scores.append(energy_score(places[lives] / self.scale, weights, truth / self.scale))
+            living = (alive | ~alive.any(1, keepdim=True))[lives]
+            misses = (places[lives] - torch.from_numpy(tracks.at(t))[:, None]) / self.scale
+            for members in (each[own] for each, own in zip(misses, living, strict=True)):
+                scores.append(energy_score(members, members.new_full((len(members),), 1 / len(members))))
         chances = futures.alive.double().mean(2)
         # A finite ensemble adds its own variance to the squared error.
         noise = float((chances * (1 - chances)).mean()) / (MEMBERS - 1)
-        return {"energy score": float(torch.cat(scores).mean()), "Brier score": self.brier(chances.numpy()) - noise}
+        return {"energy score": float(torch.stack(scores).mean()), "Brier score": self.brier(chances.numpy()) - noise}
 
     def brier(self, chances: np.ndarray) -> float:
         """Of the chances (3, m or 1) that the m tracks alive at the first time are alive at the other three."""

@@ -15,10 +15,10 @@ from nsb._bridge.bridge import Bridge
 from nsb._bridge.reach import out_of_reach
 from nsb._command import fates
 from nsb._command.training_data import TrainingData
-from nsb._data.h5ad import Cells, open_cells
-from nsb._data.h5ad_copy import write_copy
-from nsb._data.options import missing_codes
-from nsb._data.snapshot_rows import has_no_time
+from nsb._data.columns.options import missing_codes
+from nsb._data.files.ann_data import Cells, open_cells
+from nsb._data.files.ann_data_copy import write_copy
+from nsb._data.snapshots.rows import has_no_time
 from nsb._problem.mass import ROUNDING
 from nsb._process.sampling import Paths, lots
 from nsb._util.errors import InputError

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from nsb._data.own_clock import OwnClock
+from nsb._data.columns.clocks import OwnClock
 from nsb._process.sampling import Paths
 
 

@@ -17,9 +17,9 @@ from nsb._bridge.reach import out_of_reach
 from nsb._command import fates
 from nsb._command.training_data import TrainingData
 from nsb._data import write_table
-from nsb._data.longitudes import find_longitude
-from nsb._data.options import Spelling
-from nsb._data.read_particles import Particles, read_particles
+from nsb._data.columns.longitudes import find_longitude
+from nsb._data.columns.options import Spelling
+from nsb._data.particles import Particles, read_particles
 from nsb._problem.mass import ROUNDING
 from nsb._process.sampling import lots
 from nsb._util.errors import InputError

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from nsb._bridge.bridge import Bridge
-from nsb._data.course import Course, Withheld
-from nsb._verdict.midlife import energy_distance, sample_size
+from nsb._data.snapshots.course import Course, Withheld
+from nsb._util.energy import energy_distance
+from nsb._verdict.midlife import sample_size
 
 _HALVINGS = 20
 _HALF = 1024  # rows at most

@@ -9,7 +9,7 @@ from nsb._data import Dataset, Tracks
 from nsb._fitting.checkpoint import digest, read_entry
 from nsb._fitting.folder import Folder
 from nsb._learning.learner import prior_for
-from nsb._learning.posing import read_under
+from nsb._posing.reading import read_under
 from nsb._problem.prior import Prior
 from nsb._util.errors import InputError
 

@@ -11,7 +11,7 @@ from nsb._command.arguments import beside, read_yaml
 from nsb._command.config import Config, given, prefixed
 from nsb._command.references import imported, users_code
 from nsb._data import Dataset, auto_killing, auto_sigma
-from nsb._data.course import Course, course_sigma
+from nsb._data.snapshots.course import Course, course_sigma
 from nsb._problem.prior import LinearDrift, Prior
 from nsb._util.errors import InputError
 

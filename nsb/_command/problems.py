@@ -10,9 +10,9 @@ from nsb._command.config import Config, given, prefixed
 from nsb._command.learning import learned_prior
 from nsb._command.priors import build_prior, stated_parts
 from nsb._data import STORMS, TYPHOONS, Dataset, read_table_problem, read_tracks_problem
-from nsb._data.course import Course
-from nsb._data.own_clock import OwnClock
-from nsb._data.read_snapshots import read_snapshots_problem
+from nsb._data.columns.clocks import OwnClock
+from nsb._data.snapshots.course import Course
+from nsb._data.snapshots.read import read_snapshots_problem
 from nsb._exact.mixture import Mixture
 from nsb._exact.paper import paper_problem
 from nsb._problem.marginals import Deaths, Points

@@ -17,7 +17,7 @@ from nsb._command.config import Config, flatten
 from nsb._command.holdout import holdout_lines, holdout_score, on_both_clocks
 from nsb._command.problems import Case
 from nsb._data import write_table
-from nsb._data.own_clock import OwnClock
+from nsb._data.columns.clocks import OwnClock
 from nsb._util.errors import InputError
 
 _PARTICLES = 2000

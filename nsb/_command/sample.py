@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: argparse.Namespace) -> None:
     from nsb._command.training_data import TrainingData
-    from nsb._data.h5ad import is_h5ad
+    from nsb._data.files.ann_data import is_h5ad
 
     data, options.cells = TrainingData.of(_folder(options.run)), is_h5ad(options.starts)
     complete(options)

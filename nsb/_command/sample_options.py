@@ -9,7 +9,7 @@ from nsb._util.errors import InputError
 
 if TYPE_CHECKING:
     from nsb._bridge.bridge import Bridge
-    from nsb._data.own_clock import OwnClock
+    from nsb._data.columns.clocks import OwnClock
 
 FORMATS = ("csv", "tsv", "parquet", "npz")
 _ONLY_FORECASTS = ("time_column", "start_time", "quantiles", "decimal", "encoding", "obsm", "fates")

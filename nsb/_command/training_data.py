@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from nsb._command.arguments import read_yaml
-from nsb._data.own_clock import OwnClock
+from nsb._data.columns.clocks import OwnClock
 from nsb._util.errors import InputError
 
 

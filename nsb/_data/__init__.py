@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from nsb._data.auto import auto_killing, auto_sigma
+from nsb._data.auto_prior import auto_killing, auto_sigma
 from nsb._data.dataset import Dataset
-from nsb._data.read_table import read_table_problem
-from nsb._data.read_tracks import read_tracks_problem
-from nsb._data.tracks import Tracks
-from nsb._data.writers import write_table
+from nsb._data.files.writers import write_table
+from nsb._data.tables.read import read_table_problem
+from nsb._data.tracks.read import read_tracks_problem
+from nsb._data.whole_tracks import Tracks
 
 STORMS = Path(__file__).with_name("atlantic_storms.csv")
 TYPHOONS = Path(__file__).with_name("typhoons.csv")

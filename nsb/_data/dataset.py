@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nsb._data.tracks import Tracks
+from nsb._data.whole_tracks import Tracks
 from nsb._util.errors import InputError
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from nsb._data import Dataset, auto_killing
-from nsb._data.tracks import Tracks
+from nsb._data.whole_tracks import Tracks
 from nsb._learning.increments import fit_drift, fit_killing, fit_noise
 from nsb._learning.records import Records, whole_tracks
 from nsb._learning.rollouts import STEPS, Estimate, refine

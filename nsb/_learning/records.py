@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nsb._data.tracks import Tracks
+from nsb._data.whole_tracks import Tracks
 from nsb._problem.mass import ROUNDING
 from nsb._util.errors import InputError
 

@@ -14,6 +14,7 @@ from nsb._learning.descent import descend
 from nsb._learning.records import Folds, Records
 from nsb._problem.learned import Committee, relative_rate
 from nsb._problem.mass import ROUNDING
+from nsb._util.energy import energy_score
 from nsb._util.random import private_randomness
 
 STEPS = 12  # of a simulation over the span
@@ -80,7 +81,7 @@ def _score(records: Records, prior: Estimate, origins: Tensor, whitening: Tensor
     places = _at(x, nodes)
     places = places + between * torch.randn_like(places) @ sigma.T
     misses = (places - records.rows[targets, 1:][..., None, :]) @ whitening.T
-    energy = _energy_score(misses, (-_at(hazard, nodes)[..., 0]).softmax(-1)) / (nodes.clamp_min(1) * dt).sqrt()
+    energy = energy_score(misses, (-_at(hazard, nodes)[..., 0]).softmax(-1)) / (nodes.clamp_min(1) * dt).sqrt()
 
     times = records.times[origins] + dt * torch.arange(1, STEPS + 1)
     errors = (-hazard[:, :, 1:, :, 0]).exp() - (records.ends[origins] > times).float()[..., None]
@@ -113,11 +114,3 @@ def _at(paths: Tensor, nodes: Tensor) -> Tensor:
     """Interpolate the paths' third axis at fractional nodes of shape (folds, n, lags)."""
     shares = (1 - (nodes[..., None] - torch.arange(STEPS + 1)).abs()).clamp_min(0)
     return (shares @ paths.flatten(3)).unflatten(3, paths.shape[3:])
-
-
-def _energy_score(misses: Tensor, weights: Tensor) -> Tensor:
-    """E|X - y| - E|X - X'| / 2, from X - y of shape (..., particles, d) and weights that sum to 1."""
-    i, j = torch.triu_indices(_PARTICLES, _PARTICLES, 1)
-    pairs = weights[..., i] * weights[..., j] + 1e-12
-    apart = (pairs * (misses[..., i, :] - misses[..., j, :]).norm(dim=-1)).sum(-1) / pairs.sum(-1)
-    return (weights * misses.norm(dim=-1)).sum(-1) - apart / 2

@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from nsb._data.course import Course
 from nsb._data.dataset import Dataset
+from nsb._data.snapshots.course import Course
 
 FEW = 1500  # up to this many data are shown one by one
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from nsb._data.tracks import Tracks
+from nsb._data.whole_tracks import Tracks
 from nsb._plots.clouds import Cloud
 from nsb._problem.mass import ROUNDING
 from nsb._process.sampling import Paths

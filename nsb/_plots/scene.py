@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nsb._bridge.bridge import Bridge
-from nsb._data.course import Course
 from nsb._data.dataset import Dataset
+from nsb._data.snapshots.course import Course
 from nsb._plots.clouds import FEW, Axis, Cloud, Plane, short
 from nsb._plots.lines import Lines
 from nsb._plots.views import column_plane, principal_plane

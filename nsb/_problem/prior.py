@@ -1,7 +1,7 @@
 """The prior: dX = b dt + σ dW, killed at rate V."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -61,41 +61,13 @@ class Prior:
     ([[-1.0, -2.0]], [[0.25, 0.25]])
     """
 
+    from_tracks: ClassVar["staticmethod[..., Prior]"]  # attached by nsb._posing
+
     def __init__(self, sigma: Any, killing: Any = 0.0, drift: Any = None) -> None:
         self.sigma: Tensor | Coefficient = sigma if callable(sigma) else _constant_sigma(sigma)
         self.killing: float | Coefficient = killing if callable(killing) else _constant_killing(killing)
         self.drift: Tensor | Coefficient | None = drift if drift is None or callable(drift) else _constant_drift(drift)
         self._functions: dict[str, Float64] = {}
-
-    @staticmethod
-    def from_tracks(
-        frame: Any,
-        id: str | Sequence[str] = "id",
-        time: str | Sequence[str] = "t",
-        columns: Sequence[str] | None = None,
-        horizon: float | None = None,
-        **options: Any,
-    ) -> "Prior":
-        """Learn a drift b(t, x), a constant σ of shape (d, d) and a killing rate V(t, x). They are saved with a bridge.
-
-        Args:
-            frame: A row for each track at each time: a data frame, a dictionary of columns or the path of a file.
-                At least 8 tracks need three rows or more. The steps may be uneven.
-            id: The column, or columns, that tell tracks apart.
-            time: The column of times or dates. Each track's time runs from its own first row.
-            columns: The d coordinates, by default the other numeric columns.
-            horizon: A track dies at its last row, unless that is after this time. By default the longest life.
-            options: Other keys of `problem=tracks`. `holdout` and `seed` leave out the tracks that they do there.
-
-        >>> steps = 0.5 * torch.randn(40, 10, generator=torch.Generator().manual_seed(0)) + 2
-        >>> frame = {"id": torch.arange(400) // 10, "t": torch.arange(400) % 10, "x": steps.cumsum(1).flatten()}
-        >>> prior = nsb.Prior.from_tracks(frame, horizon=8)
-        >>> round(prior.drift_at(torch.tensor([4.0]), torch.tensor([[10.0]])).item()), round(prior.sigma.item(), 1)
-        (2, 0.5)
-        """
-        from nsb._learning.posing import prior_from_tracks
-
-        return prior_from_tracks(frame, dict(id=id, time=time, columns=columns, horizon=horizon, **options))
 
     @property
     def columns(self) -> tuple[str, ...] | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -51,6 +51,9 @@ class Problem:
     >>> nsb.Problem(nsb.Prior(1.0, 0.5), [0.0, 0.1, 0.2, 0.3], deaths, snapshots={0.5: [0.4, 0.7]}).alive
     {0.5: 0.75}
     """
+
+    # These are attached by nsb._posing.
+    from_tracks: ClassVar["staticmethod[..., Problem]"]
 
     def __init__(
         self,
@@ -115,37 +118,6 @@ class Problem:
             self.notes += check_learned(prior, self.columns, self.starts)
             ends = {} if self.survivors is None else {self.horizon: self.survivors}
             check_prior(prior, self.horizon, self.starts, self.deaths, self.snapshots | ends)
-
-    @staticmethod
-    def from_tracks(
-        frame: Any,
-        prior: Prior | str = "auto",
-        id: str | Sequence[str] = "id",
-        time: str | Sequence[str] = "t",
-        columns: Sequence[str] | None = None,
-        horizon: float | None = None,
-        **options: Any,
-    ) -> "Problem":
-        """The problem of `problem=tracks`: a track's first row is a start, and its last a death if by the horizon.
-
-        Args:
-            frame: A row for each track at each time: a data frame, a dictionary of columns or the path of a file.
-            prior: A `Prior`; "learned", to fit one to the tracks that are not held out; or "auto", a Brownian one.
-            id: The column, or columns, that tell tracks apart.
-            time: The column of times or dates. Each track's time runs from its own first row.
-            columns: The d coordinates. By default those of a learned `prior`, or else the other numeric columns.
-            horizon: By default the longest life.
-            options: Any other key of `problem=tracks`, such as `holdout`, `seed`, `survivors` or `killed_mass`.
-
-        `notes` says what was read, and `held_out` has the ids of the tracks that were left out, as text.
-
-        >>> frame = {"id": ["a", "a", "b", "b"], "t": [0, 1, 0, 3], "x": [0.0, 0.5, 0.2, 0.9]}
-        >>> nsb.Problem.from_tracks(frame, nsb.Prior(sigma=1.0, killing=0.5), horizon=2)
-        Problem(columns=('x',), horizon=2, killed_mass=0.5)
-        """
-        from nsb._learning.posing import problem_from_tracks
-
-        return problem_from_tracks(frame, prior, dict(id=id, time=time, columns=columns, horizon=horizon, **options))
 
     def __repr__(self) -> str:
         return f"Problem(columns={self.columns}, horizon={self.horizon:g}, killed_mass={self.killed_mass:.4g})"

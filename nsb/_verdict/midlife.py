@@ -15,10 +15,10 @@ from nsb._problem.marginals import Points, draw_rows
 from nsb._problem.prior import Prior
 from nsb._process.dynamics import Noise
 from nsb._process.euler import Displacement, integrate
+from nsb._util.energy import BLOCK, energy_distance, some_rows
 from nsb._util.random import stream
 
 _EIGHTHS = (1, 2, 3, 4)
-_BLOCK = 1024
 _PRIOR_STEPS = 256  # the fewest, over the whole horizon
 
 
@@ -31,8 +31,8 @@ def midlife_score(bridge: Bridge, dataset: Dataset) -> dict[str, Any]:
     if tracks is None or not (tracks.sizes > 2).any():
         return {}
     times, n = midlife_times(dataset.horizon), sample_size(bridge.dim)
-    model, real = bridge_living(bridge, times, n), [_some(dataset.living(t), n) for t in times]
-    held_out = [_some(dataset.living(t, held_out=True), n) for t in times]
+    model, real = bridge_living(bridge, times, n), [some_rows(dataset.living(t), n) for t in times]
+    held_out = [some_rows(dataset.living(t, held_out=True), n) for t in times]
     prior = prior_living(bridge.prior, dataset, n, steps=bridge.steps)
     score: dict[str, Any] = {"times": times}
     for prefix, sides in {"": (model, real), "held_out_": (model, held_out), "prior_": (prior, real)}.items():
@@ -45,7 +45,7 @@ def midlife_times(horizon: float) -> list[float]:
 
 
 def sample_size(dim: int) -> int:
-    return min(20_000, max(2**20 // dim, 2 * _BLOCK))
+    return min(20_000, max(2**20 // dim, 2 * BLOCK))
 
 
 def bridge_living(bridge: Bridge, times: Sequence[float], n: int, seed: int = 0) -> list[np.ndarray]:
@@ -80,31 +80,3 @@ def mean_distance(model: Sequence[np.ndarray], real: Sequence[np.ndarray]) -> tu
     values = [energy_distance(x, y) if min(len(x), len(y)) > 1 else None for x, y in zip(model, real, strict=True)]
     known = [value for value in values if value is not None]
     return (sum(known) / len(known) if known else None), values
-
-
-def energy_distance(first: np.ndarray, second: np.ndarray) -> float:
-    """An unbiased estimate of 2 E|X - Y| - E|X - X'| - E|Y - Y'|, in a time that is linear in the rows.
-
-    Large samples are cut into random blocks, and not every block meets every other. Each row still has the same
-    weight in all the terms, so the noise is hardly more than with all pairs.
-    """
-    centre = first.mean(0)  # torch.cdist squares the coordinates, which would lose places far from 0
-    large, small = (torch.from_numpy(_some(x, len(x)) - centre) for x in sorted([first, second], key=len, reverse=True))
-    blocks = _blocks(large)
-    partners = small.tensor_split(len(blocks)) if len(small) > _BLOCK else [small] * len(blocks)
-    between = np.mean([float(torch.cdist(x, y).mean()) for x, y in zip(blocks, partners, strict=True)])
-    return float(2 * between - _within(large) - _within(small))
-
-
-def _blocks(rows: Tensor) -> tuple[Tensor, ...]:
-    return rows.tensor_split(math.ceil(len(rows) / _BLOCK))
-
-
-def _within(rows: Tensor) -> float:
-    means = [float(torch.cdist(x, x).fill_diagonal_(0).sum()) / (len(x) * (len(x) - 1)) for x in _blocks(rows)]
-    return sum(means) / len(means)
-
-
-def _some(rows: np.ndarray, most: int) -> np.ndarray:
-    """At most this many rows, in a random order that is the same in every run."""
-    return rows[np.random.default_rng(0).choice(len(rows), min(most, len(rows)), replace=False)]

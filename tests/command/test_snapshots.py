@@ -13,8 +13,8 @@ from nsb._command import sample
 from nsb._command.config import completed
 from nsb._command.holdout import holdout_lines, holdout_score
 from nsb._command.problems import build_case
-from nsb._data.frames import as_file
-from nsb._data.read_snapshots import read_snapshots_problem
+from nsb._data.files.frames import as_file
+from nsb._data.snapshots.read import read_snapshots_problem
 from tests.command.test_command import composed
 from tests.commands import TINY, refusal, train, values, wandb_run
 from tests.data.cells import write_cells

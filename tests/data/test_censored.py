@@ -11,7 +11,7 @@ from lifelines import KaplanMeierFitter
 import nsb
 from benchmarks.censored import kaplan_meier, liver_problem
 from nsb._data import STORMS, TYPHOONS, auto_killing, auto_sigma, read_table_problem, read_tracks_problem
-from nsb._data.frames import as_file
+from nsb._data.files.frames import as_file
 from nsb._verdict import midlife
 
 PRIOR = nsb.Prior(1.0, 1.0)

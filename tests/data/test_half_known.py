@@ -6,7 +6,7 @@ import pytest
 
 import nsb
 from nsb._data import auto_killing, auto_sigma, read_table_problem
-from nsb._data.frames import as_file
+from nsb._data.files.frames import as_file
 
 STARTS = pd.DataFrame({"x": np.linspace(0, 1, 10), "y": np.linspace(5, 3, 10) ** 2})
 PLACES = pd.DataFrame({"y": [1.5, 2.5, 1.5], "x": [0.25, 0.25, 0.75]})

@@ -8,10 +8,10 @@ import pytest
 from scipy import sparse
 
 import nsb
-from nsb._data.auto import auto_killing
-from nsb._data.course import course_sigma
-from nsb._data.frames import as_file
-from nsb._data.read_snapshots import read_snapshots_problem
+from nsb._data.auto_prior import auto_killing
+from nsb._data.files.frames import as_file
+from nsb._data.snapshots.course import course_sigma
+from nsb._data.snapshots.read import read_snapshots_problem
 from tests.data.cells import write_cells
 
 PLACES = np.random.default_rng(0).normal(size=(12, 3)).round(3)

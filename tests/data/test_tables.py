@@ -14,7 +14,8 @@ import pandas as pd
 import pytest
 
 from nsb import InputError, Prior
-from nsb._data import limits, read_table_problem, write_table
+from nsb._data import read_table_problem, write_table
+from nsb._data.files import limits
 
 STARTS = pd.DataFrame({"höhe": [0.5, -1.25, 3.0, 4.5], "y": [1100.25, 1210.5, 900.75, 1000.0]})
 DEATHS = pd.DataFrame({"t": [0.0, 1.25, 2.0], "höhe": [1.5, -2.25, 3.5], "y": [1200.25, 1210.5, 980.75]})

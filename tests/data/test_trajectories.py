@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 import nsb
-from nsb._data import limits, read_table_problem, read_tracks_problem
+from nsb._data import read_table_problem, read_tracks_problem
+from nsb._data.files import limits
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 

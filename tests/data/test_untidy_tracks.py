@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from nsb import InputError
-from nsb._data import STORMS, dates, read_tracks_problem
+from nsb._data import STORMS, read_tracks_problem
+from nsb._spelling import dates
 
 CLEAN = "id,t,lon,lat\nA,0,-50.5,15.5\nA,1,-52.25,16.5\nB,0,-40.5,-12.5\nB,3,-48.5,-11.25\n"
 ENDS = [[-50.5, 15.5], [-40.5, -12.5]], [1, 3], [[-52.25, 16.5], [-48.5, -11.25]]

@@ -8,7 +8,7 @@ import torch
 import nsb
 from nsb._command.problems import build_case
 from nsb._data import read_tracks_problem
-from nsb._data.frames import as_file
+from nsb._data.files.frames import as_file
 from nsb._learning import rollouts
 from nsb._learning.records import Records
 from tests.command.test_command import composed

@@ -10,7 +10,7 @@ from matplotlib.patches import StepPatch
 
 import nsb
 from nsb._data import read_tracks_problem
-from nsb._data.read_snapshots import read_snapshots_problem
+from nsb._data.snapshots.read import read_snapshots_problem
 from nsb._plots import animation, difference, inferred, origins, planes, scene, snapshots, survival
 from nsb._plots.clouds import Cloud
 from nsb._plots.figures import of_scene

@@ -1,0 +1,1 @@
+"""The second stage: a Sheet's columns become numbers, times and flags."""

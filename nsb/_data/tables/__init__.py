@@ -1,0 +1,1 @@
+"""The third stage, for problem=table."""

@@ -1,0 +1,132 @@
+"""The files of problem=table, and the role of each of their columns."""
+
+from typing import Any, NamedTuple
+
+from nsb._data.columns.missing import Codes, complete_rows
+from nsb._data.columns.numbers import readable
+from nsb._data.columns.options import Spelling
+from nsb._data.columns.roles import coordinates, is_running_number, likely_coordinates, refuse_unread, without_counters
+from nsb._data.files.agreement import read_alike
+from nsb._data.files.sheet import Sheet
+from nsb._util.errors import InputError
+from nsb._util.names import default_columns
+
+
+class Table(NamedTuple):
+    """A file, and its columns that are not coordinates."""
+
+    sheet: Sheet
+    clock: int | None
+    weight: int | None
+    event: int | None = None
+
+    @property
+    def taken(self) -> list[int | None]:
+        return [self.clock, self.weight, self.event]
+
+    def complete(self, codes: Codes, place: list[int]) -> "Table":
+        others = [i for i in (self.clock, self.weight) if i is not None and codes.stated]
+        if not place and not others:
+            return self
+        return self._replace(sheet=complete_rows(self.sheet, codes, place, others, padded=False))
+
+
+def open_tables(
+    files: dict[str, Any],
+    spelling: Spelling,
+    time: str | None,
+    names: list[str] | None,
+    weight: Any,
+    count: Any,
+    header: bool | None,
+    event: str | None = None,
+) -> dict[str, Table]:
+    """The deaths are opened first: their header is known by its time column, and helps to find the others."""
+    sheets: dict[str, Sheet] = {}
+    hints = [*(names or []), *(str(each) for each in (time, weight, count, event) if each is not None)]
+    for what, file in files.items():
+        if file is not None or what == "starts":
+            sheets[what] = sheet = spelling.open(file, what, hints)
+            hints += sheet.names if sheet.named else []
+
+    tables: dict[str, Table] = {}
+    for what, sheet in zip(sheets, read_alike(list(sheets.values()), header), strict=True):
+        if what != "deaths" and not len(sheet):
+            raise InputError(f"{sheet.file} has no {what}: it has no rows")
+        clock, scale, mark = (None if name is None else sheet.find(str(name)) for name in (time, weight, event))
+        if what == "deaths":
+            clock = clock if time is None or clock is not None else _unnamed_clock(sheet, time)
+            mark = None if event is None else sheet.index(event, "event")
+            scale = scale if count is None else sheet.index(str(count), "count")
+        elif clock is not None and sheet.names[clock] != time:
+            # T may be a coordinate. It is the time t only if it is that in the deaths too.
+            died = tables.get("deaths")
+            clock = clock if died and died.sheet.find(sheet.names[clock]) == died.clock else None
+        tables[what] = Table(sheet, clock, scale, mark if what == "deaths" or sheet.named else None)
+    if weight is not None and all(each.sheet.find(str(weight)) is None for each in tables.values()):
+        tables["starts"].sheet.index(str(weight), "weight")
+    return {"starts": tables["starts"]} | tables
+
+
+def _unnamed_clock(deaths: Sheet, time: str) -> int:
+    try:
+        return deaths.index(time, "time") if deaths.named else 0
+    except InputError as error:
+        raise InputError(f"{error}; set problem.time=none if the times of death are not known") from None
+
+
+def shared_coordinates(tables: dict[str, Table], names: list[str] | None) -> tuple[list[str], dict[str, list[int]]]:
+    """The coordinates' names, and their columns in each file. The first file that has names supplies them."""
+    placeless = {"deaths": list[int]()} if _only_times(tables, names) else {}
+    tables = {what: each for what, each in tables.items() if what not in placeless}
+    if names is None:
+        lead = next((each for each in tables.values() if each.sheet.named), tables["starts"])
+        found = _likely(lead, list(tables.values()))
+        names = [lead.sheet.names[i] for i in found] if lead.sheet.named else list(default_columns(len(found)))
+    return names, {what: _coordinates(what, each, names) for what, each in tables.items()} | placeless
+
+
+def _coordinates(what: str, table: Table, names: list[str]) -> list[int]:
+    try:
+        return coordinates(table.sheet, names, table.taken)
+    except InputError as error:
+        absent = table.sheet.named and all(table.sheet.find(name) is None for name in names)
+        if what != "deaths" or table.clock is None or not absent:
+            raise
+        raise InputError(f"{error}; if only the times are known, take its other numeric columns out") from None
+
+
+def _only_times(tables: dict[str, Table], names: list[str] | None) -> bool:
+    """Whether the deaths have no column that could be a coordinate, even under another name."""
+    if (deaths := tables.get("deaths")) is None or deaths.clock is None:
+        return False
+    sheet, starts = deaths.sheet, tables["starts"]
+    if names and sheet.named and any(sheet.find(name) is not None for name in names):
+        return False
+    wanted = [i for i in likely_coordinates(starts.sheet, starts.taken) if not is_running_number(starts.sheet, i)]
+    if sheet.named and any(sheet.find(starts.sheet.names[i]) not in (None, *deaths.taken) for i in wanted):
+        return False
+    if not all(is_running_number(sheet, i) for i in likely_coordinates(sheet, deaths.taken)):
+        return False
+    refuse_unread(sheet, deaths.taken)
+    return True
+
+
+def _likely(lead: Table, tables: list[Table]) -> list[int]:
+    numeric: set[int | None] = set()
+    for each in tables:  # a column of the starts that is all gaps is a fault, not a remark
+        if len(each.sheet) or each is lead:
+            own = likely_coordinates(each.sheet, each.taken)
+            numeric |= set(own) if each is lead else {lead.sheet.find(each.sheet.names[i]) for i in own}
+    found = sorted(i for i in numeric - set(lead.taken) if i is not None)
+    refuse_unread(lead.sheet, [*lead.taken, *found])
+    if not found:
+        raise InputError(f"{lead.sheet.file} has no rows of numeric coordinates; it has columns {lead.sheet.names}")
+    counters = [i for i in found if is_running_number(lead.sheet, i) and _could_label(lead.sheet.names[i], tables)]
+    return without_counters(lead.sheet, found, counters)
+
+
+def _could_label(name: str, tables: list[Table]) -> bool:
+    """Starts may stand at 1, 2, 3 along a line, but their deaths are then not at whole numbers that never repeat."""
+    columns = [readable(each.sheet, i) for each in tables if (i := each.sheet.find(name)) is not None]
+    return all(len(set(values.round())) == len(values) and (values.round() == values).all() for values in columns)

@@ -1,0 +1,88 @@
+"""What a careful reader would remark on in a table of tracks, and leave as it is."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from nsb._data.columns.events import likely_event
+from nsb._data.columns.numbers import is_numeric, readable
+from nsb._data.columns.outliers import and_more, as_warnings, far_outside
+from nsb._data.tracks.boundaries import InUnits
+from nsb._data.tracks.deaths import LAST_TIME
+from nsb._data.tracks.fixes import Fixes
+from nsb._data.whole_tracks import Tracks
+from nsb._problem.mass import ROUNDING
+from nsb._util.errors import InputError
+
+
+def oddities(tracks: Tracks, rows: int) -> list[str]:
+    notes = []
+    if tied := rows - len(tracks.times):
+        notes.append(f"{tied:,} rows repeat a time within their track; the positions at one time are averaged.")
+    if single := int(((tracks.lives == 0) & tracks.dead).sum()):
+        notes.append(f"{single:,} tracks have one row, and so die at time 0 where they start.")
+    if alike := len(tracks) - len({label.casefold() for label in tracks.labels}):
+        notes.append(f"{alike:,} ids differ from another only in letter case, and are read as separate tracks.")
+    return notes
+
+
+def jumps(fixes: Fixes, in_units: InUnits) -> list[str]:
+    """The steps that go far further than the rest, allowing for those that take longer."""
+    durations = in_units(np.diff(fixes.times, prepend=fixes.times[0]))
+    rows = np.flatnonzero(fixes.stepped & (durations > 0))
+    allowance = np.maximum(durations[rows] / np.median(durations[rows]), 1)
+    found = []
+    for column, x in zip(fixes.place, fixes.x.T, strict=True):
+        sizes = abs(x[rows] - x[rows - 1]) / allowance
+        if (far := far_outside(sizes)).any():
+            i = int(rows[np.argmax(sizes > 0.9 * sizes.max())])  # the way out, and not the way back
+            seam = 300 < abs(x[i] - x[i - 1]) <= 360
+            advice = f"; if it is a longitude, set problem.longitude={fixes.sheet.names[column]}" * bool(seam)
+            found.append(
+                f"{fixes.where(i, column)}: the jump from {x[i - 1]:.6g} to {x[i]:.6g} is far outside the other "
+                f"steps, which reach {sizes[~far].max():.3g}{and_more(far, 'rows')}{advice}."
+            )
+    return as_warnings(found)
+
+
+def censoring(fixes: Fixes, tracks: Tracks, horizon: float, last_time: np.generic) -> list[str]:
+    """A track that ends because the recording does is not a death, but without problem.event it counts as one."""
+    lives, sheet = tracks.lives, fixes.sheet
+    ends, longest = fixes.times[fixes.last], lives * ROUNDING >= lives.max()
+    by_column = "problem.event to a column that says which tracks die"
+    signs = [
+        ("end at the last time in the file", ends == last_time, f"problem.event={LAST_TIME} to censor them, or "),
+        ("share the longest life", longest & (longest.mean() >= 0.1), ""),
+    ]
+    if found := likely_event(sheet, [fixes.clock], fixes.rows[fixes.last]):
+        by_column = f"problem.event={found[0]}, and problem.death_values to what means death there"
+        signs.append((f"end alive by the column {found[0]!r}", found[1], ""))
+    for sign, flags, advice in signs:
+        if flags.sum() > 1 and (dying := flags & (lives <= horizon * ROUNDING)).any():
+            shortest = lives[dying & (lives > 0)].min(initial=horizon)
+            return [
+                f"Warning: {dying.sum():,} of {len(tracks):,} tracks {sign} and are probably censored, but count as "
+                f"deaths (the first ends at row {sheet.row_number(int(fixes.rows[fixes.last[dying]].min()))}); set "
+                f"{advice}{by_column}, or problem.horizon below {shortest:g}, the shortest of their lives."
+            ]
+    return []
+
+
+def unnamed_event_time(fixes: Fixes, taken: list[int]) -> list[str]:
+    """A column with one value for each track, a few steps at most after its last row, may be the time of its event."""
+    sheet, ends = fixes.sheet, fixes.times[fixes.last]
+    if ends.dtype.kind != "f" or len(ends) < 8 or not fixes.stepped.any():
+        return []
+    step = np.median(np.diff(fixes.times)[fixes.stepped[1:]])
+    for column in sorted(set(range(len(sheet.names))) - set(taken)):
+        with suppress(InputError):  # a column that is not used may have two readings
+            values = readable(sheet, column)[fixes.rows] if is_numeric(sheet, column) else fixes.times + np.nan
+            waits = values[fixes.last] - ends
+            steady = (values == values[fixes.last][fixes.track]).all()
+            if steady and waits.min() >= 0 and 0 < np.median(waits) <= 3 * step:
+                name = sheet.names[column]
+                return [
+                    f"Warning: tracks die or are censored at their last row, but the column {name!r} looks like the "
+                    f"time of that event; if it is, set problem.event_time={name}."
+                ]
+    return []
