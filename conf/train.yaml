@@ -15,6 +15,7 @@ out: null  # the run folder; null makes a new one under runs/
 seed: 0
 rounds: null
 resume: false
+dry_run: false  # true reads the data, writes problem.json and stops
 figures: true
 origins: null  # [t, z1, z2, ...]: draw the starts of particles that die there; false for none
 densities: null  # [t1, t2, ...]: tabulate the living density at these times

@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from nsb._bridge.bridge import Bridge, load
     from nsb._bridge.report import Report
     from nsb._fitting.fit import fit
+    from nsb._forecasts.cells import annotate
     from nsb._plots.figures import figures, forecast_figure, origins_figure
+    from nsb._problem.clock import Clock
     from nsb._problem.prior import LinearDrift, Prior
     from nsb._problem.problem import Deaths, Law, Problem
     from nsb._process.sampling import Paths
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Bridge",
+    "Clock",
     "Deaths",
     "InputError",
     "Law",
@@ -29,6 +32,7 @@ __all__ = [
     "Problem",
     "Report",
     "TrainingError",
+    "annotate",
     "figures",
     "fit",
     "forecast_figure",
@@ -38,6 +42,7 @@ __all__ = [
 
 _HOMES = {
     "Bridge": "_bridge.bridge",
+    "Clock": "_problem.clock",
     "Deaths": "_problem.problem",
     "Law": "_problem.problem",
     "LinearDrift": "_problem.prior",
@@ -45,6 +50,7 @@ _HOMES = {
     "Prior": "_posing.constructors",
     "Problem": "_posing.constructors",
     "Report": "_bridge.report",
+    "annotate": "_forecasts.cells",
     "figures": "_plots.figures",
     "fit": "_fitting.fit",
     "forecast_figure": "_plots.figures",

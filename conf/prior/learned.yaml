@@ -11,7 +11,9 @@ time: null
 columns: null
 event: null
 death_values: null
+censored_values: null
 event_time: null
+end: null
 time_unit: null
 date_format: null
 decimal: null
@@ -22,3 +24,4 @@ longitude: null
 max_gap: null
 ties: null
 stranded: null
+backward: null

@@ -1,8 +1,8 @@
-# The living at several times, in one table or one .h5ad file. Times are on the file's own clock. See docs/snapshots.md.
+# The living at several times, in one table or in AnnData. Times are on the file's own clock. See docs/snapshots.md.
 name: snapshots
 file: null  # required
-time: null  # the column of times, which in an .h5ad file is in obs
-obsm: null  # the embedding of an .h5ad file; null is X
+time: null  # the column of times, which in AnnData is in obs
+obsm: null  # the embedding of AnnData; null is X
 columns: null
 components: null  # keep only the first so many coordinates
 labels: null  # {label: time, ...}, for labels that do not hold their own number
@@ -14,6 +14,8 @@ death_time: null  # its column of times, by default named as `time`; none, if it
 killed_mass: null
 event: null
 death_values: null
+censored_values: null
+entry: null
 weight: null
 count: null
 cell: null

@@ -13,6 +13,8 @@ cell: null
 origin: null
 event: null  # the column of the deaths that tells them from censored lives
 death_values: null  # its values that mean death; by default 1 or true
+censored_values: null  # its values that mean censored; by default the others, unless one is doubtful
+entry: null  # the column of the times at which lives came into view
 time_unit: null
 date_format: null
 decimal: null

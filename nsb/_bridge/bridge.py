@@ -16,6 +16,7 @@ from nsb._bridge.saved_prior import parts
 from nsb._bridge.sde import SDE
 from nsb._bridge.storage import Contents, read, write
 from nsb._networks.custom import Make
+from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points
 from nsb._problem.prior import Prior
 from nsb._process.chain import FittedLeg, forecast, leg_at, origins, sample
@@ -39,12 +40,14 @@ class Bridge:
 
     In every method, t is a number or has shape (n,), and x has shape (n, d). Results have the device of x, and its
     precision if it is a floating-point array. They are differentiable in x if it is a tensor that requires that.
+    A number for a time counts from the start, and a label or a date is read on `clock`.
     φ jumps at a snapshot, where the fields are those just after it.
 
     Attributes:
         columns: The names of the d coordinates.
         report: The verdict, to be read before the bridge is trusted.
         history: The metrics of each round.
+        clock: The problem's own clock.
 
     The methods' examples use this bridge, whose training is far too short for real work:
 
@@ -62,6 +65,7 @@ class Bridge:
     columns: tuple[str, ...]
     report: Report
     history: list[dict[str, float]] = field(default_factory=list)
+    clock: Clock = field(default_factory=Clock)
 
     @property
     def prior(self) -> Prior:
@@ -262,7 +266,7 @@ class Bridge:
         >>> bridge.origin_paths(1.5, [1.0, 0.5], n=10).positions[-1, 0].tolist()
         [1.0, 0.5]
         """
-        end, place = float(self._times(as_number(t, "t"), "t")), self._places(z, "z", single=True)
+        end, place = as_number(self._times(t, "t"), "t"), self._places(z, "z", single=True)
         n, kept = _count(n, "n"), self._kept(times, 0, end)
         with stream(seed, "origins"):
             positions = origins(self._legs, self._starts, end, place, n, kept, self._steps)
@@ -276,7 +280,8 @@ class Bridge:
         >>> nsb.load("saved").report == bridge.report
         True
         """
-        write(Contents(self._legs, self._starts, self._steps, self.columns, self.report, self.history), folder)
+        parts = self._legs, self._starts, self._steps, self.columns, self.report, self.history, self.clock
+        write(Contents(*parts), folder)
 
     def _evaluate(self, function: Field, t: Any, x: Any) -> Tensor:
         places = self._places(x, "x")
@@ -315,9 +320,10 @@ class Bridge:
         return places, self._row_times(start_time, "start_time", len(places))
 
     def _times(self, value: Any, name: str) -> Tensor:
-        times = as_tensor(value, name)
+        times = as_tensor(self.clock.since_start(value, name), name)
         inside = (times / self.horizon - 0.5).abs() <= 0.5 + _ROUNDING
-        require(inside, times, f"{name} must lie between 0 and the horizon {self.horizon:g}")
+        counted = "" if (start := self.clock.name(0)) == "0" else f", counted from {start}"
+        require(inside, times, f"{name} must lie between 0 and the horizon {self.horizon:g}{counted}")
         return times.clamp(0, self.horizon)
 
     def _row_times(self, value: Any, name: str, n: int) -> Tensor:

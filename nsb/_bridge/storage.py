@@ -11,6 +11,7 @@ from nsb._bridge.report import Report
 from nsb._bridge.saved_leg import pack_leg, unpack_leg
 from nsb._bridge.saved_prior import PARTS, WarpedPrior, differences, pack_prior, probe, unpack_parts
 from nsb._networks.custom import Make
+from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points
 from nsb._problem.prior import Prior
 from nsb._process.chain import FittedLeg
@@ -19,7 +20,7 @@ from nsb._util.errors import InputError
 from nsb._util.random import private_randomness
 
 FILE = "bridge.safetensors"
-_ARCHIVE = Archive("bridge", version=2)
+_ARCHIVE = Archive("bridge", version=3)
 
 
 class Contents(NamedTuple):
@@ -31,6 +32,7 @@ class Contents(NamedTuple):
     columns: tuple[str, ...]
     report: Report
     history: list[dict[str, float]]
+    clock: Clock
 
 
 class MissingPrior(InputError):
@@ -54,6 +56,7 @@ def write(bridge: Contents, folder: str | PathLike[str]) -> None:
     prior = first.potentials.dynamics.prior
     tree: dict[str, Any] = {
         "columns": bridge.columns,
+        "clock": asdict(bridge.clock) | {"labels": list(bridge.clock.labels.items())},
         "steps": bridge.steps,
         "prior": pack_prior(prior),
         "probes": probe(prior, replace(first.units, horizon=bridge.legs[-1].end), bridge.starts.rows),
@@ -78,7 +81,9 @@ def read(folder: str | PathLike[str], given: dict[str, Any], network: Make | Non
         known = {each.name for each in fields(Report)}
         report = Report(**{name: value for name, value in tree["report"].items() if name in known})
         starts, columns = Points(**tree["starts"]), tuple(tree["columns"])
-        return Contents(legs, starts, tree["steps"], columns, report, tree["history"])
+        stored = tree.get("clock", {})  # which formats 1 and 2 lack
+        clock = Clock(**stored | {"labels": dict(stored.get("labels", []))})
+        return Contents(legs, starts, tree["steps"], columns, report, tree["history"], clock)
 
 
 def _check_network(trained: str | None, given: Make | None, path: Path) -> None:

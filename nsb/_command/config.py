@@ -1,7 +1,9 @@
 """The keys of a config, as conf/ defines them, and the checks on those that the command itself reads."""
 
 import difflib
+import itertools
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
@@ -11,6 +13,7 @@ from typing import Any
 import yaml
 
 from nsb._util.errors import InputError
+from nsb._util.files import writing
 
 Config = dict[str, Any]
 
@@ -28,8 +31,13 @@ def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and math.isfinite(value)
 
 
-def _are_numbers(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and all(map(_is_number, value))
+def _are_times(value: Any) -> bool:
+    """Numbers, or labels and dates, which the problem's clock will judge."""
+    return isinstance(value, list) and bool(value) and all(_is_number(each) or isinstance(each, str) for each in value)
+
+
+def _is_point(value: Any) -> bool:
+    return _are_times(value) and all(map(_is_number, value[1:]))
 
 
 _Rule = tuple[str, Callable[[Any], bool]]
@@ -39,10 +47,11 @@ _RULES: dict[str, _Rule] = {
     "out": ("the path of a folder", lambda value: value is None or (isinstance(value, str) and bool(value))),
     "seed": ("a whole number from 0", lambda value: type(value) is int and 0 <= value < 2**63),
     "resume": _FLAG,
+    "dry_run": _FLAG,
     "figures": _FLAG,
     "objective": ("the name of a figure in report.json", lambda value: isinstance(value, str)),
-    "origins": ("[t, z1, z2, ...] or false", lambda value: value is None or value is False or _are_numbers(value)),
-    "densities": ("a list of times", lambda value: value is None or _are_numbers(value)),
+    "origins": ("[t, z1, z2, ...] or false", lambda value: value is None or value is False or _is_point(value)),
+    "densities": ("a list of times", lambda value: value is None or _are_times(value)),
     "trainer.accelerator": ("cpu, gpu or auto", lambda value: value in ("cpu", "gpu", "cuda", "auto")),
     "trainer.devices": _COUNT,
     "trainer.num_nodes": _COUNT,
@@ -145,6 +154,26 @@ def unknown_key(key: str) -> InputError:
     near = [each for each in homes if each.endswith(f".{key}")] or difflib.get_close_matches(key, homes, 1)
     hint = f"did you mean {' or '.join(near)}?" if near else "--help lists the keys"
     return InputError(f"there is no key {key!r}; {hint}")
+
+
+def stem(config: Config) -> str:
+    """How the names of this problem's folders under runs/ begin."""
+    problem = config["problem"]
+    return f"{problem['name']}{problem.get('dim', '')}-seed{config['seed']}"
+
+
+def new_folder(config: Config) -> Path:
+    """A folder under runs/ that no other run has, even one started in the same second."""
+    name = f"{stem(config)}-{time.strftime('%Y%m%d-%H%M%S')}"
+    paths = (Path(RUNS, name + (f"-{n}" if n else "")) for n in itertools.count())
+    with writing(Path(RUNS).absolute()):
+        Path(RUNS).mkdir(exist_ok=True)
+        while True:
+            try:
+                (path := next(paths)).mkdir()
+            except FileExistsError:
+                continue
+            return path
 
 
 def _options(group: str) -> list[str]:

@@ -1,14 +1,12 @@
 """The command's run folder: which one it is, and the config that it keeps."""
 
-import itertools
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
 import yaml
 
-from nsb._command.config import FILES, REFERENCES, RUNS, Config
+from nsb._command.config import FILES, REFERENCES, RUNS, Config, new_folder, stem
 from nsb._fitting.folder import Folder
 from nsb._util.errors import InputError
 from nsb._util.files import write_whole, writing
@@ -25,22 +23,12 @@ class RunFolder(Folder):
 
     @classmethod
     def new(cls, config: Config) -> Self:
-        """A folder under runs/ that no other run has, even one started in the same second."""
-        stem = f"{_stem(config)}-{time.strftime('%Y%m%d-%H%M%S')}"
-        paths = (Path(RUNS, stem + (f"-{n}" if n else "")) for n in itertools.count())
-        with writing(Path(RUNS).absolute()):
-            Path(RUNS).mkdir(exist_ok=True)
-            while True:
-                try:
-                    (path := next(paths)).mkdir()
-                except FileExistsError:
-                    continue
-                return cls(path)
+        return cls(new_folder(config))
 
     @classmethod
     def latest(cls, config: Config, wanted: Callable[[Self], bool]) -> Self | None:
         """Under runs/, the newest wanted run of this problem and seed that has a checkpoint."""
-        folders = (cls(path) for path in sorted(Path(RUNS).glob(f"{_stem(config)}-*"), reverse=True))
+        folders = (cls(path) for path in sorted(Path(RUNS).glob(f"{stem(config)}-*"), reverse=True))
         return next((each for each in folders if each.checkpoint.exists() and wanted(each)), None)
 
     def check(self, resume: bool) -> None:
@@ -70,8 +58,3 @@ class _Dumper(yaml.SafeDumper):
 
     def represent_sequence(self, tag: str, sequence: Any, flow_style: bool | None = None) -> yaml.SequenceNode:
         return super().represent_sequence(tag, sequence, flow_style=True)
-
-
-def _stem(config: Config) -> str:
-    problem = config["problem"]
-    return f"{problem['name']}{problem.get('dim', '')}-seed{config['seed']}"

@@ -4,23 +4,20 @@ import argparse
 import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 import torch
 from torch import Tensor
 
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.reach import out_of_reach
-from nsb._command import fates
-from nsb._command.training_data import TrainingData
 from nsb._data import write_table
 from nsb._data.columns.longitudes import find_longitude
 from nsb._data.columns.options import Spelling
 from nsb._data.particles import Particles, read_particles
-from nsb._problem.mass import ROUNDING
+from nsb._forecasts import fates
+from nsb._problem.clock import Clock
 from nsb._process.sampling import lots
 from nsb._util.errors import InputError
 from nsb._util.names import unused
@@ -28,9 +25,9 @@ from nsb._util.names import unused
 _NAMED = 5  # particles in a warning
 
 
-def forecast(bridge: Bridge, data: TrainingData, options: argparse.Namespace, file: Path) -> None:
-    particles = _read(bridge, data, options)
-    t, x = _start_times(particles, data, options.start_time), torch.tensor(particles.places)
+def forecast(bridge: Bridge, options: argparse.Namespace, file: Path) -> None:
+    particles = _read(bridge, options)
+    t, x = _start_times(particles, bridge.clock, options.start_time), torch.tensor(particles.places)
     far = _far(bridge, t, x)
     if far.any():
         listed = ", ".join(_name(particles, int(row)) for row in far.nonzero()[:_NAMED])
@@ -39,45 +36,28 @@ def forecast(bridge: Bridge, data: TrainingData, options: argparse.Namespace, fi
             f"so their forecasts are extrapolations: {listed}{', ...' if far.sum() > _NAMED else ''}",
             stacklevel=1,
         )
-    print(f"Wrote {write_table(_tables(bridge, particles, data, t, x, far, options), file):,} rows to {file}")
+    print(f"Wrote {write_table(_tables(bridge, particles, t, x, far, options), file):,} rows to {file}")
 
     from nsb._plots import MOST_FORECASTS, draw_forecast
 
     shown = slice(MOST_FORECASTS)
     names = [_name(particles, row) for row in range(len(x))[shown]]
-    axis = data.time_column + (f" since {data.clock.name(0)}" if data.clock.origin else "")
-    figure = draw_forecast(bridge, x[shown].numpy(), t[shown].numpy(), names, axis, options.seed, file.parent)
+    figure = draw_forecast(bridge, x[shown].numpy(), t[shown].numpy(), names, options.seed, file.parent)
     print(f"Drew {'them' if len(names) == len(x) else f'the first {len(names)}'} in {figure}")
 
 
-def _read(bridge: Bridge, data: TrainingData, options: argparse.Namespace) -> Particles:
-    usual = [data.time_column, "t", "time"] if options.start_time is None else []
+def _read(bridge: Bridge, options: argparse.Namespace) -> Particles:
+    usual = [bridge.clock.column, "t", "time"] if options.start_time is None else []
     clocks = [options.time_column] if options.time_column else usual
     try:
-        spelling = Spelling(options.encoding, options.decimal, None, "days")
-        if data.clock.labels:
-            particles = _on_own_clock(bridge, data, options.starts, clocks, spelling)
-        else:
-            particles = read_particles(options.starts, bridge.columns, clocks, bridge.horizon, spelling)
+        spelling = Spelling(decimal=options.decimal, encoding=options.encoding)
+        particles = read_particles(options.starts, bridge.columns, clocks, bridge.clock, bridge.horizon, spelling)
     except InputError as error:
         raise InputError(_as_options(str(error), bridge)) from None
     if options.time_column and particles.times is None:
-        raise InputError(f"{particles.sheet.file} has no column {options.time_column!r} (--time-column)")
+        raise InputError(f"{particles.file} has no column {options.time_column!r} (--time-column)")
     print(*(_as_options(line, bridge) for line in particles.summary), sep="\n")
     return particles
-
-
-def _on_own_clock(bridge: Bridge, data: TrainingData, file: Path, clocks: list[str], spelling: Spelling) -> Particles:
-    sheet, clock = spelling.open(file, "starts", [*bridge.columns, *clocks]), data.clock
-    column = next((i for name in clocks if name not in bridge.columns and (i := sheet.find(name)) is not None), None)
-    if column is not None and len(sheet):
-        times = clock.read(sheet, column)
-        inside = (times >= 0) & (times <= bridge.horizon * ROUNDING)
-        sheet.require(inside, column, f"is not a time from {clock.name(0)} to the horizon {clock.name(bridge.horizon)}")
-        sheet = replace(
-            sheet, columns=[pa.chunked_array([times]) if i == column else own for i, own in enumerate(sheet.columns)]
-        )
-    return read_particles(sheet, bridge.columns, clocks, bridge.horizon, spelling)
 
 
 def _as_options(message: str, bridge: Bridge) -> str:
@@ -87,11 +67,20 @@ def _as_options(message: str, bridge: Bridge) -> str:
     return re.sub(r"\bproblem\.(starts|decimal|encoding)\b", r"--\1", message)
 
 
-def _start_times(particles: Particles, data: TrainingData, stated: float | None) -> Tensor:
+def _start_times(particles: Particles, clock: Clock, stated: float | None) -> Tensor:
     if particles.times is not None:
+        if clock.birth:
+            warnings.warn(
+                f"the times of {particles.file} and of --times are read as ages, and not on the clock of the training "
+                f"data, whose lives all begin at {clock.column} = {clock.birth:g}; if they are on that clock, subtract "
+                f"{clock.birth:g}",
+                stacklevel=1,
+            )
+        elif not clock.labels:
+            print("A number for a time is read as an age: the time since the particle's own start.")
         return torch.tensor(particles.times)
     if stated is None:
-        start = f"There is no column {data.time_column!r}, so all start at time {data.clock.name(0)}"
+        start = f"There is no column {clock.column!r}, so all start at time {clock.name(0)}"
         print(f"{start}; --time-column or --start-time changes that.")
     return torch.full((len(particles.places),), stated or 0.0, dtype=torch.float64)
 
@@ -117,7 +106,6 @@ def _name(particles: Particles, row: int) -> str:
 def _tables(
     bridge: Bridge,
     particles: Particles,
-    data: TrainingData,
     t: Tensor,
     x: Tensor,
     far: Tensor,
@@ -126,17 +114,17 @@ def _tables(
     """The user's columns keep their names, and the others give way."""
     given = particles.others | dict(zip(bridge.columns, x.T.numpy(), strict=True))
     numbers = {} if particles.others else {unused("particle", given): np.arange(len(x))}
-    known = numbers | particles.others | {unused(data.time_column, given): t.numpy() + data.clock.origin} | given
-    names, course = [unused(data.time_column, bridge.columns), *bridge.columns], bool(data.clock.labels)
-    kept = fates.forecast_times(options.times, data.clock, bridge.horizon) if course else []
+    known = numbers | particles.others | {unused(bridge.clock.column, given): t.numpy() + bridge.clock.origin} | given
+    names, course = [unused(bridge.clock.column, bridge.columns), *bridge.columns], bool(bridge.clock.labels)
+    kept = fates.forecast_times(options.times, bridge.clock, bridge.horizon) if course else []
     for rows, seed in lots(len(x), options.count * (bridge.dim + 1) * (len(kept) + 1), options.seed):
         paths = bridge.sample(options.count, kept, seed, starts=x[rows], start_time=t[rows])
         found = {"far": far[rows]}
         if not course or bridge.prior.killing != 0:
-            found |= fates.deaths(paths, options.count, names, options.times or kept, options.quantiles, data.clock)
+            found |= fates.deaths(paths, options.count, names, options.times or kept, options.quantiles, bridge.clock)
         for moment, *figures in zip(kept, *fates.places(paths, options.count, t[rows]), strict=True):
             for suffix, values in zip(("", "_sd"), figures, strict=True):
-                ending = f"_at_{data.clock.own(moment):.15g}{suffix}"
+                ending = f"_at_{bridge.clock.own(moment):.15g}{suffix}"
                 found |= {name + ending: column for name, column in zip(bridge.columns, values.T, strict=True)}
         table = {name: column[rows] for name, column in known.items()}
         yield table | {unused(name, known): column.numpy() for name, column in found.items()}

@@ -7,9 +7,10 @@ from nsb._command.problems import Case
 from nsb._fitting.checkpoint import Checkpoints, digest
 from nsb._fitting.solver import Solver
 
+_CENSORED = "censored", "censored_weights", "death_entry", "censored_entry"
 _DATA = {
     "starts": ("starts", "start_weights"),
-    "deaths": ("death_times", "death_places", "death_weights", "death_cell", "censored", "censored_weights"),
+    "deaths": ("death_times", "death_places", "death_weights", "death_cell", *_CENSORED),
     "survivors": ("survivors", "survivor_weights"),
 }
 

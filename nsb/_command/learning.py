@@ -37,12 +37,12 @@ def _other_tracks(config: Config, dataset: Dataset) -> tuple[Tracks | None, list
         if own:
             raise InputError(f"prior.{next(iter(own))} says how to read prior.file, which is not given")
         return None, []
-    shared = {key: value for key, value in given(config["problem"]).items() if key in config["prior"]}
+    shared = {key: value for key, value in given(config["problem"]).items() if key in config["prior"] and key != "end"}
     options = {"columns": list(dataset.columns)} | shared | own | {"horizon": dataset.horizon}
-    data = read_under("prior.", options.pop("file"), options)
+    data = read_under("prior.", "tracks", options)
     if len(data.columns) != len(dataset.columns):
         raise InputError(f"prior.columns must stand for the problem's {list(dataset.columns)}, but got {data.columns}")
-    if data.time_unit and dataset.time_unit and data.time_unit != dataset.time_unit:
-        raise InputError(f"prior.time_unit must be the problem's, {dataset.time_unit}, but got {data.time_unit}")
+    if data.clock.unit and dataset.clock.unit and data.clock.unit != dataset.clock.unit:
+        raise InputError(f"prior.time_unit must be the problem's, {dataset.clock.unit}, but got {data.clock.unit}")
     # The last sentence states a killed mass, which is the problem's to do.
     return data.training_tracks(), list(data.summary[:-1])

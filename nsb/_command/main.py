@@ -1,6 +1,7 @@
 """The command nsb-train: Hydra around `run`, with each foreseen failure as one message and an exit status."""
 
 import io
+import math
 import os
 import re
 import signal
@@ -19,6 +20,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from nsb import __version__
 from nsb._command.arguments import for_hydra
 from nsb._command.config import CONF, RUNS, Config, check, completed, unknown_key
 from nsb._util.environment import private_environment
@@ -61,11 +63,11 @@ def _job(composed: DictConfig) -> float:
         if sweep:
             print(f"\nRun {job.job.num} of the sweep: {' '.join(job.overrides.task)}")
         config["out"] = _folder(config["out"], job)
-        from nsb._command.run import run  # torch takes seconds to import, and a mistyped key need not wait for it
-
+        if os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0")) == "0":
+            print(f"nsb {__version__}: problem={config['problem']['name']}, seed {config['seed']}.", flush=True)
         # Under hydra.job.chdir=true, paths and wandb's settings still belong to the folder of the command.
         with chdir(job.runtime.cwd):
-            return run(config, sweep)
+            return _run(config, sweep)
     # Hydra goes on with a sweep after any Exception. That suits a training that fails, but a mistake would recur.
     except TrainingError as error:
         _tell(f"error: {error}")
@@ -75,6 +77,18 @@ def _job(composed: DictConfig) -> float:
     except (InputError, OmegaConfBaseException) as error:
         _tell(f"error: {_explain(error)}")
         raise SystemExit(_MISTAKE) from None
+
+
+def _run(config: Config, sweep: bool) -> float:
+    """Torch takes seconds to import, and neither a mistyped key nor a dry run need wait for it."""
+    if config["dry_run"]:
+        from nsb._command.dry_run import dry_run
+
+        dry_run(config)
+        return math.nan
+    from nsb._command.run import run
+
+    return run(config, sweep)
 
 
 def _folder(out: str | None, job: HydraConf) -> str | None:

@@ -17,7 +17,6 @@ from nsb._command.config import Config, flatten
 from nsb._command.holdout import holdout_lines, holdout_score, on_both_clocks
 from nsb._command.problems import Case
 from nsb._data import write_table
-from nsb._data.columns.clocks import OwnClock
 from nsb._util.errors import InputError
 
 _PARTICLES = 2000
@@ -60,7 +59,6 @@ class Results:
                 if midlife := midlife_score(bridge, dataset):
                     report["midlife"] = midlife
         if course := self.case.course:
-            report["reasons"] = [course.clock.retold(reason) for reason in report["reasons"]]
             for each in report["snapshots"] or []:
                 each |= on_both_clocks(course, each["time"])
             if course.withheld:
@@ -92,19 +90,18 @@ class Results:
     def _densities(self, bridge: Bridge) -> Iterator[dict[str, Any]]:
         paths = bridge.sample(_PARTICLES, self.times)
         grid = _grid(paths.positions.flatten(0, 1)) if bridge.dim in _GRID else None
-        clock = self.case.dataset.time_column if self.case.dataset else "t"
         for t, places in zip(paths.times.tolist(), paths.positions, strict=True):
             x = places[paths.death_time > t].double() if grid is None else grid
             if len(x):
-                times = x.new_full((len(x),), t + self.case.clock.origin)
-                table = {_apart(clock, bridge): times, **dict(zip(bridge.columns, x.T, strict=True))}
+                times = x.new_full((len(x),), t + bridge.clock.origin)
+                table = {_apart(bridge.clock.column, bridge): times, **dict(zip(bridge.columns, x.T, strict=True))}
                 for field in (bridge.log_density, bridge.log_phi, bridge.log_lambda_hat):
                     table[_apart(field.__name__, bridge)] = field(t, x)
                 yield {name: column.numpy() for name, column in table.items()}
 
 
-def summary(bridge: Bridge, report: dict[str, Any], clock: OwnClock) -> str:
-    lines = [clock.retold(str(bridge.report))]
+def summary(bridge: Bridge, report: dict[str, Any]) -> str:
+    lines = [str(bridge.report)]
     if "path_error" in report:
         lines.append(f"path error      {report['path_error']:.2%} (drift error {report['drift_error']:.2%})")
     if "midlife" in report:
@@ -115,7 +112,7 @@ def summary(bridge: Bridge, report: dict[str, Any], clock: OwnClock) -> str:
 
 
 def _elapsed(times: list[float], key: str, case: Case) -> list[float]:
-    clock, horizon = case.clock, case.problem.horizon
+    clock, horizon = case.problem.clock, case.problem.horizon
     elapsed = [clock.elapsed(t, key) for t in times]
     if not all(0 <= t <= horizon for t in elapsed):
         raise InputError(

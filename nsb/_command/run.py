@@ -13,6 +13,7 @@ import torch
 
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.saved_prior import pack_prior
+from nsb._command import account
 from nsb._command.config import Config, full_key, settings
 from nsb._command.folder import RunFolder
 from nsb._command.identity import checkpoints_of
@@ -51,8 +52,8 @@ def run(config: Config, sweep: bool) -> float:
     with ranks.sharing_threads():
         case = build_case(config)
         results = Results(config, case)
-        print(*case.notes, *map(case.clock.retold, size_notes(case.problem)), sep="\n", flush=True)
-        solver = _solver(config, case, lambda stage: _announce(case.clock.retold(stage)))
+        print(*case.notes, *size_notes(case.problem), sep="\n", flush=True)
+        solver = _solver(config, case, _announce)
         checkpoints = checkpoints_of(config, case, solver, ranks.count)
     if resume and not folder:
         folder = RunFolder.latest(config, lambda each: not checkpoints.changes(each.checkpoint))
@@ -71,17 +72,18 @@ def run(config: Config, sweep: bool) -> float:
             _resume(checkpoints, folder)
         config = config | {"chosen": _chosen(case, solver, ranks)}
         folder.write_config(config)
+        understood = account.write(case.account, folder.path)
         print(f"Run folder: {folder.path}", flush=True)
         tracker = Tracker(config, folder, resumed=solver.rounds_done > 0)
         try:
             tracker.log_rounds(solver.history)
             bridge = _lead(config, checkpoints, Watch(tracker, case.exact), folder, ranks)
             report = results.report(bridge)
-            print(f"\n{summary(bridge, report, case.clock)}\n", flush=True)
+            print(f"\n{summary(bridge, report)}\n", flush=True)
             files = results.write(bridge, folder.path)
             tracker.log_results(report, files)
             folder.write_report(report)
-            made = [folder.bridge, folder.report, folder.config, *files.values()]
+            made = [folder.bridge, folder.report, folder.config, understood, *files.values()]
             print(f"Finished in {time.monotonic() - began:.0f} s. {folder.path} holds:")
             print(" ", ", ".join(str(file.absolute().relative_to(folder.path.absolute())) for file in made))
         finally:
@@ -138,7 +140,7 @@ def _chosen(case: Case, solver: Solver, ranks: Ranks) -> dict[str, Any]:
     prior = {key: value for key, value in (stored | stored.get("linear", {})).items() if not isinstance(value, dict)}
     found = {"horizon": problem.horizon, "killed_mass": problem.killed_mass, "columns": list(problem.columns)}
     if case.course:
-        found |= {"horizon": case.clock.own(problem.horizon), "clock": asdict(case.clock)}
+        found |= {"horizon": problem.clock.own(problem.horizon), "clock": asdict(problem.clock)}
     return {
         "problem": case.arguments | found,
         "prior": {key: value.tolist() if torch.is_tensor(value) else value for key, value in prior.items()},

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -20,7 +21,6 @@ from nsb._util.names import unused
 
 if TYPE_CHECKING:
     from nsb._bridge.bridge import Bridge
-    from nsb._command.training_data import TrainingData
     from nsb._process.sampling import Paths
 
 _Table = dict[str, np.ndarray]
@@ -48,20 +48,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: argparse.Namespace) -> None:
     from nsb._command.training_data import TrainingData
-    from nsb._data.files.ann_data import is_h5ad
+    from nsb._data.files.stores import kind_of
 
-    data, options.cells = TrainingData.of(_folder(options.run)), is_h5ad(options.starts)
+    data, options.cells = TrainingData.of(_folder(options.run)), kind_of(options.starts) == "anndata"
     complete(options)
-    count_from_the_start(options, data.clock)
     paths_file, ends_file = _files(options)
 
     from nsb._command.priors import load_run
     from nsb._data import write_table
+    from nsb._problem.clock import Clock
 
     bridge = load_run(options.run, options.config)
-    check(options, bridge, data.clock)
+    if bridge.clock == Clock():
+        bridge = replace(bridge, clock=data.clock)
+    count_from_the_start(options, bridge.clock)
+    check(options, bridge)
     if not bridge.report.converged:
-        _tell(f"warning: this bridge has not converged. {data.clock.retold(' '.join(bridge.report.reasons))}")
+        _tell(f"warning: this bridge has not converged. {' '.join(bridge.report.reasons)}")
     if options.cells:
         from nsb._command.cell_forecast import forecast_cells
 
@@ -69,8 +72,8 @@ def _run(options: argparse.Namespace) -> None:
     if options.starts:
         from nsb._command.forecast import forecast
 
-        return forecast(bridge, data, options, ends_file)
-    tables = _Tables(bridge, data, options)
+        return forecast(bridge, options, ends_file)
+    tables = _Tables(bridge, options)
     if paths_file is None:
         rows = {ends_file: write_table((tables.ends(*chunk) for chunk in _chunks(bridge, options)), ends_file)}
     else:
@@ -128,12 +131,12 @@ def _chunks(bridge: "Bridge", options: argparse.Namespace) -> Iterator[tuple[int
 class _Tables:
     """Turns a lot of particles into columns. The user's coordinates keep their names, and the others give way."""
 
-    def __init__(self, bridge: "Bridge", data: "TrainingData", options: argparse.Namespace) -> None:
+    def __init__(self, bridge: "Bridge", options: argparse.Namespace) -> None:
         self.bridge, self.origins, self.log_density = bridge, bool(options.origins), options.log_density
-        self.origin = data.clock.origin
+        self.origin = bridge.clock.origin
         self.names: dict[str, str] = {}
         for role in ("time", "particle", "alive", *["log_density"] * self.log_density):
-            wanted = data.time_column if role == "time" else role
+            wanted = bridge.clock.column if role == "time" else role
             name = unused(wanted, [*bridge.columns, *self.names.values()])
             if name != wanted:
                 _tell(f"the name {wanted!r} is taken, so that column is called {name!r}")

@@ -9,7 +9,7 @@ from nsb._util.errors import InputError
 
 if TYPE_CHECKING:
     from nsb._bridge.bridge import Bridge
-    from nsb._data.columns.clocks import OwnClock
+    from nsb._problem.clock import Clock
 
 FORMATS = ("csv", "tsv", "parquet", "npz")
 _ONLY_FORECASTS = ("time_column", "start_time", "quantiles", "decimal", "encoding", "obsm", "fates")
@@ -62,9 +62,9 @@ def make_parser() -> argparse.ArgumentParser:
         "--starts",
         type=_path,
         metavar="FILE",
-        help="a table of living particles with the bridge's columns: write `forecast`, with each one's chance of "
-        "dying, its survival at --times, and quantiles of its time and place of death. For an .h5ad file, "
-        "`forecast` is a copy of it, with each cell's forecast in obs and obsm",
+        help="a file of living particles with the bridge's columns: write `forecast`, with each one's chance of "
+        "dying, its survival at --times, and quantiles of its time and place of death. For AnnData, "
+        "`forecast` is an .h5ad copy of it, with each cell's forecast in obs and obsm",
     )
     add("--time-column", metavar="NAME", help="the column of their times (default: as in training, or t, or time)")
     add("--start-time", metavar="T", help="one time for them all (default: that column, or else 0)")
@@ -125,11 +125,11 @@ def complete(options: argparse.Namespace) -> None:
     options.quantiles = options.quantiles or [0.05, 0.5, 0.95]
 
 
-def count_from_the_start(options: argparse.Namespace, clock: "OwnClock") -> None:
+def count_from_the_start(options: argparse.Namespace, clock: "Clock") -> None:
     """Read the options that have times, which are on the data's own clock, as numbers on the bridge's."""
 
     def elapsed(text: str, option: str) -> float:
-        return clock.elapsed(text, option) if clock.labels else _number(text)
+        return clock.elapsed(text, option) if clock.labels or clock.unit else _number(text)
 
     if options.start_time is not None:
         options.start_time = elapsed(options.start_time, "--start-time")
@@ -143,8 +143,8 @@ def count_from_the_start(options: argparse.Namespace, clock: "OwnClock") -> None
             setattr(options, name, values)
 
 
-def check(options: argparse.Namespace, bridge: "Bridge", clock: "OwnClock") -> None:
-    end, what, own = bridge.horizon, "the horizon", clock.own
+def check(options: argparse.Namespace, bridge: "Bridge") -> None:
+    end, what, own = bridge.horizon, "the horizon", bridge.clock.own
     span = f"{own(0):g} to the horizon {own(end):g}"
     if options.origins:
         if len(options.origins) != 1 + bridge.dim:

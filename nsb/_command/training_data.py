@@ -4,13 +4,12 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from nsb._command.arguments import read_yaml
-from nsb._data.columns.clocks import OwnClock
+from nsb._problem.clock import Clock
 from nsb._util.errors import InputError
 
 
 class TrainingData(NamedTuple):
-    time_column: str = "t"
-    clock: OwnClock = OwnClock()
+    clock: Clock = Clock()  # for a bridge of format 1 or 2, which has none of its own
     obsm: str | None = None
     missing: list[str] | None = None
 
@@ -24,8 +23,9 @@ class TrainingData(NamedTuple):
         name = problem.get("time")
         column = name if isinstance(name, str) and not name.isdigit() and name.casefold() != "none" else "t"
         if problem.get("name") != "snapshots":
-            return cls(column)
+            return cls(Clock(column=column))
         try:
-            return cls(column, OwnClock(**config["chosen"]["problem"]["clock"]), problem["obsm"], problem["missing"])
+            clock = Clock(**config["chosen"]["problem"]["clock"] | {"column": column})
+            return cls(clock, problem["obsm"], problem["missing"])
         except (KeyError, TypeError):
             raise InputError(f"{folder / 'config.yaml'} has lost the run's clock, under `chosen`") from None

@@ -1,25 +1,29 @@
 """Users' files, in and out. Importing this package does not import torch."""
 
+import inspect
 from pathlib import Path
+from typing import Any
 
 from nsb._data.auto_prior import auto_killing, auto_sigma
+from nsb._data.columns.options import Spelling
 from nsb._data.dataset import Dataset
 from nsb._data.files.writers import write_table
+from nsb._data.snapshots.read import read_snapshots_problem
 from nsb._data.tables.read import read_table_problem
 from nsb._data.tracks.read import read_tracks_problem
 from nsb._data.whole_tracks import Tracks
 
 STORMS = Path(__file__).with_name("atlantic_storms.csv")
 TYPHOONS = Path(__file__).with_name("typhoons.csv")
+READERS: dict[str, Any] = {"table": read_table_problem, "tracks": read_tracks_problem}
+READERS["snapshots"] = read_snapshots_problem
 
-__all__ = [
-    "STORMS",
-    "TYPHOONS",
-    "Dataset",
-    "Tracks",
-    "auto_killing",
-    "auto_sigma",
-    "read_table_problem",
-    "read_tracks_problem",
-    "write_table",
-]
+__all__ = ["Dataset", "Tracks", "auto_killing", "auto_sigma", "write_table"]
+
+
+def keys_of(reader: Any) -> dict[str, Any]:
+    """The arguments that a user may give, with their defaults."""
+    found = dict(inspect.signature(reader).parameters)
+    if found.pop("spelled", None):
+        found |= inspect.signature(Spelling).parameters
+    return {name: each.default for name, each in found.items() if name != "clock"}

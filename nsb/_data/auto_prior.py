@@ -8,7 +8,7 @@ import numpy as np
 
 from nsb._data.dataset import Dataset
 from nsb._data.whole_tracks import Tracks
-from nsb._problem.censoring import in_view, or_ones
+from nsb._util.names import shown
 
 _Drift = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -19,10 +19,9 @@ def auto_killing(dataset: Dataset) -> tuple[float, str]:
     if mass == 0:
         return 0.0, "killing=auto chose 0, since nothing dies."
     if dataset.censored is not None:
-        times, lost = dataset.death_times, dataset.censored
-        died, left = or_ones(dataset.death_weights, times), or_ones(dataset.censored_weights, lost)
-        in_sight = max(died @ times + left @ lost.clip(max=horizon), (died.sum() + left.sum()) * horizon / 1000)
-        rate, why = float(died.sum() / in_sight), "the deaths over the total time in view"
+        times, dead, weights, entry = dataset.lives
+        in_sight = max(weights @ (times.clip(max=horizon) - entry), weights.sum() * horizon / 1000)
+        rate, why = float(weights @ dead / in_sight), "the deaths over the total time in view"
     elif dataset.has_death_times:
         lived = mass * np.average(dataset.death_times, weights=dataset.death_weights) + (1 - mass) * horizon
         rate, why = mass / max(float(lived), horizon / 1000), "the deaths over the total time lived"
@@ -55,9 +54,13 @@ def auto_sigma(dataset: Dataset, drift: Any = None) -> tuple[list[float], str]:
         variance[constant] = 1 / dataset.horizon if constant.all() else np.exp(np.log(variance[~constant]).mean())
         borrowed = "1 per √horizon" if constant.all() else "the others' geometric mean"
         why += f"; a column that never varies takes {borrowed}"
+    return told_sigma(variance, dataset, why)
+
+
+def told_sigma(variance: np.ndarray, dataset: Dataset, why: str) -> tuple[list[float], str]:
     sigma = np.sqrt(variance).tolist()
-    shown = ", ".join(f"{value:.3g} for {name}" for name, value in zip(dataset.columns[:6], sigma, strict=False))
-    return sigma, f"sigma=auto chose {shown}{', ...' if len(sigma) > 6 else ''} per √(unit of time): {why}."
+    chosen = shown((f"{value:.3g} for {name}" for name, value in zip(dataset.columns, sigma, strict=True)), 6)
+    return sigma, f"sigma=auto chose {chosen} per √(unit of time): {why}."
 
 
 def _from_tracks(tracks: Tracks, horizon: float, velocity: _Drift) -> np.ndarray:
@@ -92,7 +95,7 @@ def _from_endpoints(dataset: Dataset, velocity: _Drift) -> np.ndarray:
     if dataset.has_death_places:
         times, weights = dataset.death_times, dataset.death_weights
         if dataset.censored is not None:
-            weights = in_view(times, weights, dataset.censored, dataset.censored_weights)
+            weights = dataset.lives.death_weights()
         if not dataset.has_death_times:
             moments = dataset.horizon * (np.arange(100) + 0.5) / 100
             times = np.full(len(times), np.average(moments, weights=np.exp(-_even_rate(dataset) * moments)))

@@ -1,16 +1,19 @@
 """What the readers return: everything in a problem but the prior."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nsb._data.columns.roles import Source
 from nsb._data.whole_tracks import Tracks
+from nsb._problem.censoring import Lives
+from nsb._problem.clock import Clock
 from nsb._util.errors import InputError
 
 if TYPE_CHECKING:
     from nsb._problem.prior import Prior
-    from nsb._problem.problem import Deaths, Problem
+    from nsb._problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,8 +24,8 @@ class Dataset:
     horizon: float
     killed_mass: float
     starts: np.ndarray  # (n, d)
-    death_times: np.ndarray  # (k,), where k may be 0; NaN if only the places are known
-    death_places: np.ndarray  # (k, d); NaN if only the times are known
+    death_times: np.ndarray = field(default_factory=lambda: np.empty(0))  # (k,); NaN if only the places are known
+    death_places: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (k, d); NaN if only the times are
     survivors: np.ndarray | None = None
     start_weights: np.ndarray | None = None
     death_weights: np.ndarray | None = None  # on a grid, the counts
@@ -30,12 +33,14 @@ class Dataset:
     death_cell: np.ndarray | None = None  # (k, 1 + d): on a grid, each cell's widths in time and place
     censored: np.ndarray | None = None  # (j,): when each life that is not among the deaths left view
     censored_weights: np.ndarray | None = None
+    death_entry: np.ndarray | None = None  # when each life came into view, if some did so late
+    censored_entry: np.ndarray | None = None
     mass_from_survivors: bool = False  # then killed_mass is the share lost, which a prior that never kills overrules
-    time_column: str = "t"
-    time_unit: str | None = None  # set if the file has dates or durations
-    time_origin: str | None = None  # the date of time 0, if all particles share one
+    clock: Clock = field(default_factory=Clock)
     tracks: Tracks | None = None  # all of them, held out or not
     held_out: np.ndarray | None = None  # a mask of the tracks whose endpoints are left out of the arrays above
+    sources: tuple[Source, ...] = ()
+    reasons: tuple[str, str] = ("each has a row among the deaths", "none is marked")  # for dying, and for censoring
     summary: tuple[str, ...] = ()
 
     @property
@@ -46,41 +51,29 @@ class Dataset:
     def has_death_places(self) -> bool:
         return bool(np.isfinite(self.death_places).any())
 
-    def problem(self, prior: "Prior") -> "Problem":
-        from nsb._problem.problem import Problem
+    @property
+    def lives(self) -> Lives:
+        died = [self.death_times, self.death_weights, self.death_entry]
+        return Lives.of(died, [self.censored, self.censored_weights, self.censored_entry])
 
-        deaths = self._deaths()
+    def problem(self, prior: "Prior", **more: Any) -> "Problem":
+        from nsb._problem.problem import Deaths, Problem
+        from nsb._util.arrays import as_tensor
+
+        deaths = None
+        if len(self.death_times):
+            times = self.death_times if self.has_death_times else None
+            lost = {name: getattr(self, name) for name in ("censored", "censored_weights", "censored_entry")}
+            places = self.death_places if self.has_death_places else None
+            deaths = Deaths(times, places, weights=self.death_weights, entry=self.death_entry, **lost)
+            deaths.cell = None if self.death_cell is None else as_tensor(self.death_cell, "cell")
         follows = self.mass_from_survivors or (deaths is not None and self.censored is not None)
-        problem = Problem(
-            prior,
-            self.starts,
-            deaths,
-            self.horizon,
-            self.survivors,
-            killed_mass=None if follows else self.killed_mass,
-            start_weights=self.start_weights,
-            survivor_weights=self.survivor_weights,
-            columns=self.columns,
-        )
+        more = {"survivors": self.survivors, "killed_mass": None if follows else self.killed_mass} | more
+        more |= {name: getattr(self, name) for name in ("start_weights", "survivor_weights", "columns", "clock")}
+        problem = Problem(prior, self.starts, deaths, self.horizon, **more)
         if self.tracks is not None and self.held_out is not None:
             problem.held_out = tuple(map(str, self.tracks.labels[self.held_out]))
         return problem
-
-    def _deaths(self) -> "Deaths | None":
-        from nsb._problem.problem import Deaths
-        from nsb._util.arrays import as_tensor
-
-        if not len(self.death_times):
-            return None
-        deaths = Deaths(
-            self.death_times if self.has_death_times else None,
-            self.death_places if self.has_death_places else None,
-            weights=self.death_weights,
-            censored=self.censored,
-            censored_weights=self.censored_weights,
-        )
-        deaths.cell = None if self.death_cell is None else as_tensor(self.death_cell, "cell")
-        return deaths
 
     def training_tracks(self) -> Tracks:
         if self.tracks is None or self.held_out is None:
@@ -92,3 +85,9 @@ class Dataset:
         if self.tracks is None or self.held_out is None:
             raise InputError("the positions of the living are known only for problem=tracks, but this is a table")
         return (self.tracks.subset(self.held_out) if held_out else self.tracks).at(t)
+
+
+def closing(horizon: float, clock: Clock, killed_mass: float) -> str:
+    """The last sentence of a summary."""
+    length = clock.name(horizon) if clock.labels else f"{horizon:g} {clock.unit or ''}".strip()
+    return f"The horizon is {length} and the killed mass is {killed_mass:.4g}."

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from nsb._data.follow_up import FollowUp
+from nsb._problem.censoring import Lives
 from nsb._problem.mass import ROUNDING
 
 
@@ -52,8 +52,8 @@ class Tracks:
         return np.ones(len(self), bool) if self.censored is None else ~self.censored
 
     @property
-    def follow_up(self) -> FollowUp:
-        return FollowUp(self.lives, self.dead, np.ones(len(self)))
+    def follow_up(self) -> Lives:
+        return Lives(self.lives, self.dead, np.ones(len(self)), np.zeros(len(self)))
 
     @property
     def starts(self) -> np.ndarray:

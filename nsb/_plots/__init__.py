@@ -40,9 +40,7 @@ def draw_origins(bridge: Bridge, t: Any, z: Any, folder: str | PathLike[str], da
         return save(origins.draw(bridge, t, z, dataset), Path(folder), "origins")
 
 
-def draw_forecast(
-    bridge: Bridge, x: np.ndarray, t: np.ndarray, names: Sequence[str], clock: str, seed: int, folder: Path
-) -> Path:
+def draw_forecast(bridge: Bridge, x: np.ndarray, t: np.ndarray, names: Sequence[str], seed: int, folder: Path) -> Path:
     """Draw the cone and the survival curve of each of a few particles that are at x at the times t."""
     with house_style():
-        return save(forecast.draw(bridge, x, t, names, clock, seed), folder, "forecast")
+        return save(forecast.draw(bridge, x, t, names, seed), folder, "forecast")

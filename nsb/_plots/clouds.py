@@ -8,8 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from nsb._data.dataset import Dataset
-from nsb._data.snapshots.course import Course
+from nsb._problem.clock import Clock
 
 FEW = 1500  # up to this many data are shown one by one
 
@@ -49,15 +48,16 @@ class Axis:
     limits: tuple[float, float]
     direction: np.ndarray | None = None
     origin: np.ndarray | None = None
+    shift: float = 0.0  # from its values to the numbers at its ticks
 
     @classmethod
-    def time(cls, end: float, dataset: Dataset | None) -> Self:
-        if dataset is None:
-            return cls("t", (0, end))
-        if isinstance(dataset, Course) and dataset.clock.origin:
-            return cls(f"{short(dataset.time_column)} since {short(dataset.clock.name(0))}", (0, end))
-        unit = " since ".join(filter(None, [dataset.time_unit, dataset.time_origin]))
-        return cls(short(dataset.time_column) + (f" ({unit})" if unit else ""), (0, end))
+    def time(cls, end: float, clock: Clock) -> Self:
+        """Its values count from the start, and its ticks are on the clock."""
+        zero = clock.name(-clock.origin) if clock.date else f"{clock.birth:.12g}" if clock.birth else ""
+        unit = " ".join(filter(None, [clock.unit, zero and f"since {zero}"]))
+        if unit.removesuffix("s") == clock.column.lower().removesuffix("s"):
+            unit = ""
+        return cls(short(clock.column) + (f" ({unit})" if unit else ""), (0, end), shift=clock.origin)
 
     @classmethod
     def along(cls, label: str, direction: np.ndarray, origin: np.ndarray, groups: Sequence[np.ndarray]) -> Self:
@@ -119,6 +119,13 @@ def _bandwidths(cloud: Cloud, axes: Sequence[Axis]) -> np.ndarray:
     spread = np.minimum(values.std(1), np.ptp(np.quantile(values, [0.25, 0.75], axis=1), axis=0) / 1.35)
     effective = cloud.weights.sum() ** 2 / np.square(cloud.weights).sum()
     return spread * effective ** (-1 / (4 + len(axes)))
+
+
+def when(clock: Clock, t: float) -> str:
+    """A time for a title."""
+    near = min(clock.times or [t], key=lambda each: abs(each - t))
+    name = clock.name(near if clock.labels and math.isclose(near, t, rel_tol=1e-6) else float(f"{t:.4g}"))
+    return f"{short(clock.column)} = {short(name)}"
 
 
 def short(name: str) -> str:

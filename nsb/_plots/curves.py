@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nsb._plots.clouds import Cloud
-from nsb._plots.marks import AS_DATA, compare_densities
+from nsb._plots.marks import AS_DATA, compare_densities, on_clock
 from nsb._plots.scene import Scene
 from nsb._plots.style import DATA, DYING, LIVING, add_legend, name_axes, panels
 
@@ -38,6 +38,7 @@ def draw_mass(scene: Scene) -> Figure:
     for axes, name in ((rate, "share that dies per unit of time"), (total, "share dead")):
         name_axes(axes, scene.time.label, name)
         axes.set(xlim=scene.time.limits, ylim=(0, None))
+        on_clock(axes.xaxis, scene.time)
     add_legend(figure)
     return figure
 

@@ -64,7 +64,8 @@ def forecast_figure(bridge: Bridge, starts: Any, start_time: Any = 0, seed: int 
     places = bridge.sample(1, [0], steps=1, starts=starts, start_time=start_time).positions[0].numpy()  # checks both
     if len(places) > forecast.MOST:
         raise InputError(f"starts may have at most {forecast.MOST} rows for a figure, but got {len(places)}")
-    times = np.broadcast_to(as_tensor(start_time, "start_time").flatten().clamp(0, bridge.horizon), len(places))
+    elapsed = as_tensor(bridge.clock.since_start(start_time, "start_time"), "start_time")
+    times = np.broadcast_to(elapsed.flatten().clamp(0, bridge.horizon), len(places))
     labels = starts.index if hasattr(starts, "columns") and hasattr(starts, "index") else range(len(places))
     names = [each if isinstance(each, str) else f"particle {each}" for each in labels]
     with house_style():

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
 from nsb._bridge.bridge import Bridge
-from nsb._plots.clouds import Axis, Plane, short
+from nsb._plots.clouds import Axis, Plane, short, when
 from nsb._plots.lines import Lines
-from nsb._plots.marks import draw_ends, frame, vertices
+from nsb._plots.marks import draw_ends, frame, on_clock, vertices
 from nsb._plots.style import DYING, LIVING, STARTS, add_legend, name_axes, panels
 from nsb._plots.views import column_plane
 
@@ -23,16 +23,14 @@ _SHADES = {0.9: "#D5E7F2", 0.5: "#9CC8E1"}  # opaque, since the pieces of a cone
 _CIRCLE = np.exp(2j * np.pi * np.arange(48) / 48).view(float).reshape(-1, 2)
 
 
-def draw(
-    bridge: Bridge, starts: np.ndarray, start_times: np.ndarray, names: Sequence[str], clock: str = "t", seed: int = 0
-) -> Figure:
+def draw(bridge: Bridge, starts: np.ndarray, start_times: np.ndarray, names: Sequence[str], seed: int = 0) -> Figure:
     figure, grid = panels(len(starts), 2, 0.4 + 2.5 * len(starts), width_ratios=[3, 2])
-    time = Axis(short(clock), (0, bridge.horizon))
+    time = Axis.time(bridge.horizon, bridge.clock)
     for x, t, name, cone, curve in zip(starts, start_times, names, grid[::2], grid[1::2], strict=True):
         times = np.linspace(t, bridge.horizon, _FRAMES)
         lines = Lines.of_paths(bridge.sample(_PARTICLES, times, seed, starts=x[None], start_time=t))
         _draw_cone(cone, _plane(lines, time, bridge.columns), lines, times)
-        cone.set_title(f"{short(name)}, from {time.label} = {t:.4g}", parse_math=False)
+        cone.set_title(f"{short(name)}, from {when(bridge.clock, t)}", parse_math=False)
         _draw_survival(curve, time, lines, t)
     add_legend(figure)
     return figure
@@ -87,3 +85,4 @@ def _draw_survival(axes: Axes, time: Axis, lines: Lines, start: float) -> None:
     axes.plot(times, [lines.alive(t).mean() for t in times], color=DYING, linewidth=1.6, clip_on=False)
     axes.set(xlim=time.limits, ylim=(0, 1), title=f"{lines.died.mean():.0%} die by the horizon")
     name_axes(axes, time.label, "chance of being alive")
+    on_clock(axes.xaxis, time)

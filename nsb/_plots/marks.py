@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from nsb._plots.clouds import FEW, Axis, Cloud, Plane, density
 from nsb._plots.lines import Lines
@@ -24,6 +24,17 @@ def frame(axes: Axes, plane: Plane) -> None:
     name_axes(axes, plane[0].label, plane[1].label)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
+    on_clock(axes.xaxis, plane[0])
+    on_clock(axes.yaxis, plane[1])
+
+
+def on_clock(ticks: Any, axis: Axis) -> None:
+    """Number a time axis on the user's clock, at round values of that."""
+    if axis.shift:
+        low, high = np.add(axis.limits, axis.shift)
+        own = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+        ticks.set_ticks(own[abs(own - (low + high) / 2) <= 0.500001 * (high - low)] - axis.shift)
+        ticks.set_major_formatter(FuncFormatter(lambda t, _: f"{round(t + axis.shift, 9):.10g}".replace("-", "−")))
 
 
 def vertices(lines: Lines, plane: Plane) -> np.ndarray:

@@ -28,7 +28,7 @@ def draw(bridge: Bridge, t: Any, z: Any, dataset: Dataset | None) -> Figure:
 
     groups = [model.places[0], *(lines.places.reshape(-1, bridge.dim) for lines in sides.values())]
     latest = max(float(lines.times.max()) for lines in sides.values())
-    time = Axis.time(1.03 * latest or bridge.horizon, dataset)
+    time = Axis.time(1.03 * latest or bridge.horizon, bridge.clock)
     plane = column_plane(time, bridge.columns, model.places[0], model.places[-1], groups)
     starts = Cloud.of(0.0, model.places[0], 1.0)
     figure, grid = panels(1, len(sides), 3.6, WIDTH if len(sides) == 2 else 0.7 * WIDTH, sharey=True)
@@ -49,7 +49,7 @@ def draw(bridge: Bridge, t: Any, z: Any, dataset: Dataset | None) -> Figure:
         axes.set_title(title)
         axes.label_outer()
     where = ", ".join(
-        f"{axis.label} = {float(axis(np.array(end), place)):.6g}".replace("= -", "= −")
+        f"{axis.label} = {float(axis(np.array(end), place)) + axis.shift:.6g}".replace("= -", "= −")
         for axis in dict.fromkeys([time, *plane])
     )
     figure.suptitle(f"Origins of deaths at {where}{', …' if bridge.dim > 2 else ''}", parse_math=False, fontsize=9)

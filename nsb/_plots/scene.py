@@ -8,10 +8,10 @@ import numpy as np
 
 from nsb._bridge.bridge import Bridge
 from nsb._data.dataset import Dataset
-from nsb._data.snapshots.course import Course
-from nsb._plots.clouds import FEW, Axis, Cloud, Plane, short
+from nsb._plots.clouds import FEW, Axis, Cloud, Plane, when
 from nsb._plots.lines import Lines
 from nsb._plots.views import column_plane, principal_plane
+from nsb._problem.clock import Clock
 from nsb._problem.marginals import Law, Points, draw_rows
 from nsb._problem.problem import Problem
 from nsb._util.random import stream
@@ -46,6 +46,7 @@ class Scene:
     time: Axis
     planes: list[Plane]
     dataset: Dataset | None
+    clock: Clock
 
     @classmethod
     def of(cls, bridge: Bridge, problem: Problem | None, dataset: Dataset | None = None) -> Self:
@@ -65,12 +66,13 @@ class Scene:
         ends = np.concatenate([_thin(places) for places in (model.places[-1], *given)])
         groups = [starts.places, model.places[FRAMES // 2], model.places[-1], *given]
         groups += [each.places for each in between]
-        time = Axis.time(horizon, dataset)
+        time = Axis.time(horizon, bridge.clock)
         planes = [column_plane(time, bridge.columns, _thin(starts.places), ends, groups)]
         if bridge.dim > 2:
             planes.insert(0, principal_plane(ends, groups))
         estimate = None if problem is None else _kaplan_meier(problem)
-        return cls(model, starts, deaths, survivors, snapshots, model_deaths, estimate, mass, time, planes, dataset)
+        clouds = starts, deaths, survivors, snapshots, model_deaths, estimate
+        return cls(model, *clouds, mass, time, planes, dataset, bridge.clock)
 
     def deaths_along(self, *axes: Axis) -> Cloud | None:
         """The deaths in the data, if they were observed along all these axes."""
@@ -83,11 +85,7 @@ class Scene:
         return self.model.living(frame, self.moment(frame))
 
     def when(self, t: float) -> str:
-        """A time course is told on its own clock, which need not begin at 0."""
-        if not isinstance(self.dataset, Course):
-            return f"{self.time.label} = {t:.4g}"
-        name = self.dataset.clock.name(t if t in self.dataset.snapshots else float(f"{t:.4g}"))
-        return f"{short(self.dataset.time_column)} = {short(name)}"
+        return when(self.clock, t)
 
     def caption(self, t: float) -> str:
         return f"{self.when(t)}\n{self.model.alive(t).mean():.0%} alive"

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from nsb._plots.clouds import density
 from nsb._plots.curves import ceiling
+from nsb._plots.marks import on_clock
 from nsb._plots.scene import FRAMES, Scene
 from nsb._plots.style import DATA, DYING, LIVING, WIDTH, canvas, name_axes
 
@@ -73,6 +74,7 @@ def _stage(figure: Figure, scene: Scene, columns: int, title: str, top: float) -
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_tick_params(pad=2 if axis is axes.zaxis else 0)
         axis.labelpad = 2
+    on_clock(axes.xaxis, time)
     return axes
 
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from nsb._plots.clouds import Cloud
 from nsb._plots.curves import dead_by
-from nsb._plots.marks import AS_DATA
+from nsb._plots.marks import AS_DATA, on_clock
 from nsb._plots.scene import Scene
 from nsb._plots.style import DATA, FAINT, LIVING, WIDTH, add_legend, name_axes, panels
 
@@ -27,6 +27,7 @@ def draw(scene: Scene) -> Figure:
         axes.plot(list(shares), list(shares.values()), "o", color=DATA, markersize=4, clip_on=False, label="wanted")
     axes.set(xlim=scene.time.limits, ylim=(0, 1.02))
     name_axes(axes, scene.time.label, "share alive")
+    on_clock(axes.xaxis, scene.time)
     add_legend(figure)
     return figure
 

@@ -37,7 +37,7 @@ def learned_from_tracks(
     """
     from nsb._posing.reading import prior_from_tracks
 
-    return prior_from_tracks(frame, dict(id=id, time=time, columns=columns, horizon=horizon, **options))
+    return prior_from_tracks(dict(file=frame, id=id, time=time, columns=columns, horizon=horizon, **options))
 
 
 def from_tracks(
@@ -66,10 +66,51 @@ def from_tracks(
     >>> nsb.Problem.from_tracks(frame, nsb.Prior(sigma=1.0, killing=0.5), horizon=2)
     Problem(columns=('x',), horizon=2, killed_mass=0.5)
     """
-    from nsb._posing.reading import problem_from_tracks
+    from nsb._posing.reading import problem_from
 
-    return problem_from_tracks(frame, prior, dict(id=id, time=time, columns=columns, horizon=horizon, **options))
+    return problem_from(
+        "tracks", prior, dict(file=frame, id=id, time=time, columns=columns, horizon=horizon, **options)
+    )
+
+
+def from_tables(starts: Any, deaths: Any = None, *, prior: Prior | str = "auto", **options: Any) -> Problem:
+    """The problem of `problem=table`.
+
+    Args:
+        starts: A data frame, a dictionary of columns or a path, with the coordinates.
+        deaths: The same with a column of times, whose rows may also be censored lives.
+        prior: A `Prior`, or "auto" for a Brownian one.
+        options: Any other key of `problem=table`, such as `horizon`, `time`, `event`, `entry` or `survivors`.
+
+    >>> starts, deaths = {"x": [0.0, 0.1, 0.3, 0.6]}, {"day": [0.4, 0.9], "x": [1.0, 1.5]}
+    >>> nsb.Problem.from_tables(starts, deaths, time="day", horizon=2)
+    Problem(columns=('x',), horizon=2, killed_mass=0.5)
+    """
+    from nsb._posing.reading import problem_from
+
+    return problem_from("table", prior, dict(starts=starts, deaths=deaths, **options))
+
+
+def from_snapshots(data: Any, time: str = "t", *, prior: Prior | str = "auto", **options: Any) -> Problem:
+    """The problem of `problem=snapshots`. Every time among the options is on the data's own clock.
+
+    Args:
+        data: A row for each particle that was seen: a data frame, a dictionary of columns, AnnData or a path.
+        time: The column of times, labels or dates, which in AnnData is in `obs`.
+        prior: A `Prior`, or "auto" for a Brownian one.
+        options: Any other key of `problem=snapshots`, such as `obsm`, `alive`, `deaths` or `labels`.
+
+    >>> cells = {"stage": ["E6.5", "E6.5", "E8.5", "E8.5"], "x": [0.0, 0.2, 0.9, 1.4]}
+    >>> problem = nsb.Problem.from_snapshots(cells, time="stage", alive={"E8.5": 0.75})
+    >>> problem, problem.clock.name(2)
+    (Problem(columns=('x',), horizon=2, killed_mass=0.25), 'E8.5')
+    """
+    from nsb._posing.reading import problem_from
+
+    return problem_from("snapshots", prior, dict(file=data, time=time, **options))
 
 
 Prior.from_tracks = staticmethod(learned_from_tracks)
 Problem.from_tracks = staticmethod(from_tracks)
+Problem.from_tables = staticmethod(from_tables)
+Problem.from_snapshots = staticmethod(from_snapshots)

@@ -1,29 +1,20 @@
-"""Lives that left view before they ended, independently of the process. The file readers use this, so it has no torch.
+"""Lives that came into view late or left it early, independently of the process. The readers use this: it has no torch.
 
-With C(t) the Kaplan–Meier chance of being still in view, each death that was seen stands for 1 / C(t) of them. Those
-weights give Q, and their sum up to t, over the number of lives, is one less the Kaplan–Meier survival.
+With C(t) the chance of being in view, each death that was seen stands for 1 / C(t) of them. Those weights give Q, and
+their sum up to t, over the number of lives, is one less the Kaplan–Meier survival.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from nsb._problem.clock import Clock
+from nsb._problem.mass import ROUNDING
 from nsb._util.errors import InputError
 
 _UNSEEN = 0.01  # the share of the horizon that may pass with nobody in view
 _FEW_IN_VIEW = 20
-
-
-def in_view(
-    times: np.ndarray, weights: np.ndarray | None, censored: np.ndarray, censored_weights: np.ndarray | None
-) -> np.ndarray:
-    """The weight of each death, over C just before it. A life that is lost at the time of a death was there for it."""
-    weights, lost = or_ones(weights, times), or_ones(censored_weights, censored)
-    moments, index = np.unique(censored, return_inverse=True)
-    leaving = np.bincount(index, lost, len(moments))
-    staying = _later(times, weights, moments) + _later(censored, lost, moments)
-    chances = np.r_[1.0, np.cumprod(staying / np.maximum(staying + leaving, 1e-300) + (leaving + staying == 0))]
-    return weights / np.maximum(chances[np.searchsorted(moments, times)], 1e-300)
+_LEAST_IN_VIEW = 0.1  # at the default horizon, so that no death stands for more than ten
 
 
 class Cohort(NamedTuple):
@@ -34,57 +25,122 @@ class Cohort(NamedTuple):
     error: float  # Greenwood's standard error of the killed mass at the horizon
     notes: tuple[str, ...]
 
+
+class _LifeTable(NamedTuple):
+    moments: np.ndarray  # at each, the deaths come first, then the losses, and then the entries
+    dying: np.ndarray
+    left: np.ndarray  # in view just after those deaths
+    after: np.ndarray  # in view just after the moment
+    chances: np.ndarray  # C at time 0, and just after each moment
+
+
+class Lives(NamedTuple):
+    times: np.ndarray  # (n,), when each life dies or leaves view
+    dead: np.ndarray  # (n,)
+    weights: np.ndarray  # (n,)
+    entry: np.ndarray  # (n,), when it comes into view
+
     @classmethod
-    def of(
-        cls,
-        times: np.ndarray,
-        weights: np.ndarray | None,
-        censored: np.ndarray,
-        censored_weights: np.ndarray | None,
-        starts: float,
-        horizon: float,
-    ) -> "Cohort":
-        """If no censored time reaches the horizon, the `starts` that are neither dead nor lost survived in view."""
-        weights, lost, notes = or_ones(weights, times), or_ones(censored_weights, censored), []
-        rest = starts - weights.sum() - lost.sum()
-        if rest > 1e-6 * starts and not (censored >= horizon * (1 - 1e-6)).any():
-            notes.append(f"{rest:,.10g} starts are neither dead nor censored, so they count as survivors in view.")
-            censored, lost = np.r_[censored, np.inf], np.r_[lost, rest]
-        lives = weights.sum() + lost.sum()
-        if not lives:
+    def of(cls, died: list[np.ndarray | None], lost: list[np.ndarray | None]) -> Self:
+        """From the times, weights and entries of the deaths, and the same of the censored lives."""
+        sizes = [0 if part[0] is None else len(part[0]) for part in (died, lost)]
+        times, weights, entry = (
+            np.concatenate([np.full(n, usual) if each is None else each for each, n in zip(pair, sizes, strict=True)])
+            for usual, *pair in zip((0.0, 1.0, 0.0), died, lost, strict=True)
+        )
+        return cls(times, np.arange(len(times)) < sizes[0], weights, entry)
+
+    def death_weights(self) -> np.ndarray:
+        """The weight of each death, over C just before it."""
+        table, times = self._table(), self.times[self.dead]
+        extinct = table.moments[(table.left == 0) & (table.dying > 0)].min(initial=np.inf)
+        return self.weights[self.dead] / table.chances[np.searchsorted(table.moments, times)] * (times <= extinct)
+
+    def survival(self, t: float) -> float:
+        return max(0.0, 1 - float(self.death_weights() @ (self.times[self.dead] <= t * ROUNDING) / self.weights.sum()))
+
+    def staying(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct times, and the chance that a life which lasts is in view just after each."""
+        table = self._table()
+        return table.moments, table.chances[1:] * ((table.after > 0) | (table.left == 0))
+
+    def horizon(self, latest: float, called: str) -> tuple[float, str]:
+        """The default horizon and a sentence about it: `latest`, unless too few of the living are in view by then."""
+        moments, chances = self.staying()
+        thin = moments[(chances < _LEAST_IN_VIEW) & (moments >= self.entry.max())].min(initial=latest)
+        if 0 < thin < latest:
+            latest, called = float(thin), f"the last time at which {_LEAST_IN_VIEW:.0%} of the living are in view"
+        return latest, f"No horizon is given, so it is {called}."
+
+    def completed(self, starts: float, horizon: float, clock: Clock, key: str) -> tuple["Lives", list[str]]:
+        """With the starts that have no row as survivors, unless the rows list the survivors or enter late."""
+        rest, lost = starts - self.weights.sum(), self.times[~self.dead].max(initial=-1)
+        if rest <= 1e-6 * starts or self.entry.any():
+            return self, []
+        counts = f"there are {starts:,.10g} starts but {self.weights.sum():,.10g} dead or censored lives"
+        advice = "if the others survived, add them as censored at the horizon"
+        if lost * ROUNDING >= horizon:
+            return self, [f"Warning: {counts}, which alone give the killed mass; {advice}."]
+        notes = [f"{rest:,.10g} starts are neither dead nor censored, so they count as survivors in view."]
+        if lost == self.times.max(initial=0):  # as in a table that ends with its survivors
+            doubt = (
+                f"{counts}, and the last of those leaves view at {clock.name(lost)}, before the horizon; {advice}, and "
+                f"if nothing is known of them, set {key} to {clock.name(lost)}, where the killed mass is "
+                f"{1 - self.survival(lost):.4g} ± {self.estimate(lost, clock, key).error:.2g}"
+            )
+            if horizon - lost < (lost - self.times[self.times < lost].max(initial=0)) / 10:
+                raise InputError(doubt)
+            notes.append(f"Warning: {doubt}.")
+        return Lives(*(np.r_[old, new] for old, new in zip(self, (horizon, False, rest, 0), strict=True))), notes
+
+    def estimate(self, horizon: float, clock: Clock, key: str) -> Cohort:
+        """Kaplan–Meier's. `key` is the user's name for the horizon."""
+        if not (lives := self.weights.sum()):
             raise InputError("censored deaths need a life of positive weight, dead or censored, but got none")
-        weighted = in_view(times, weights, censored, lost)
-        mass, timely = min(weighted.sum() / lives, 1.0), times <= horizon
-        last = max(times[weights > 0].max(initial=0), censored[lost > 0].max(initial=0))
+        weighted, survival, last = self.death_weights(), self.survival(horizon), self.times[self.weights > 0].max()
+        mass, (moments, dying, left, after, chances) = weighted.sum() / lives, self._table()
+        timely, early = moments <= horizon * ROUNDING, moments < min(self.entry.max(), horizon)
+        error = survival * float(np.sqrt(np.sum(dying / np.where(left > 0, left * (left + dying), np.inf) * timely)))
+        figure, lost = f"{1 - survival:.4g} ± {error:.2g}", self.weights @ (~self.dead & (self.times < horizon))
         if last < (1 - _UNSEEN) * horizon and mass < 1 - 1e-9:
             raise InputError(
-                f"the censored times and the horizon leave the deaths undetermined: nobody is in view after {last:g}, "
-                f"when {1 - mass:.1%} still live, but the horizon is {horizon:g}; set it to at most {last:g}"
+                "the censored times and the horizon leave the deaths undetermined: nobody is in view after "
+                f"{clock.name(last)}, when the killed mass is {figure}, but the horizon is {clock.name(horizon)}; set "
+                f"{key} to at most {clock.name(last)}"
             )
-        moments, index = np.unique(times[timely], return_inverse=True)
-        dying = np.bincount(index, weights[timely], len(moments))
-        left = _later(times, weights, moments) + _later(censored, lost, np.nextafter(moments, -1))
-        survival = max(1 - weighted[timely].sum() / lives, 0.0)
-        error = survival * float(np.sqrt((dying[left > 0] / (left * (left + dying))[left > 0]).sum()))
-        notes.append(
-            f"{lost[censored < horizon].sum():,.10g} of {lives:,.10g} lives are censored before the horizon. "
-            f"By Kaplan–Meier the killed mass is {1 - survival:.4g} ± {error:.2g}."
-        )
-        late = np.array([0.9 * horizon])
-        watched = float((_later(times, weights, late) + _later(censored, lost, late))[0])
-        if watched < min(_FEW_IN_VIEW, survival * lives / 2):
+        if (extinct := moments[early & (left == 0) & (dying > 0)]).size:
+            raise InputError(
+                f"every life in view has died by {clock.name(extinct[0])}, yet others enter later, so the killed mass "
+                "is undetermined; let the time begin later, when more are in view"
+            )
+        notes = [
+            f"{lost:,.10g} of {lives:,.10g} lives are censored before the horizon. By Kaplan–Meier the killed mass is "
+            f"{figure}."
+        ]
+        few = (after < _FEW_IN_VIEW) & (chances[1:] < 0.5) & (moments < (1 - _UNSEEN) * horizon) & (left > 0)
+        if (thin := np.flatnonzero(few & ~early)).size:
+            safe = clock.name(moments[thin[0]])
             notes.append(
-                f"Warning: only {watched:.3g} lives are in view after {late[0]:.4g}, so the late deaths are barely "
-                "known; consider a shorter horizon."
+                f"Warning: only {after[thin[0]]:.3g} lives are in view after {safe}, so the killed mass, {figure}, "
+                f"hangs on a handful; a safe {key} is {safe}."
             )
-        return cls(weighted, 1.0 if mass > 1 - 1e-9 else float(mass), error, tuple(notes))
+        if (few & early & (dying > 0)).any():
+            notes.append(f"Warning: some die while few have entered, so the killed mass, {figure}, hangs on a handful.")
+        waits = np.diff(moments.clip(max=horizon), prepend=0) * np.r_[self.entry.min() > 0, (after == 0)[:-1]]
+        if waits.sum() > _UNSEEN * horizon:
+            until = clock.name(moments[waits.argmax()])
+            notes.append(f"Warning: nobody is in view for a time before {until}, and no deaths are assumed in it.")
+        return Cohort(weighted, 1.0 if mass > 1 - 1e-9 else float(mass), error, tuple(notes))
 
-
-def or_ones(weights: np.ndarray | None, like: np.ndarray) -> np.ndarray:
-    return np.ones(len(like)) if weights is None else weights
-
-
-def _later(times: np.ndarray, weights: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """The weight of the times that come strictly after each moment."""
-    order = times.argsort()
-    return np.r_[weights[order][::-1].cumsum()[::-1], 0.0][np.searchsorted(times[order], moments, side="right")]
+    def _table(self) -> _LifeTable:
+        late, total = self.entry > 0, self.weights.sum()
+        moments, index = np.unique(np.r_[self.times, self.entry[late]], return_inverse=True)
+        ends, entries = np.split(index, [len(self.times)])
+        dying, leaving = (np.bincount(ends, self.weights * each, len(moments)) for each in (self.dead, ~self.dead))
+        entering = np.bincount(entries, self.weights[late], len(moments))
+        after = np.r_[(dying + leaving - entering)[:0:-1].cumsum()[::-1], 0]
+        after, left = (each * (each > 1e-12 * total) for each in (after, after + leaving - entering))
+        # Across a time with nobody in view, the two stand-ins for 0 cancel.
+        steps = np.where(after > 0, after, 1) / np.where(left > 0, left, 1)
+        first = (self.weights[~late].sum() or 1) / total
+        return _LifeTable(moments, dying, left, after, np.r_[first, steps].cumprod())

@@ -1,17 +1,19 @@
 """Reading the arguments of a problem, each in the many forms that it may take."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from nsb._problem.censoring import Lives
+from nsb._problem.clock import Clock
 from nsb._problem.marginals import Deaths, Law, Points, as_law
 from nsb._problem.mass import Headcount
-from nsb._problem.shares import by_time
+from nsb._problem.shares import Shares
 from nsb._problem.validation import checked_draws
-from nsb._util.arrays import as_share, as_table, as_weights
+from nsb._util.arrays import as_number, as_share, as_table, as_weights
 from nsb._util.errors import InputError
 
 
@@ -58,13 +60,44 @@ def read(value: Any, weights: Any, name: str, columns: Sequence[str] | None) -> 
     return given
 
 
-def inner_snapshots(snapshots: Any, survivors: Any, horizon: float) -> tuple[dict[float, Any], Any]:
+def lives_of(deaths: Deaths) -> Lives:
+    died, lost = (deaths.times, deaths.weights, deaths.entry), (deaths.censored, deaths.censored_weights)
+    return Lives.of([*map(as_numpy, died)], [*map(as_numpy, (*lost, deaths.censored_entry))])
+
+
+def by_time(given: Any, name: str, horizon: float, clock: Clock, near: Sequence[float] = ()) -> dict[float, Any]:
+    """The entries in order of time. One within rounding of the horizon, or of a time `near`, becomes that."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(f"{name} must be a dictionary with times as its keys, but got {type(given).__name__}")
+    found: dict[float, Any] = {}
+    for key, value in given.items():
+        t = as_number(clock.since_start(key, f"each time of {name}"), f"each time of {name}")
+        t = next((each for each in (0.0, horizon, *near, *found) if abs(each - t) <= 1e-6 * horizon), t)
+        if not 0 <= t <= horizon:
+            raise InputError(f"the times of {name} must lie between 0 and the horizon {horizon:g}, but got {t:g}")
+        if t in found:
+            raise InputError(f"{name} has the time {clock.name(t)} twice")
+        found[t] = value
+    return dict(sorted(found.items()))
+
+
+def stated_shares(alive: Any, horizon: float, clock: Clock, snapshots: Sequence[float]) -> Shares:
+    given = by_time(alive, "alive", horizon, clock, snapshots)
+    shares = {t: as_number(share, f"alive at {clock.name(t)}") for t, share in given.items()}
+    if abs(shares.pop(0.0, 1.0) - 1) > 1e-6:
+        raise InputError(f"alive holds shares of the starts, so it is 1 at time 0, but got {given[0.0]!r}")
+    return Shares.of(shares, clock, "alive")
+
+
+def inner_snapshots(snapshots: Any, survivors: Any, horizon: float, clock: Clock) -> tuple[dict[float, Any], Any]:
     """A snapshot at the horizon is the survivors."""
-    inner = by_time(snapshots, "snapshots", horizon)
+    inner = by_time(snapshots, "snapshots", horizon, clock)
     if 0 in inner:
         raise InputError("the starts and the snapshot at time 0 both give the living then; leave that snapshot out")
     if horizon in inner and survivors is not None:
-        raise InputError(f"the survivors and the snapshot at the horizon {horizon:g} both give the living then")
+        raise InputError("the survivors and the snapshot at the horizon both give the living then")
     return inner, inner.pop(horizon, survivors)
 
 

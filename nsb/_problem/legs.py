@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from nsb._problem.clock import Clock
 from nsb._problem.marginals import Law, Observed, Points, Truncated
 from nsb._problem.mass import ROUNDING
 from nsb._problem.prior import Prior
@@ -23,6 +24,7 @@ class Leg:
     """Times are the whole problem's, and masses are shares of those who begin the leg."""
 
     prior: Prior
+    clock: Clock  # the problem's, for wording a time
     begin: float
     end: float
     alive: float  # the share of the problem's starts that begin it
@@ -37,7 +39,7 @@ class Leg:
 def legs_of(problem: "Problem") -> list[Leg]:
     if not problem.snapshots:
         whole = problem.deaths, problem.observed, problem.survivors, problem.killed_mass
-        return [Leg(problem.prior, 0.0, problem.horizon, 1.0, problem.starts, *whole)]
+        return [Leg(problem.prior, problem.clock, 0.0, problem.horizon, 1.0, problem.starts, *whole)]
     times = [0.0, *problem.snapshots, problem.horizon]
     living = [*problem.snapshots.values(), problem.survivors]
     shares = [1.0, *problem.alive.values(), 1 - problem.killed_mass]
@@ -51,7 +53,7 @@ def legs_of(problem: "Problem") -> list[Leg]:
             deaths = _between(deaths, times[k], times[k + 1], dying / problem.killed_mass)
         observed = Observed(False, False) if deaths is None else problem.observed
         ends = deaths, observed, living[k], mass, k < len(problem.snapshots)
-        legs.append(Leg(problem.prior, times[k], times[k + 1], shares[k], starts, *ends))
+        legs.append(Leg(problem.prior, problem.clock, times[k], times[k + 1], shares[k], starts, *ends))
     return legs
 
 

@@ -154,6 +154,8 @@ class Deaths:
             process. The mass then follows, by Kaplan–Meier. If none of these times reaches the horizon, the starts
             that are neither dead nor censored count as survivors.
         censored_weights: Shape (j,): how many lives each of those stands for.
+        entry: Shape (k,): when each life that dies came into view, if not at 0. It is at risk only after that.
+        censored_entry: Shape (j,): the same for the censored lives.
 
     >>> nsb.Deaths(times=[0.4, 0.9], places=[1.0, 1.5], mass=0.3).places.shape
     torch.Size([2, 1])
@@ -170,6 +172,8 @@ class Deaths:
         *,
         censored: Any = None,
         censored_weights: Any = None,
+        entry: Any = None,
+        censored_entry: Any = None,
     ) -> None:
         self.observed = Observed(times is not None, places is not None)
         self.times = as_vector([] if times is None else times, "death times")
@@ -182,17 +186,31 @@ class Deaths:
         self.count = max(len(self.times), len(self.places))
         self.mass = None if mass is None else as_share(mass, "mass")
         self.weights = as_weights(weights, "death weights", self.count)
-        self.censored = self.censored_weights = None
-        if censored is not None:
+        self.censored = self.censored_weights = self.entry = self.censored_entry = None
+        if censored is None and (censored_weights is not None or censored_entry is not None):
+            raise InputError(
+                f"censored_{'weights' if censored_entry is None else 'entry'} need censored, which is None"
+            )
+        if censored is not None or entry is not None:
             if times is None:
                 raise InputError("censored times need the times of the deaths too, or the mass is undetermined")
-            self.censored = as_vector(censored, "censored times")
+            self.censored = as_vector([] if censored is None else censored, "censored times")
             require(self.censored >= 0, self.censored, "censored times must not be negative")
             self.censored_weights = as_weights(censored_weights, "censored_weights", len(self.censored))
-        elif censored_weights is not None:
-            raise InputError("censored_weights were given, but censored=None")
+            self.entry = as_weights(entry, "entry", self.count)
+            self.censored_entry = as_weights(censored_entry, "censored_entry", len(self.censored))
+            self._check_entries(self.censored)
         self.cell: Tensor | None = None
         self.law: Law | None = None
+
+    def _check_entries(self, censored: Tensor) -> None:
+        if (self.entry is None) != (self.censored_entry is None) and self.count and len(censored):
+            raise InputError("entry and censored_entry go together; give zeros for lives that were in view from 0")
+        if self.entry is not None:
+            require((self.entry < self.times) | (self.entry == 0), self.entry, "entry must be before the death")
+        if self.censored_entry is not None:
+            rule = "censored_entry must not be after the censored time"
+            require(self.censored_entry <= censored, self.censored_entry, rule)
 
     @classmethod
     def from_law(cls, law: Any, mass: Any) -> Self:

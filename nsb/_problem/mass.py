@@ -69,8 +69,8 @@ def up_to_horizon(
     )
 
 
-def late_note(share: float, horizon: float, killed_mass: float) -> str:
+def late_note(share: float, horizon: str, killed_mass: float) -> str:
     return (
-        f"{100 * (1 - share):.3g}% of the deaths come after the horizon {horizon:g} and count as survivors, "
+        f"{100 * (1 - share):.3g}% of the deaths come after the horizon {horizon} and count as survivors, "
         f"which leaves a killed mass of {killed_mass:.4g}."
     )

@@ -8,13 +8,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nsb._problem.censoring import Cohort
-from nsb._problem.given import Given, as_numpy, checked_columns, inner_snapshots, ratio, read, stated_mass
+from nsb._problem.clock import Clock
+from nsb._problem.given import (
+    Given,
+    as_numpy,
+    checked_columns,
+    inner_snapshots,
+    lives_of,
+    ratio,
+    read,
+    stated_mass,
+    stated_shares,
+)
 from nsb._problem.legs import shares_dead
 from nsb._problem.marginals import Deaths, Law, Observed, Points, Truncated
 from nsb._problem.mass import ROUNDING, late_note, up_to_horizon
 from nsb._problem.prior import Prior
-from nsb._problem.shares import check_against_deaths, stated_shares, undetermined, without_deaths
+from nsb._problem.shares import Shares
 from nsb._problem.validation import DRAWS, check_learned, check_prior, checked_draws
 from nsb._util.arrays import as_number, column_order, require
 from nsb._util.errors import InputError
@@ -41,6 +51,8 @@ class Problem:
         start_weights: Shape (n,): how many particles each start stands for.
         survivor_weights: The same for the survivors.
         columns: The names of the d coordinates. Of a data frame, only these are read.
+        clock: Your own clock. With it, the horizon and the keys of `snapshots` and `alive` may be labels or dates.
+            Numbers always count from the start.
 
     `notes` says what was inferred. The rows (t, z) of `deaths` hold NaN for what was not `observed`. If lives were
     `censored`, the weights of those rows make up for them.
@@ -54,28 +66,33 @@ class Problem:
 
     # These are attached by nsb._posing.
     from_tracks: ClassVar["staticmethod[..., Problem]"]
+    from_tables: ClassVar["staticmethod[..., Problem]"]
+    from_snapshots: ClassVar["staticmethod[..., Problem]"]
 
     def __init__(
         self,
         prior: Prior,
         starts: Any,
         deaths: Deaths | None = None,
-        horizon: float = 1.0,
+        horizon: Any = 1.0,
         survivors: Any = None,
         *,
         killed_mass: float | None = None,
-        snapshots: Mapping[float, Any] | None = None,
-        alive: Mapping[float, float] | None = None,
+        snapshots: Mapping[Any, Any] | None = None,
+        alive: Mapping[Any, float] | None = None,
         start_weights: Any = None,
         survivor_weights: Any = None,
         columns: Sequence[str] | None = None,
+        clock: Clock | None = None,
     ) -> None:
         if not isinstance(prior, Prior):
             raise InputError(f"prior must be an nsb.Prior, but got {type(prior).__name__}")
         if deaths is not None and not isinstance(deaths, Deaths):
             raise InputError(f"deaths must be an nsb.Deaths(times, places), but got {type(deaths).__name__}")
-        self.prior = prior
-        self.horizon = as_number(horizon, "horizon")
+        if clock is not None and not isinstance(clock, Clock):
+            raise InputError(f"clock must be an nsb.Clock, but got {type(clock).__name__}")
+        self.prior, self.clock = prior, clock or Clock()
+        self.horizon = as_number(self.clock.since_start(horizon, "horizon"), "horizon")
         if self.horizon <= 0:
             raise InputError(f"horizon must be positive, but got {self.horizon:g}")
         self.notes: tuple[str, ...] = ()
@@ -86,11 +103,11 @@ class Problem:
             first = read(starts, start_weights, "starts", columns)
             self.dim: int = first.rows.shape[1]
             columns = columns or first.names
-            inner, survivors = inner_snapshots(snapshots, survivors, self.horizon)
+            inner, survivors = inner_snapshots(snapshots, survivors, self.horizon, self.clock)
             last = None if survivors is None else read(survivors, survivor_weights, "survivors", columns)
             if last is None and survivor_weights is not None:
                 raise InputError("survivor_weights were given, but survivors=None")
-            living = {t: read(rows, None, f"living at time {t:g}", columns) for t, rows in inner.items()}
+            living = {t: read(rows, None, f"living at time {self.clock.name(t)}", columns) for t, rows in inner.items()}
             names = deaths and deaths.columns, last and last.names, *(each.names for each in living.values())
             named = [each for each in names if isinstance(each, tuple)]
             columns = columns or next((each for each in named if len(each) == self.dim), None)
@@ -101,12 +118,13 @@ class Problem:
             self.starts: Points | Law = self._aligned(first).marginal()
             self.survivors: Points | Law | None = self._aligned(last).marginal() if last else None
             self.snapshots: dict[float, Points | Law] = {t: self._aligned(living[t]).marginal() for t in living}
-            shares, stated = stated_shares(alive, self.horizon, list(living)), stated_mass(deaths, killed_mass)
+            shares = stated_shares(alive, self.horizon, self.clock, list(living))
+            stated = stated_mass(deaths, killed_mass)
             self.deaths: Points | Law | None = None
             self.observed = Observed(False, False)
             self.censored = deaths is not None and deaths.censored is not None
             if deaths is not None and deaths.censored is not None:
-                self._take_cohort(deaths, deaths.censored, first, stated)
+                self._take_cohort(deaths, first, stated)
             else:
                 if stated is None and not (deaths and deaths.observed.times):
                     stated = self._mass_from_shares(shares, bool(snapshots) and not (deaths and deaths.count))
@@ -154,20 +172,21 @@ class Problem:
         self._note(f"The killed mass is the share lost: {last.headcount} of {starts.headcount}.")
         return mass
 
-    def _mass_from_shares(self, shares: dict[float, float], needed: bool) -> float | None:
+    def _mass_from_shares(self, shares: Shares, needed: bool) -> float | None:
         """The numbers of rows in snapshots say nothing of how many live."""
-        if self.horizon in shares:
-            return 1 - shares[self.horizon]
+        if self.horizon in shares.stated:
+            return 1 - shares.stated[self.horizon]
         if not needed:
             return None
         if self.prior.killing != 0:
-            raise undetermined([t for t in (*self.snapshots, self.horizon) if t not in shares])
-        return 1 - min(shares.values(), default=1.0)
+            shares.require([*self.snapshots, self.horizon])
+        return 1 - min(shares.stated.values(), default=1.0)
 
-    def _take_cohort(self, deaths: Deaths, censored: Tensor, starts: Given, stated: float | None) -> None:
-        lives = deaths.times.numpy(), as_numpy(deaths.weights), censored.numpy(), as_numpy(deaths.censored_weights)
-        cohort = Cohort.of(*lives, 0.0 if starts.law else starts.headcount.total, self.horizon)
-        self.killed_mass, self.notes = cohort.mass, self.notes + cohort.notes
+    def _take_cohort(self, deaths: Deaths, starts: Given, stated: float | None) -> None:
+        end = self.horizon, self.clock, "horizon"
+        lives, notes = lives_of(deaths).completed(0.0 if starts.law else starts.headcount.total, *end)
+        cohort = lives.estimate(*end)
+        self.killed_mass, self.notes = cohort.mass, (*self.notes, *notes, *cohort.notes)
         even = deaths.weights is None and (cohort.weights == 1).all()
         self._take_deaths(deaths, None if even else torch.from_numpy(cohort.weights))
         if stated is not None and abs(stated - self.killed_mass) > 0.01 + 3 * cohort.error:
@@ -176,19 +195,21 @@ class Problem:
                 f"is {self.killed_mass:.4g} ± {cohort.error:.2g}; leave the mass out"
             )
 
-    def _shares(self, stated: dict[float, float]) -> dict[float, float]:
+    def _shares(self, given: Shares) -> dict[float, float]:
         """The share that is alive at each snapshot."""
         if self.deaths is None or not self.observed.times:
-            shares = without_deaths(stated, list(self.snapshots), self.horizon, self.killed_mass)
+            shares = given.without_deaths(list(self.snapshots), self.horizon, self.killed_mass)
         else:
-            times = [*self.snapshots, *stated]
+            times = [*self.snapshots, *given.stated]
             dead = shares_dead(self.deaths, times) if times else []
-            shares = {t: 1 - self.killed_mass * share for t, share in zip(times, dead, strict=True)}
-            check_against_deaths(stated, shares, self.killed_mass, getattr(self.deaths, "count", np.inf))
+            counted = {t: 1 - self.killed_mass * share for t, share in zip(times, dead, strict=True)}
+            shares = given.with_deaths(counted, self.killed_mass, getattr(self.deaths, "count", np.inf))
         for t in self.snapshots:
             if shares[t] < 1e-6:
                 source = "the deaths" if self.observed.times else "alive"
-                raise InputError(f"the snapshot at time {t:g} contradicts {source}, by which nobody lives then")
+                raise InputError(
+                    f"the snapshot at time {self.clock.name(t)} contradicts {source}, by which nobody lives then"
+                )
         return {t: shares[t] for t in self.snapshots}
 
     def _take_deaths(self, deaths: Deaths, weights: Tensor | None) -> None:
@@ -208,7 +229,7 @@ class Problem:
             self.deaths, self.observed = marginal, deaths.observed
         self.killed_mass *= share
         if share < 1:
-            self._note(late_note(share, self.horizon, self.killed_mass))
+            self._note(late_note(share, self.clock.name(self.horizon), self.killed_mass))
 
     def _law_in_time(self, law: Law) -> tuple[Points | Law | None, float]:
         rows = checked_draws(law, "deaths")

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,21 @@ def dates(text: pa.Array, date_format: str | None) -> np.ndarray:
     past = np.where(mask(pc.starts_with(part["east"], "-")), -1, 1) * amount(part["past"])
     seconds = np.where(amount(part["a"]) > 24, np.nan, _seconds(part) - 3600 * amount(part["east"]) - 60 * past)
     return parsed + _timedelta(np.where(mask(part["date"].is_null()), 0, seconds))
+
+
+def one_date(text: str, date_format: str | None) -> Any:
+    """A date or a duration that the user states. An ISO date needs no format, whatever the files have. Else None."""
+    form = None if text[4:5] == "-" else date_format or (_COMPACT.get(len(text)) if text.isdigit() else None)
+    try:
+        (time,) = dates(pa.array([text]), form)
+    except Ambiguous:
+        return None
+    return None if np.isnat(time) else time
+
+
+def written(time: Any) -> str:
+    """A number, a date or a duration, as a user would state it."""
+    return f"{time:.12g}" if isinstance(time, float) else str(time.astype(f"{time.dtype.kind}8[us]").item())
 
 
 def compact_format(times: np.ndarray) -> str | None:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 MISSING = {"", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "nil", "nat", "#n/a", "-", "--", "?", ".", "\\n"}
+MISSING |= {"-2147483648", "-2147483648.0"}  # R's integer NA, as it reaches other programs
 
 _PLAIN = r"[+-]?(?:\d+(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+(?:{point}\d*)?"
@@ -37,6 +38,11 @@ def mask(flags: pa.Array) -> np.ndarray:
 def is_value(cell: str) -> bool:
     """Whether a cell looks like a number or a date, and so not like a name."""
     return len(cell) < 64 and _VALUE.match(cell.strip().replace("−", "-").replace("\xa0", " ")) is not None
+
+
+def is_number(cell: str) -> bool:
+    """With whichever decimal mark."""
+    return any(re.match(pattern, cell.strip().replace("−", "-").replace("\xa0", " ")) for pattern in NUMBER.values())
 
 
 def tidy(text: pa.Array) -> pa.Array:

@@ -20,16 +20,21 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
-def write_whole(path: Path, content: bytes) -> None:
-    """The draft lies beside the target, since a rename is atomic only within one file system."""
+@contextmanager
+def drafting(path: Path) -> Iterator[Path]:
+    """A file to write in place of `path`. It lies beside it, since a rename is atomic only within one file system."""
     draft = path.with_name(DRAFTS.replace("*", uuid.uuid4().hex))
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with draft.open("wb") as stream:
-                stream.write(content)
-                stream.flush()
+            yield draft
+            with draft.open("rb+") as stream:
                 os.fsync(stream.fileno())
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    with drafting(path) as draft:
+        draft.write_bytes(content)

@@ -27,3 +27,9 @@ def positions(wanted: Sequence[str], names: Sequence[str]) -> list[int] | None:
     folded = {fold(name): i for i, name in enumerate(names)}
     order = [exact.get(name, folded.get(fold(name), -1)) for name in wanted]
     return order if -1 not in order and len(set(order)) == len(order) else None
+
+
+def shown(names: Iterable[object], most: int = 12, between: str = ", ") -> str:
+    """A list for a message."""
+    texts = [str(each) for each in names]
+    return between.join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "") or "none"

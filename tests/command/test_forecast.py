@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,7 @@ import pytest
 import nsb
 from nsb._command import sample
 from nsb._fitting.solver import Solver
+from tests.data.test_trajectories import parcels
 
 TABLE = "storm;Lat;LON;t;remark\n007;20,5;181;0;a, b\nZoë;21;-178;4,5;\nlost;80;181;1;c\nlate;20;180;10;d\n"
 
@@ -85,3 +88,21 @@ def test_bare_rows_are_numbered_and_start_at_0(run, undrawn, capsys):
 def test_a_mistake_gets_one_message_and_no_table(run, tmp_path, capsys, text, options, message):
     assert run(text, *options) == 2
     assert message in capsys.readouterr().err.splitlines()[-1] and not list(tmp_path.glob("forecast*"))
+
+
+def test_dates_are_read_on_the_clock_and_numbers_are_said_to_be_ages(bridge, run, undrawn, capsys):
+    replace(bridge, clock=nsb.Clock(unit="days", date="2024-03-01")).save("run")
+    assert run("lon,lat,t\n180,20,2024-03-03 12:00\n", "--times", "2024-03-05,144h") == 0
+    table = pd.read_csv("forecast.csv")
+    assert table.t.tolist() == [2.5] and {"survival_4", "survival_6"} < set(table)
+    replace(bridge, clock=nsb.Clock(column="day", birth=3)).save("run")
+    assert run("lon,lat,day\n180,20,3\n", "--force") == 0
+    assert "read as ages" in (said := capsys.readouterr().err) and "begin at day = 3" in said
+
+
+@pytest.mark.parametrize(("options", "ages"), [([], [0.75, 0.25, 0.5]), (["--start-time", "2"], [2, 2, 2])])
+def test_each_trajectory_of_a_netcdf_file_goes_on_from_its_last_observation(run, undrawn, options, ages):
+    parcels().to_netcdf("now.nc")
+    assert sample.main(["run", "--starts", "now.nc", "-o", ".", "-n", "5", *options]) == 0
+    table = pd.read_csv("forecast.csv")
+    assert (table.trajectory.tolist(), table.lat.tolist(), table.t.tolist()) == ([7, 8, 9], [43, 44.5, 48.5], ages)

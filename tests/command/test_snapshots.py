@@ -1,6 +1,7 @@
 """problem=snapshots from the command line to a copy of the .h5ad file, on a clock that begins at day 2."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from nsb._data.snapshots.read import read_snapshots_problem
 from tests.command.test_command import composed
 from tests.commands import TINY, refusal, train, values, wandb_run
 from tests.data.cells import write_cells
+from tests.fixtures.make import HERE
 
 DAYS = np.tile([2, 3, 4, 6, np.nan], 30)
 PLACES = np.random.default_rng(0).normal(np.nan_to_num(DAYS)[:, None] / 4, 1, (len(DAYS), 2))
@@ -34,13 +36,13 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("course")
     keys = f"file={write(folder / 'cells.h5ad')}", "time=day", "obsm=X_pca", "alive={day 3: 0.9, D4: 0.8, 6: 0.5}"
     arguments = ["problem=snapshots", *(f"problem.{key}" for key in keys), *TINY, "rounds=2", f"out={folder / 'run'}"]
-    result = train(*arguments, "problem.holdout_time=day 3", "densities=[5]", "objective=holdout.energy_distance")
+    result = train(*arguments, "problem.holdout_time=day 3", "densities=[D5]", "objective=holdout.energy_distance")
     assert (result.status, result.err.count("warning")) == (0, 0), result.err
     return folder, arguments, result
 
 
 def test_the_run_is_told_on_the_file_s_clock(run):
-    folder, _, result = run
+    folder, arguments, result = run
     report, bridge = json.loads((folder / "run/report.json").read_text()), nsb.load(folder / "run")
     (inner,), score = report["snapshots"], report["holdout"]
     assert (inner["time"], inner["elapsed"], inner["target_alive"], bridge.horizon) == (4, 2, 0.8, 4)
@@ -49,6 +51,20 @@ def test_the_run_is_told_on_the_file_s_clock(run):
     logged = {key: value for each in wandb_run(folder / "run")["summary"] for key, value in values(each.update).items()}
     assert str(score["energy_distance"]) in str([value for key, value in logged.items() if "report/holdout" in key])
     assert set(pd.read_csv(folder / "run/densities.csv").day) == {5}
+    assert "at time day 4" in str(bridge.report) and bridge.clock.labels["day 4"] == 4
+    assert bridge.survival(["day 4", "6"], n=50).equal(bridge.survival([2, 4], n=50))
+    dry = train(*arguments, "problem.holdout_time=day 3", "dry_run=true", f"out={folder / 'dry'}")
+    assert (folder / "dry/problem.json").read_text() == (folder / "run/problem.json").read_text()
+    assert result.out.startswith(dry.out.partition("Nothing is trained")[0])
+
+
+def test_a_run_of_format_2_keeps_the_clock_of_its_config(tmp_path):
+    shutil.copy(HERE / "bridge2-checkpoint2-chain/bridge.safetensors", tmp_path)
+    clock = {"origin": 2, "unit": None, "labels": {"E2": 2, "E3": 3, "E4": 4}, "date": None, "date_format": None}
+    problem = {"name": "snapshots", "time": "stage", "obsm": None, "missing": None}
+    (tmp_path / "config.yaml").write_text(json.dumps({"problem": problem, "chosen": {"problem": {"clock": clock}}}))
+    assert sample.main([str(tmp_path), "-n", "5", "--times", "E3,4"]) == 0
+    assert set(pd.read_csv(tmp_path / "samples/paths.csv").stage) == {3, 4}
 
 
 def test_resuming_knows_the_snapshots_by_what_they_mean(run, tmp_path):
@@ -86,14 +102,22 @@ def test_each_cell_s_forecast_goes_into_a_copy(run, tmp_path, capsys):
     assert np.allclose(fates.dead, 1 - alive) and np.allclose(fates.sum(axis=1), 1)
     assert np.array_equal(cells.obs.nsb_fate[DAYS == 6] == "B", KINDS[DAYS == 6] == "B")
 
+    own = anndata.read_h5ad(folder / "cells.h5ad")
+    nsb.annotate(own, nsb.load(folder / "run"), ["D3", 6], fates="kind", n=8)
+    assert list(own.obs) == list(cells.obs) and own.obs.nsb_fate.tolist() == cells.obs.nsb_fate.tolist()
+    assert all(np.array_equal(own.obsm[key], cells.obsm[key], equal_nan=True) for key in cells.obsm)
+    with pytest.raises(nsb.InputError, match="times must lie from day 2 to day 6, but got 1"):
+        nsb.annotate(own, nsb.load(folder / "run"), 1)
+
     assert sample.main([str(folder / "run"), "--starts", str(tmp_path / "forecast.h5ad"), *options, "--force"]) == 2
     assert "is never changed" in capsys.readouterr().err
 
 
-def test_tables_are_written_on_the_file_s_clock(run, tmp_path, monkeypatch):
+def test_tables_are_written_on_the_file_s_clock_wherever_the_bridge_is_saved(run, tmp_path, monkeypatch):
     monkeypatch.setattr("nsb._plots.draw_forecast", lambda *_: None)
     (tmp_path / "now.csv").write_text("day,pca_1,pca_2\nday 4,1.5,1\n5,0.5,1\n")
-    options = [str(run[0] / "run"), "-o", str(tmp_path), "-n", "50", "--times", "day 4,6"]
+    nsb.load(run[0] / "run").save(tmp_path / "elsewhere")
+    options = [str(tmp_path / "elsewhere"), "-o", str(tmp_path), "-n", "50", "--times", "day 4,6"]
     assert sample.main(options) == sample.main([*options, "--starts", str(tmp_path / "now.csv")]) == 0
     paths, deaths, forecast = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("paths", "deaths", "forecast"))
     assert set(paths.day) == {4, 6} and deaths.day.between(2, 6).all() and deaths.day.max() > 4

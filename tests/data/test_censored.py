@@ -1,6 +1,7 @@
 """Lives that leave view are no deaths, in tables and tracks. lifelines gives the curves to match."""
 
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -118,7 +119,9 @@ def test_the_mid_life_score_compares_with_the_tracks_in_view(monkeypatch):
         ([True, False, True, False], None),
         (["TRUE", "false", "1.0", "0"], True),
         ([2, 1, 2, 1], 2),
-        ([" Dead", None, "eaten", "lost"], ["dead", "eaten"]),
+        ([" Dead", "fled", "eaten", "lost"], ["dead", "eaten"]),
+        (["eaten", None, "eaten", None], "eaten"),
+        ([1, -1, 1, -1], 1),
     ],
 )
 def test_events_may_be_spelled_in_many_ways(fates, values):
@@ -128,10 +131,78 @@ def test_events_may_be_spelled_in_many_ways(fates, values):
         assert data.censored.tolist() == [2, 4] and data.columns == ("x",) and not warnings_of(data)
 
 
-@pytest.mark.parametrize(("label", "alike"), [("died", True), ("dead (found)", True), ("not dead", False)])
-def test_a_value_that_resembles_a_death_is_pointed_out(label, alike):
-    data = table(ROWS.assign(fate=["dead", label, "dead", "alive"]), **DEAD)
-    assert (f"{label!r} counts as censored" in warnings_of(data)) == alike
+@pytest.mark.parametrize("read", [table, tracks])
+@pytest.mark.parametrize("label", ["died", "dead (found)", "deceased", "unknown", "-999", None, "-2147483648"])
+def test_a_doubtful_value_is_censored_only_once_it_is_listed(read, label):
+    fates = ["dead", label, "dead", "not dead"]
+    frame = ROWS.assign(fate=fates) if read is table else TRACKS.assign(fate=np.repeat(fates, 2))
+    with pytest.raises(nsb.InputError, match="column 'fate'.*problem.censored_values"):
+        read(frame, **DEAD)
+    assert read(frame, **DEAD, censored_values=[label or "NA", "not dead"], horizon=4).killed_mass == 5 / 8
+
+
+def entering(n=400):
+    """A third are in view from the start. The others enter later, if they still live. Times tie."""
+    rng = np.random.default_rng(0)
+    death, stay, entry = np.ceil(rng.exponential([[2], [3], [1]], (3, n)) * 4) / 4
+    entry *= rng.random(n) > 1 / 3
+    lives = {"t": np.minimum(death, entry + stay), "x": death, "dead": death <= entry + stay, "entry": entry}
+    return pd.DataFrame(lives).assign(w=rng.integers(1, 4, n)).query("entry < t")
+
+
+@pytest.mark.parametrize("form", ["arrays", "table", "dates", "no events", "snapshots"])
+def test_lives_that_enter_late_survive_as_by_lifelines(form):
+    lives, keys = entering(), {"event": "dead", "entry": "entry", "weight": "w", "horizon": 3}
+    starts = pd.DataFrame({"x": np.linspace(0, 1, 2000)})
+    if form == "arrays":
+        died, lost = lives[lives.dead], lives[~lives.dead]
+        more = {"censored": lost.t, "censored_weights": lost.w, "entry": died.entry, "censored_entry": lost.entry}
+        problem = nsb.Problem(PRIOR, starts, nsb.Deaths(died.t, died.x, weights=died.w, **more), 3)
+    elif form == "snapshots":
+        cells, later = (
+            {"t": [10, 10, 13, 13], "x": [0.1, 0.5, 0.3, 0.9]},
+            {"t": lives.t + 10, "entry": lives.entry + 10},
+        )
+        problem = nsb.Problem.from_snapshots(cells, deaths=lives.assign(**later), **keys | {"horizon": 13})
+    elif form == "dates":
+        dated = {name: pd.Timestamp("2024-03-01") + pd.to_timedelta(lives[name], "D") for name in ("t", "entry")}
+        keys |= {"origin": "2024-03-01", "horizon": "2024-03-04"}
+        problem = nsb.Problem.from_tables(starts, lives.assign(**dated), **keys)
+    else:
+        lives, keys = (lives, keys) if form == "table" else (lives.assign(dead=True), keys | {"event": "none"})
+        problem = table(lives, starts, **keys).problem(PRIOR)
+    times = np.arange(13) / 4
+    wanted = KaplanMeierFitter().fit(lives.t, lives.dead, entry=lives.entry, weights=lives.w).predict(times)
+    assert survival(problem, times) == pytest.approx(wanted.to_numpy(), abs=1e-9)
+
+
+def test_what_late_entries_leave_unknown_is_said():
+    assert "set problem.entry=entry" in warnings_of(table(entering(), event="dead"))
+    late = table(ROWS.assign(entry=0.5), entry="entry", horizon=4, **DEAD)
+    assert late.killed_mass == pytest.approx(5 / 8) and "nobody is in view for a time before 0.5" in warnings_of(late)
+    with pytest.raises(nsb.InputError, match="every life in view has died by 1, yet others enter later"):
+        table(ROWS.assign(entry=[0, 1.5, 1.5, 1.5]), entry="entry", **DEAD)
+    with pytest.raises(nsb.InputError, match="row 2, column 'entry': '3.0' is not before the end of its life"):
+        table(ROWS.assign(entry=[0, 0, 3.0, 0]), entry="entry", **DEAD)
+    with pytest.raises(nsb.InputError, match="entry and censored_entry go together"):
+        nsb.Deaths([1.0], [0.0], censored=[2.0], entry=[0.5])
+
+
+def test_a_killed_mass_that_hangs_on_a_handful_comes_with_its_error_and_a_safe_horizon():
+    lives = cohort(300)
+    said = warnings_of(table(lives, lives[["x"]], event="dead", horizon=4))
+    error, safe = map(
+        float, re.search(r"± ([\d.]+), hangs on a handful; a safe problem.horizon is (.*)\.", said).groups()
+    )
+    assert 0.02 < error < 0.1 and (lives.t > safe).sum() < 20 <= (lives.t >= safe).sum()
+    assert not warnings_of(table(lives, lives[["x"]], event="dead", horizon=safe))
+
+
+def test_the_killed_mass_never_jumps_silently_past_the_last_life_in_view():
+    starts = pd.concat([STARTS] * 10)
+    with pytest.raises(nsb.InputError, match="set problem.horizon to 4, where the killed mass is 0.625 ± 0.29"):
+        table(ROWS, starts, horizon=4.001, **DEAD)
+    assert "where the killed mass is 0.625" in warnings_of(table(ROWS, starts, horizon=6, **DEAD))
 
 
 def test_a_track_whose_state_turns_to_dead_dies_at_that_row():
@@ -179,8 +250,20 @@ def test_the_shipped_tracks_raise_no_alarm(file):
     assert not warnings_of(read_tracks_problem(file, "storm", "day", ["lon", "lat"]))
 
 
-def test_a_column_that_looks_like_an_event_or_its_time_is_pointed_out():
-    assert "set problem.event=status" in warnings_of(table(ROWS.fillna(1.0).assign(status=[1, 0, 1, 0], fate="?")))
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("status", [2, 1, 2, 1]), ("is_dead", [True, False] * 2), ("E", [1, 0, 1, 0]), ("remark", ["dead", "lost"] * 2)],
+)
+def test_a_column_that_looks_like_an_event_is_never_passed_over_without_a_word(name, values):
+    rows, film = ROWS.fillna(1.0).drop(columns="fate"), TRACKS.drop(columns="fate")
+    rows, film = rows.assign(**{name: values}), film.assign(**{name: np.repeat(values, 2)})
+    for data in table(rows), tracks(film), tracks(film, columns=["x"], event="last_time"):
+        use = "is used as a coordinate" if name in data.columns else "is not used"
+        assert re.search(rf"column '{name}' \(.*\) looks like an event flag, but {use}", warnings_of(data))
+    assert not warnings_of(table(rows, event="none"))
+
+
+def test_a_column_that_looks_like_the_time_of_an_event_is_pointed_out():
     lives = cohort(20)
     rows = as_tracks(lives.assign(age=lives.t + 50, until=lives.t + 0.25))
     assert "set problem.event_time=until" in warnings_of(tracks(rows, event="dead"))

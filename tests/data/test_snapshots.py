@@ -39,6 +39,10 @@ def read(tmp_path):
         ((0.1, 0.3, 0.7), {}, [0.2, 0.6], 0.1 + 0.2),
         (("D2", "day 3", "Day_10"), {}, [1, 8], "72h"),
         (("E6.5", "E8.5", "E10"), {}, [2, 3.5], 8.5),
+        (("E8.5", "E9.5", "E10.5"), {}, [1, 2], "e9.5"),
+        (("0 min", "720 min", "1,440 min"), {}, [720, 1440], "12h"),
+        (("0h", "0,5h", "1p5h"), {}, [0.5, 1.5], "30 min"),
+        (("0", "day-3", "day-7"), {"labels": {"day-3": 3, "day-7": 7}}, [3, 7], 3),
         (("0", "6h", "24 h"), {}, [6, 24], "6 hours"),
         (("12hpf", "24hpf", "2dpf"), {}, [0.5, 1.5], 1),
         (("day-1", "day-3", "day-4"), {}, [2, 3], "day-3"),
@@ -65,6 +69,10 @@ def test_times_as_people_write_them(read, times, keys, elapsed, middle):
         ({"times": ("0", "1", "iPSC")}, r"row 4.*'iPSC' is not a number.*problem.missing=\[iPSC\]"),
         ({"times": ("1", "2", "#DIV/0!")}, "'#DIV/0!' is not a number"),
         ({"times": ("16", "18", "P2")}, "may not be on one clock"),
+        ({"times": ("0", "day-3", "day-7")}, "'day-3' may have a hyphen or a minus sign.*problem.labels"),
+        ({"times": ("day0_1", "day3_1", "day3_2")}, "'day0_1' is not .* replicate.*problem.labels"),
+        ({"times": ("1h", "1h30", "2h")}, "'1h30' is not a number.*problem.labels"),
+        ({"deaths": "t,e\n3,1\n4,0\n5,0\n5,0\n", "event": "e"}, "after 5.*horizon is day 7.*at most 5"),
         ({"times": ("D1", "day 1", "1")}, "only the time 1"),
         ({"holdout_time": 2}, "first snapshot.*in between: day 3"),
         ({"holdout_time": "D7"}, "last snapshot"),
@@ -72,11 +80,11 @@ def test_times_as_people_write_them(read, times, keys, elapsed, middle):
         ({"holdout_time": "E3"}, "must be a time such as"),
         ({"times": (1, 2, 2), "holdout_time": 2}, "at least three snapshots"),
         ({"alive": {3: 0.5, 7: 0.6}}, "rises from 0.5 at day 3 to 0.6 at day 7; populations that grow"),
-        ({"alive": {3: 0.5}}, "undetermined.*live at day 7"),
+        ({"alive": {3: 0.5}}, "undetermined.*alive={day 7: share}"),
         ({"alive": {1: 0.5, 5: 0.4}}, "time 1 before the first snapshot"),
-        ({"alive": {4: 0.5, 7: 0.4}}, "has the time 4, but the snapshots"),
+        ({"alive": {4: 0.5, 7: 0.4}}, "has the time 4, which is neither a snapshot's"),
         ({"deaths": "u,v\n0.5,1\n"}, "problem.death_time=none"),
-        ({"deaths": "u,v\n0.5,1\n", "death_time": "none"}, "undetermined.*live at day 3"),
+        ({"deaths": "u,v\n0.5,1\n", "death_time": "none"}, "undetermined.*alive={day 3: share}"),
         ({"deaths": "t,u,v\n1,0.5,1\n"}, "row 2.*before the first snapshot, at day 2"),
         ({"event": "status"}, "problem.deaths is not given"),
         ({"obsm": "X_pca"}, "needs an .h5ad file"),
@@ -112,10 +120,18 @@ def test_shares_and_deaths_combine_with_snapshots(read, keys, alive, mass, obser
 def test_contradictions_are_told_on_the_file_s_clock(read):
     with pytest.raises(nsb.InputError, match="the prior kills, but nothing says how many die"):
         read().problem(nsb.Prior(1.0, 0.5))
-    assert read().clock.retold("from time 0 to 1, and at time 1.5") == "from time day 2 to day 3, and at time 3.5"
-    deaths = "t\n" + "6.5\n" * 400
     with pytest.raises(nsb.InputError, match="contradict each other: at time day 3"):
-        read(deaths=deaths, alive={3: 0.6, 7: 0.5}).problem(nsb.Prior(1.0, 0.5))
+        read(deaths="t\n" + "6.5\n" * 400, alive={3: 0.6, 7: 0.5})
+
+
+@pytest.mark.parametrize(
+    ("columns", "doubted"),
+    [(["PC1", "PC2", "n_genes", "depth"], "n_genes"), (["CD4", "batch"], "batch"), (["CD4", "CD8", "FOXP3"], None)],
+)
+def test_metadata_among_the_coordinates_is_named(columns, doubted):
+    frame = pd.DataFrame(np.tile(PLACES, 2)[:, : len(columns)], columns=columns).assign(t=[0, 1] * 6)
+    said = [line for line in read_snapshots_problem(as_file(frame)).summary if line.startswith("Warning")]
+    assert [line.split(": ")[2].partition(" may be metadata")[0] for line in said] == [doubted] * bool(doubted)
 
 
 def test_auto_finds_the_noise_and_never_sees_the_held_out_rows():
@@ -132,6 +148,7 @@ def test_auto_finds_the_noise_and_never_sees_the_held_out_rows():
 def cells(tmp_path_factory):
     obs = {
         "day": pd.Categorical(["D10", "D2", "D3", None] * 3),
+        "from R": np.int32([10, 2, 3, -(2**31)] * 3),
         "hours": pd.Categorical(np.float32([0.7, 0.1, 0.3, np.nan] * 3)),
     }
     frame = pd.DataFrame({"a": PLACES[:, 0], "b": PLACES[:, 1], "kind": list("abc") * 4}).astype({"kind": object})
@@ -157,6 +174,23 @@ def test_the_coordinates_of_an_h5ad_file(cells, keys, names, columns):
     assert "rows with no time are skipped (row 3 and 2 more)" in " ".join(course.summary)
 
 
+@pytest.mark.filterwarnings("ignore")  # anndata's, about its own defaults
+@pytest.mark.parametrize(("form", "time"), [("zarr", "day"), ("memory", "day"), ("bytes", "day"), ("h5", "from R")])
+def test_anndata_in_any_form_gives_the_same_course(cells, tmp_path, form, time):
+    import anndata
+
+    with pd.option_context("future.infer_string", False):
+        data, path = anndata.read_h5ad(cells), tmp_path / f"cells.{form}"
+        if form == "bytes":
+            data.obs["day"] = np.array([b"day 10", b"day 2", b"day 3", b""] * 3)
+        elif form != "memory":
+            (data.write_zarr if form == "zarr" else data.write_h5ad)(path)
+    for keys in ({"obsm": "pca"}, {"components": 3}):
+        problem = nsb.Problem.from_snapshots(path if path.exists() else data, time, **keys)
+        assert (problem.clock.origin, list(problem.snapshots), problem.horizon) == (2, [1], 8)
+        assert np.array_equal(problem.starts.rows, PLACES[1::4])
+
+
 def test_an_h5ad_file_s_x_is_not_read_for_an_embedding(cells, tmp_path):
     import h5py
 
@@ -164,14 +198,14 @@ def test_an_h5ad_file_s_x_is_not_read_for_an_embedding(cells, tmp_path):
     with h5py.File(damaged, "r+") as store:
         del store["X/data"]
     assert list(read_snapshots_problem(damaged, "hours", "X_pca").snapshots) == [0.2, 0.6]
-    with pytest.raises(nsb.InputError, match="cannot be read as AnnData"):
+    with pytest.raises(nsb.InputError, match="cells.h5ad.* cannot be read"):
         read_snapshots_problem(damaged, "hours", components=2)
 
 
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"time": "stage"}, "no column 'stage' in obs .problem.time.; it has day, hours"),
+        ({"time": "stage"}, "no column 'stage' in obs .problem.time.; it has day, from R, hours"),
         ({"time": "day"}, "X is too large.*problem.obsm .there are: X_pca, csc, frame"),
         ({"time": "day", "obsm": "umap"}, "no 'umap' in obsm"),
         ({"time": "day", "obsm": "frame"}, r"not numbers \(kind\)"),

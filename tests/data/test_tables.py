@@ -169,7 +169,7 @@ def test_counts_on_a_grid_become_cells(read):
 def test_dates_count_from_the_origin_or_from_the_starts_date(read):
     deaths = "t,x\n2024-03-02 12:00,1\n"
     by_origin = read("x\n0\n", deaths, origin="2024-03-01")
-    assert (by_origin.death_times.tolist(), by_origin.time_unit, by_origin.time_origin[:10]) == (
+    assert (by_origin.death_times.tolist(), by_origin.clock.unit, by_origin.clock.name(0)) == (
         [1.5],
         "days",
         "2024-03-01",
@@ -217,7 +217,7 @@ FAULTS = {
     "column 't'.*cannot be the centre of a cell": {"deaths": "t,höhe,y,n\n0,1,1,1\n1,1,1,1\n", "count": "n"},
     "column 't'.*not evenly spaced": {"deaths": DEATHS.assign(n=1), "count": "n"},
     r"problem.killed_mass must be between 0 and 1, but got 1\.5": {"killed_mass": 1.5},
-    "problem.horizon must be a positive number, but got 'ten'": {"horizon": "ten"},
+    "problem.horizon must be a number, but got 'ten'": {"horizon": "ten"},
     "problem.encoding must name": {"encoding": "runes"},
     "problem.date_format must be like": {"date_format": "%Q"},
     "starts.csv is empty": {"starts": ""},
@@ -322,7 +322,7 @@ def test_an_unknown_output_format_is_refused(tmp_path):
 
 def test_reading_does_not_import_torch():
     code = (
-        "import sys; from nsb._data import *; "
+        "import sys; from nsb._data import STORMS, auto_sigma, read_tracks_problem; "
         "auto_sigma(read_tracks_problem(STORMS, 'storm', 'day', ['lon', 'lat'])); sys.exit('torch' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode == 0

@@ -67,6 +67,7 @@ SAME = {
     **{name: with_column(name, 7, 3, 9, 4) for name in ("event-id", "particle", "spotID", "obs", "Frame")},
     "R's row names": with_column("X", 2, 5, 6, 9),
     "remarks that begin with a number": with_column("note", *["16.5 °C calm and clear"] * 4),
+    "trackpy's frame, as index and as column": with_column("t", 0, 1, 0, 3),
     "a counter": with_column("fix", 1, 2, 3, 4),
 }
 
@@ -239,9 +240,11 @@ WARNINGS = {
     "row 7, column 'x' (track 0): the jump": spoilt("x", slice(5, 9), 30),
     "row 7, column 't' (track 0): a gap of 11": spoilt("t", slice(5, 9), 10),
     "row 7, column 't' (track 0): the time goes back": spoilt("t", slice(5, 9), -10),
+    "mass, size may be metadata": walks().assign(mass=0.5, size=1.5),
+    "the time runs backward in every track": walks()[::-1],
     "its digits fit %Y%m": timed(200111, 200112, 200201),
     "2 of 3 tracks end at the last time in the file": "id,t,x\na,0,0\na,9,1\nb,5,0\nb,9,2\nc,0,0\nc,3,1\n",
-    "problem.horizon below 1,": with_column("status", *["alive"] * 4),
+    "set problem.event=status": with_column("status", *["alive"] * 4),
 }
 
 

@@ -91,3 +91,13 @@ def test_the_learned_rate_yields_to_what_the_problem_says_of_deaths(hasty):
     with pytest.warns(UserWarning, match="no track ends"):
         problem = nsb.Problem.from_tracks(lasting, "learned", horizon=1, killed_mass=0.5)
     assert problem.prior.killing == pytest.approx(np.log(2))
+
+
+def test_tables_and_snapshots_are_posed_from_frames_under_python_s_names():
+    starts, deaths = FRAME[["x", "y"]], FRAME[["day", "y", "x"]][:3]
+    problem = nsb.Problem.from_tables(starts, deaths, time="day", horizon=3.5, survivors=starts[:4])
+    assert problem.deaths.rows.tolist() == [[3, 0, 5], [0, 2, 3]] and problem.killed_mass == pytest.approx(2 / 7)
+    with pytest.raises(nsb.InputError, match=r"the deaths has no column 't' \(time\).*set time=none"):
+        nsb.Problem.from_tables(starts, deaths)
+    with pytest.raises(nsb.InputError, match="nothing says how many die; give alive or deaths"):
+        nsb.Problem.from_snapshots(starts.assign(t=[0, 0, 0, 1, 1, 1, 1]), prior=nsb.Prior(1.0, 1.0))

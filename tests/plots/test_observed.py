@@ -146,4 +146,6 @@ def test_a_time_course_is_told_on_its_own_clock(tmp_path):
     problem = data.problem(nsb.Prior(1.0))
     shown = Scene.of(untrained(problem), problem, data)
     assert [axes.get_title() for axes in snapshots.draw(shown).axes] == ["day = 3", "day = 7"]
-    assert shown.time.label == "day since 2"
+    (axes,) = survival.draw(shown).axes
+    assert axes.get_xlabel() == "day" and axes.get_xlim() == (0, 5)
+    assert [(each.get_position()[0], each.get_text()) for each in axes.get_xticklabels()][::5] == [(0, "2"), (5, "7")]

@@ -99,7 +99,10 @@ def test_projections_find_what_matters_in_512_dimensions():
     starts[:, 5] = ends[:, 5] = 1e8
     starts, ends = starts * units, ends * units
     names = [f"x{i}" for i in range(512)]
-    assert [axis.label for axis in column_plane(Axis.time(1, None), names, starts, ends, [ends])] == ["x17", "x400"]
+    assert [axis.label for axis in column_plane(Axis.time(1, nsb.Clock()), names, starts, ends, [ends])] == [
+        "x17",
+        "x400",
+    ]
     assert abs(np.corrcoef(principal_plane(ends, [ends])[0](0, ends), branch)[0, 1]) > 0.95
 
 
@@ -109,7 +112,7 @@ def test_high_dimensions_with_no_deaths_get_projections_and_no_animation(tmp_pat
 
 
 def test_a_density_keeps_mass_at_the_ends_of_time():
-    time = Axis.time(4, None)
+    time = Axis.time(4, nsb.Clock())
     values = density(Cloud.of(np.array([0.0, 0, 1, 4]), np.zeros((4, 1)), 0.3), [time])
     assert values.mean() * 4 == pytest.approx(0.3)
 
@@ -129,7 +132,8 @@ def test_convergence_draws_whatever_was_recorded():
 
 def test_origins_stand_beside_the_real_tracks_that_end_there(tmp_path):
     storms = read_tracks_problem(STORMS, "storm", "day", ["lon", "lat"], 16.0)
-    problem = nsb.Problem(nsb.Prior(6.0, 0.1), storms.starts[:7], None, 16, killed_mass=0.8, columns=storms.columns)
+    named = {"columns": storms.columns, "clock": storms.clock}
+    problem = nsb.Problem(nsb.Prior(6.0, 0.1), storms.starts[:7], None, 16, killed_mass=0.8, **named)
     bridge, point = nsb.fit(problem, rounds=2, paths=64, batch=128, steps=4, width=8), [-53, 48]
     figure = origins.draw(bridge, 10, point, storms)
     assert figure.get_suptitle() == "Origins of deaths at day = 10, lon = −53, lat = 48"

@@ -14,11 +14,12 @@ template: |
     nsb-train problem=tracks problem.file=f.csv problem.id=storm problem.time=day 'problem.columns=[lon,lat]'
     nsb-train problem=snapshots problem.file=cells.h5ad problem.time=day problem.obsm=X_pca problem.holdout_time=3
     nsb-train mine.yaml rounds=200                  the same keys, from your own file
+    nsb-train ... dry_run=true                      only show what was read
     nsb-train ... out=DIR resume=true               go on after an interruption
     nsb-train -m seed=0,1,2                         one run for each value
     nsb-train trainer.devices=2                     two processes
 
-  The run folder holds config.yaml, report.json, the figures, and the bridge for nsb.load(DIR) and nsb-sample DIR.
+  The run folder holds config.yaml, problem.json, report.json, the figures, and the bridge for nsb.load(DIR) and nsb-sample DIR.
 
   Groups (GROUP=OPTION):
   $APP_CONFIG_GROUPS

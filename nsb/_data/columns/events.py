@@ -2,23 +2,25 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nsb._data.columns import options
 from nsb._data.columns.missing import Codes
-from nsb._data.columns.numbers import is_numeric
 from nsb._data.files.sheet import Sheet
+from nsb._spelling.names import EVENT
 from nsb._spelling.values import MISSING
 from nsb._util.errors import InputError
+from nsb._util.names import shown
 
-_LIVING = ("alive", "censored", "active")
+_DEAD = {"dead", "died", "death", "deceased", "killed"}
+_LIVING = {"alive", "living", "censored", "active", "lost", "survived"}
+_UNKNOWN = {"unknown", "unk", "missing", "missing_data", "undefined", "unclear", "not known"}
+_CODES = {"-1", "9", "-9", "99", "-99", "999", "-999", "9999", "-9999"}  # for "unknown", beside a value for the living
 _OF_THE_LIVING = re.compile(r"alive|living|cens|cnsr|surviv|active|lost", re.IGNORECASE)
-_OF_AN_EVENT = re.compile(r"(is[ _.]?)?(status|event|dead|death|died|alive|censored)", re.IGNORECASE)
-_MOST_SHOWN = 12
-_MOST_COMPARED = 1000
+_MOST_VALUES = 12  # of a flag
 
 
 class Events(NamedTuple):
@@ -26,65 +28,92 @@ class Events(NamedTuple):
 
     dead: np.ndarray
     living: np.ndarray
-    meaning: str  # of a death, as in "status is dead"
-    others: str  # the values that mean none
-
-    def counted(self, dead: np.ndarray, what: str) -> str:
-        """A sentence about a mask of lives. It lists the other values, among which a misspelt death would show."""
-        lost = f"{(~dead).sum():,} are censored" + (f" ({self.others})" if self.others else "")
-        return f"{dead.sum():,} of {len(dead):,} {what} ({self.meaning}), and {lost}."
+    blank_lives: bool  # whether a life with only empty cells is censored
+    reasons: tuple[str, str]  # for a death, as in "status is dead", and for a censored life
 
 
-def event_name(event: Any, death_values: Any) -> str | None:
-    if event is None and death_values is not None:
-        raise InputError("problem.death_values needs problem.event, the column that holds those values")
-    if event is not None and (isinstance(event, bool) or not isinstance(event, str | int)):
-        raise InputError(f"problem.event must name one column, but got {event!r}")
-    return None if event is None else str(event)
+class Flags(NamedTuple):
+    """problem.event, and its values."""
 
+    event: str | None
+    death_values: Any
+    censored_values: Any
 
-def read_events(sheet: Sheet, column: int, death_values: Any, codes: Codes) -> Events:
-    labels, index = sheet.labels(column)
-    values = np.array([_plain(label) for label in labels])
-    blank = np.isin(values, [*MISSING, *map(_plain, codes.words)])
-    name = sheet.names[column]
-    holds = f"{sheet.file}, column {name!r} (problem.event) holds {_shown(labels[~blank]) or 'nothing'}"
-    if blank.all():
-        raise InputError(f"{holds}, so no life is known to end in a death")
-    if death_values is None:
-        if not set(values[~blank]) <= {"0", "1"}:
+    @classmethod
+    def of(cls, event: Any, death_values: Any, censored_values: Any) -> "Flags":
+        if event is None and (death_values is not None or censored_values is not None):
+            key = "censored_values" if death_values is None else "death_values"
+            raise InputError(f"problem.{key} needs problem.event, the column that holds those values")
+        if event is not None and (isinstance(event, bool) or not isinstance(event, str | int)):
+            raise InputError(f"problem.event must name one column, but got {event!r}")
+        return cls(None if event is None else str(event), death_values, censored_values)
+
+    def read(self, sheet: Sheet, column: int, codes: Codes) -> Events:
+        labels, index = sheet.labels(column)
+        name, meanings = sheet.names[column], _meanings(sheet, column)
+        values = np.array([_plain(label) for label in labels])
+        labels = np.array([meanings.get(value, label) for value, label in zip(values, labels, strict=True)])
+        words = np.array([_plain(label) for label in labels])
+
+        def among(listed: Iterable[Any]) -> Any:
+            return np.isin([values, words], [_plain(each) for each in listed]).any(axis=0)
+
+        blank = among([*MISSING, *codes.words])
+        holds = f"{sheet.where(None, column)} (problem.event) holds {shown(labels[~blank])}"
+        if blank.all():
+            raise InputError(f"{holds}, so no life is known to end in a death")
+        if self.death_values is None and not set(values[~blank]) <= {"0", "1"}:
             raise InputError(f"{holds}; set problem.death_values to the value, or the list of values, that means death")
-        if _OF_THE_LIVING.search(name):
+        if self.death_values is None and _OF_THE_LIVING.search(name):
             raise InputError(f"{holds}, and by its name 1 may mean alive; set problem.death_values to 0 or 1")
-    stated = [1] if death_values is None else options.listed(death_values)
-    dead = np.isin(values, [_plain(each) for each in stated])
-    if death_values is not None and not dead.any():
-        raise InputError(f"{holds}, but problem.death_values is {stated}")
-    if death_values is not None and (absent := [each for each in stated if _plain(each) not in values]):
-        sheet.notes.append(f"Warning: {holds}, but not {_shown(absent)}, which problem.death_values lists.")
-    if alike := [label for label in labels[~dead][:_MOST_COMPARED] if any(_resembles(label, each) for each in stated)]:
-        sheet.notes.append(
-            f"Warning: {sheet.file}, column {name!r}: {_shown(map(repr, alike))} counts as censored; if it means "
-            "death, add it to problem.death_values."
-        )
-    meaning, others = f"{name} is {_shown(labels[dead], ' or ') or 1}", [each or "empty" for each in labels[~dead]]
-    return Events(dead[index], ~(dead | blank)[index], meaning, _shown(others, " or "))
+        dead = among(stated := options.listed(1 if self.death_values is None else self.death_values))
+        if self.death_values is not None and not dead.any():
+            raise InputError(f"{holds}, but problem.death_values is {stated}")
+        if self.death_values is not None and (absent := [each for each in stated if not among([each]).any()]):
+            sheet.notes.append(f"Warning: {holds}, but not {shown(absent)}, which problem.death_values lists.")
+        living = ~dead & ~blank
+        if self.censored_values is None:
+            odd = among(_DEAD | _UNKNOWN | (_CODES if living.sum() > 1 and not meanings else set()))
+            odd[:1000] |= [any(_resembles(word, each) for each in stated) for word in words[:1000]]
+            odd |= bool(meanings) & ~np.isin(values, list(meanings))
+            blank_lives = self.death_values is not None and not living.any()
+        else:
+            listed = options.listed(self.censored_values)
+            odd, blank_lives = ~among(listed), any(_plain(each) in MISSING for each in listed)
+        advice = f"list it in problem.death_values, or set 'problem.censored_values=[{','.join(labels[living][:20])}]'"
+        sheet.require(~(odd & living)[index], column, "may mean neither a death nor a censored life", advice)
+        lost = [*labels[living], *["empty"] * int(blank_lives and blank.any())]
+        fatal = labels[dead] if dead.any() else stated
+        return Events(dead[index], living[index], blank_lives, (_is(name, fatal), _is(name, lost)))
 
 
-def likely_event(sheet: Sheet, taken: Iterable[int | None], rows: np.ndarray) -> tuple[str, np.ndarray] | None:
-    """A column by which some of these rows are no deaths, and a mask of those rows."""
-    for column in sorted(set(range(len(sheet.names))) - set(taken)):
-        name, living = sheet.names[column], np.zeros(len(rows), bool)
-        if not is_numeric(sheet, column):
-            living = (sheet.among(column, _LIVING) & ~sheet.among(column, []))[rows]
-        if not living.any() and _OF_AN_EVENT.fullmatch(name):
-            labels, index = sheet.labels(column)
-            values = np.array([_plain(label) for label in labels])
-            if set(values) - MISSING == {"0", "1"}:
-                living = (values == ("1" if _OF_THE_LIVING.search(name) else "0"))[index[rows]]
-        if living.any():
-            return name, living
-    return None
+def flag_warnings(sheet: Sheet, free: Sequence[int], place: Sequence[int], advice: str = "") -> list[str]:
+    """Of the `free` columns that look like an event flag, by their name or by their words."""
+    found = []
+    for column in free:
+        name = sheet.names[column]
+        if not EVENT.search(name) and not {_plain(cell) for cell in sheet.top(column).to_pylist()} & (_DEAD | _LIVING):
+            continue
+        values = {_plain(label) for label in sheet.labels(column)[0][: 2 * _MOST_VALUES]} - MISSING
+        whole = not any(re.fullmatch(r"-?\d*[.,]\d+", each) for each in values)
+        if len(values) <= _MOST_VALUES and whole and values - _DEAD - (set() if _OF_THE_LIVING.search(name) else {"1"}):
+            words = shown(_meanings(sheet, column).get(each, each) for each in sorted(values))
+            use = "is used as a coordinate (problem.columns)" if column in place else "is not used"
+            said = f"{sheet.where(None, column)} ({words}) looks like an event flag, but {use}"
+            usual = f"set problem.event={name} and problem.death_values, or problem.event=none if every life is a death"
+            found.append(f"Warning: {said}; {advice or usual}.")
+    return found
+
+
+def _is(name: str, values: Iterable[Any]) -> str:
+    return f"{name} is {shown(values, between=' or ')}"
+
+
+def _meanings(sheet: Sheet, column: int) -> dict[str, str]:
+    """The word for each value, where CF's attributes give them."""
+    own = sheet.attributes.get(sheet.names[column], {})
+    values = re.findall(r"-?[\d.]+", str(np.ravel(own.get("flag_values", [])).tolist()))
+    return dict(zip(map(_plain, values), str(own.get("flag_meanings", "")).split(), strict=False))
 
 
 def _resembles(label: str, death: Any) -> bool:
@@ -99,9 +128,3 @@ def _plain(value: Any) -> str:
     """One spelling for 1, 1.0 and True, and for Dead and dead."""
     text = str(value).strip().casefold()
     return {"true": "1", "false": "0"}.get(text) or re.sub(r"^(-?\d+)[.,]0*$", r"\1", text)
-
-
-def _shown(values: Iterable[Any], between: str = ", ") -> str:
-    texts = [str(each) for each in values]
-    more = f" and {len(texts) - _MOST_SHOWN:,} more" if len(texts) > _MOST_SHOWN else ""
-    return between.join(texts[:_MOST_SHOWN]) + more

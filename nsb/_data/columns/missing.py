@@ -7,10 +7,11 @@ import numpy as np
 
 from nsb._data.columns.numbers import is_numeric, readable
 from nsb._data.files.sheet import Sheet
+from nsb._spelling.labels import plain_number
 from nsb._spelling.names import compass
 from nsb._spelling.values import MISSING
 
-_NEVER_REAL = (9.969209968386869e36, 3.4028235e38, -3.4028235e38)  # netCDF's fill, and the ends of float32
+_NEVER_REAL = (9.969209968386869e36, 3.4028235e38, -3.4028235e38, -(2**31))  # netCDF's fill, float32's ends, R's NA
 _NINES = [round(10.0**digits - short, 3) for digits in range(2, 10) for short in (1, 0.1, 0.01, 0.001)]
 _FILLS = np.array([*_NINES, 8888, 32767, 32768, 65535, 2**31 - 1, 2**32 - 1, 2.0**63, 1e20, 1e30])
 _NO_LABEL = MISSING | {"missing", "unknown", "undefined", "-1", "-99", "-999", "-9999"}
@@ -26,12 +27,7 @@ class Codes(NamedTuple):
     @classmethod
     def of(cls, listed: Sequence[object] | None) -> "Codes":
         words = {str(each).strip().lower() for each in listed or []}
-        numbers = []
-        for word in words:
-            try:
-                numbers.append(float(word))
-            except ValueError:
-                continue
+        numbers = [number for word in words if (number := plain_number(word)) is not None]
         return cls(listed is not None, words, numbers)
 
 
@@ -60,9 +56,7 @@ def labelled_rows(sheet: Sheet, codes: Codes, column: int) -> Sheet:
     rows = np.array([label.lower().removesuffix(".0") in words for label in labels], bool)[track]
     if not codes.stated and rows.any():
         cell = sheet.cell(int(rows.argmax()), column)
-        advice = f"set problem.missing=[{cell}] to skip such rows" + ", or problem.missing=[] if it is an id" * bool(
-            cell
-        )
+        advice = f"set problem.missing=[{cell}] to skip such rows{cell and ', or problem.missing=[] if it is an id'}"
         sheet.require(~rows, column, "looks like a code for no track", advice)
     return sheet.without(rows, "with no id")
 

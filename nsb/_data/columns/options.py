@@ -13,26 +13,29 @@ import pandas as pd
 from nsb._data.columns.missing import Codes
 from nsb._data.files.formats import File, open_sheet
 from nsb._data.files.sheet import Sheet
+from nsb._problem.clock import Clock
+from nsb._spelling.labels import SECONDS, plain_number
 from nsb._util.errors import InputError
 from nsb._util.names import fold
-
-_UNITS = {"seconds": 1, "minutes": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
 
 
 @dataclass(frozen=True)
 class Spelling:
-    """What a file may leave ambiguous."""
+    """What a file may leave ambiguous. Every reader takes these keys."""
 
-    encoding: str | None
-    decimal: str | None
-    date_format: str | None
-    time_unit: str
+    time_unit: str = "days"
+    date_format: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    missing: Any = None
 
     def __post_init__(self) -> None:
+        flag(self.header, "header")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"problem.decimal must be '.' or ',', but got {self.decimal!r}")
-        if self.time_unit not in list(_UNITS):
-            raise InputError(f"problem.time_unit must be one of {list(_UNITS)}, but got {self.time_unit!r}")
+        if self.time_unit not in list(SECONDS):
+            raise InputError(f"problem.time_unit must be one of {list(SECONDS)}, but got {self.time_unit!r}")
         try:
             codecs.lookup(str(self.encoding or "utf-8"))
         except LookupError:
@@ -40,14 +43,23 @@ class Spelling:
         if self.date_format is not None and not _is_date_format(self.date_format):
             raise InputError(f"problem.date_format must be like '%d/%m/%Y %H:%M', but got {self.date_format!r}")
 
+    @property
+    def codes(self) -> Codes:
+        return Codes.of(None if self.missing is None else listed(self.missing))
+
     def open(self, file: File, key: str, hints: Iterable[str]) -> Sheet:
         return open_sheet(file, key, {fold(hint) for hint in hints if not hint.isdigit()}, self.encoding, self.decimal)
 
     def in_units(self, elapsed: np.ndarray) -> np.ndarray:
-        return elapsed / np.timedelta64(_UNITS[self.time_unit], "s") if elapsed.dtype.kind == "m" else elapsed
+        return elapsed / np.timedelta64(SECONDS[self.time_unit], "s") if elapsed.dtype.kind == "m" else elapsed
 
     def unit_of(self, times: np.ndarray) -> str | None:
         return self.time_unit if times.dtype.kind in "mM" else None
+
+    def clock(self, column: str, times: np.ndarray, start: Any) -> Clock:
+        """That of lives whose numbers are ages. `start` is the one time at which all of them begin, if there is one."""
+        date, birth = str(start) if isinstance(start, np.datetime64) else None, start if isinstance(start, float) else 0
+        return Clock(0.0, self.unit_of(times), {}, date, self.date_format, column, float(birth))
 
 
 def _is_date_format(form: Any) -> bool:
@@ -68,12 +80,15 @@ def number(value: Any, key: str, rule: str, holds: Callable[[float], bool]) -> f
     return result
 
 
-def horizon_and_mass(horizon: Any, killed_mass: Any) -> tuple[float | None, float | None]:
-    if horizon is not None:
-        horizon = number(horizon, "horizon", "a positive number", lambda value: value > 0)
-    if killed_mass is not None:
-        killed_mass = number(killed_mass, "killed_mass", "between 0 and 1", lambda value: 0 <= value <= 1)
-    return horizon, killed_mass
+def horizon(value: Any, clock: Clock) -> float | None:
+    """A number counts from the start."""
+    if not isinstance(value, int | float | None) and plain_number(str(value)) is None:
+        value = clock.elapsed(value, "problem.horizon")
+    return None if value is None else number(value, "horizon", "a positive number", lambda each: each > 0)
+
+
+def killed_mass(value: Any) -> float | None:
+    return None if value is None else number(value, "killed_mass", "between 0 and 1", lambda each: 0 <= each <= 1)
 
 
 def listed(value: Any) -> list[Any]:
@@ -98,7 +113,3 @@ def flag(value: Any, key: str) -> bool | None:
     if value not in (True, False, None):
         raise InputError(f"problem.{key} must be true or false, but got {value!r}")
     return None if value is None else bool(value)
-
-
-def missing_codes(missing: Any) -> Codes:
-    return Codes.of(None if missing is None else listed(missing))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -11,6 +12,7 @@ from nsb._data.files.sheet import Sheet
 from nsb._spelling.names import compass
 from nsb._spelling.values import MISSING, mask, tidy
 from nsb._util.errors import InputError
+from nsb._util.names import shown
 
 _IDENTIFIER = re.compile(
     r"(?i:(.*[ _.-])?(id|identifier|idx|nr)|id[ _.-].*|index|#|no\.?|obs|row|frame|fid|objectid"
@@ -18,18 +20,22 @@ _IDENTIFIER = re.compile(
 )
 _R_INDEX = re.compile(r"X(\.\d+)?")  # what read.csv calls the row names that write.csv left
 _AXIS = re.compile(r"(pos(ition)?[ _.]?)?[xyz]\d*", re.IGNORECASE)
+_SPATIAL = re.compile(r"(.*[ _.]|pos)?[xyz]\d*([ _.(\[].*)?|depth|altitude|height|elevation", re.IGNORECASE)
+_METADATA = re.compile(
+    r"batch|sample|rep(licate)?|donor|cluster|leiden|(n|pct|percent|total)[_.].*|n\w+_RNA", re.IGNORECASE
+)
 _NEARLY_A_NUMBER = r"^[^\pL\d]{0,3}[NSEW]?(\d*[.,]\d+($|[^\d.:/-])|\d+ ?([%°]|[kcmµun]m$|m$))|^[$€£<>~]\d|^POINT ?\("
 
 
 def likely_coordinates(sheet: Sheet, taken: Iterable[int | None]) -> list[int]:
     """The numeric columns that have no other role and are not named like an identifier."""
-    free = sorted(set(range(len(sheet.names))) - set(taken))
+    free = sheet.rest(taken)
     return [i for i in free if not _IDENTIFIER.fullmatch(sheet.names[i]) and (not len(sheet) or is_numeric(sheet, i))]
 
 
 def refuse_unread(sheet: Sheet, used: Iterable[int | None]) -> None:
     """A column such as 12.5 km must not be left out for text, and the bridge trained on the others."""
-    for i in sorted(set(range(len(sheet.names))) - set(used)):
+    for i in sheet.rest(used):
         if _IDENTIFIER.fullmatch(sheet.names[i]) or is_numeric(sheet, i) or not len(top := tidy(sheet.top(i))):
             continue
         pattern = r"\d" if compass(sheet.names[i]) or sheet.names[i] in ("x", "y", "z") else _NEARLY_A_NUMBER
@@ -70,6 +76,27 @@ def without_counters(sheet: Sheet, found: list[int], counters: list[int]) -> lis
     return [i for i in found if i not in counters]
 
 
+def chosen_coordinates(sheet: Sheet, names: Sequence[str] | None, taken: Sequence[int], group: int) -> list[int]:
+    """Those of `names`, or else the likely ones. The column `group` tells the tracks or the snapshots apart."""
+    if names:
+        return coordinates(sheet, names, taken)
+    place = likely_coordinates(sheet, taken)
+    refuse_unread(sheet, [*taken, *place])
+    if not place:
+        raise InputError(f"{sheet.file} needs numeric coordinates beside its time, but has the columns {sheet.names}")
+    groups = sheet.labels(group)[1]
+    return without_counters(sheet, place, [i for i in place if is_running_number(sheet, i, groups)])
+
+
+def metadata_warning(file: str, names: Sequence[str]) -> list[str]:
+    """Of coordinates that nobody chose: those beside plain axes, such as x and y or PC1 and PC2, may be no places."""
+    stems = {name[:-1] for name in names if name.endswith("1") and f"{name[:-1]}2" in names}
+    axes = [name for name in names if _SPATIAL.fullmatch(name) or compass(name) or name.rstrip("0123456789") in stems]
+    others = [name for name in names if name not in axes and (axes or _METADATA.fullmatch(name))]
+    said = f"Warning: {file}: {shown(others, 50)} may be metadata, but the bridge will move in them too"
+    return [f"{said}; choose the coordinates with problem.columns."] if others else []
+
+
 def coordinates(sheet: Sheet, names: Sequence[str], taken: Sequence[int | None]) -> list[int]:
     """Find the coordinates by name, or by position in a file without names."""
     if sheet.named or all(sheet.find(name) is not None for name in names):
@@ -77,7 +104,7 @@ def coordinates(sheet: Sheet, names: Sequence[str], taken: Sequence[int | None])
         if len(set(found) - set(taken)) < len(found):
             raise InputError(f"{sheet.file}: one of the coordinates {list(names)} is used twice; set problem.columns")
         return found
-    found = sorted(set(range(len(sheet.names))) - set(taken))
+    found = sheet.rest(taken)
     if len(found) != len(names):
         raise InputError(
             f"{sheet.file} must have {len(names)} coordinate columns for {list(names)}, but got {len(found)}"
@@ -85,13 +112,24 @@ def coordinates(sheet: Sheet, names: Sequence[str], taken: Sequence[int | None])
     return found
 
 
-def describe(sheet: Sheet, what: str, used: Iterable[int | None]) -> list[str]:
-    read = [i for i in used if i is not None]
-    line = f"Read {len(sheet):,} rows of {what} from {sheet.file}: columns {_shown(sheet, read)}"
-    unused = sorted(set(range(len(sheet.names))) - set(read))
-    return [line + (f" (not used: {_shown(sheet, unused)})." if unused else "."), *sheet.notes]
+class Source(NamedTuple):
+    """What was read of one file."""
 
+    file: str
+    holds: str
+    rows: int
+    used: list[str]
+    ignored: list[str]
+    notes: list[str]
 
-def _shown(sheet: Sheet, columns: list[int]) -> str:
-    more = f" and {len(columns) - 10} more" if len(columns) > 10 else ""
-    return ", ".join(sheet.names[i] for i in columns[:10]) + more
+    @classmethod
+    def of(cls, sheet: Sheet, holds: str, used: Iterable[int | None]) -> "Source":
+        read = [i for i in used if i is not None]
+        ignored = [sheet.names[i] for i in sheet.rest(read)]
+        return cls(sheet.file, holds, len(sheet), [sheet.names[i] for i in read], ignored, sheet.notes)
+
+    @property
+    def lines(self) -> list[str]:
+        unused = f" (not used: {shown(self.ignored, 30)})" * bool(self.ignored)
+        line = f"Read {self.rows:,} rows of {self.holds} from {self.file}: columns {shown(self.used, 30)}{unused}."
+        return [line, *self.notes]

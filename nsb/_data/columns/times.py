@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from nsb._data.columns.numbers import finite, is_numeric
+from nsb._data.files import cf
 from nsb._data.files.sheet import Sheet
 from nsb._spelling.dates import compact_format, could_be, dates
 from nsb._spelling.values import Ambiguous
@@ -29,6 +30,9 @@ def _unspelled(sheet: Sheet, column: int, date_format: str | None) -> np.ndarray
     cells = sheet.columns[column]
     if pa.types.is_timestamp(cells.type) or pa.types.is_duration(cells.type) or pa.types.is_date(cells.type):
         return cells.to_numpy()
+    own = is_numeric(sheet, column) and sheet.attributes.get(sheet.names[column])
+    if own and (decoded := cf.decoded(finite(sheet, column), own, sheet.where(None, column))) is not None:
+        return decoded
     if date_format or not is_numeric(sheet, column):
         return None
     times, name = finite(sheet, column), f"{sheet.file}: column {sheet.names[column]!r}"

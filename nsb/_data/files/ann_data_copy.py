@@ -1,7 +1,6 @@
-"""A copy of an .h5ad file with more annotations. X is copied as bytes, and never loaded."""
+"""An .h5ad copy of AnnData with more annotations. The X of a current .h5ad file is copied as bytes, never loaded."""
 
 import shutil
-import uuid
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,33 +8,28 @@ from typing import Any
 
 import pandas as pd
 
-from nsb._data.files.ann_data import anndata_library, is_current
-from nsb._util.files import DRAFTS, writing
+from nsb._data.files.ann_data import is_current
+from nsb._util.files import drafting
 
 
 def write_copy(
     source: Path, target: Path, obs: Mapping[str, Any], obsm: Mapping[str, Any], uns: Mapping[str, Any]
 ) -> None:
     """Entries of the same names are replaced. The copy appears whole or not at all."""
-    anndata = anndata_library(source)
+    import anndata
     import h5py
 
-    draft = target.with_name(DRAFTS.replace("*", uuid.uuid4().hex))
-    with writing(target), warnings.catch_warnings(action="ignore"):
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
+    with drafting(target) as draft, warnings.catch_warnings(action="ignore"):
+        if current := source.is_file():
             with h5py.File(source, "r") as store:
                 current = is_current(store)
-            if current:
-                shutil.copyfile(source, draft)
-            else:
-                with pd.option_context("future.infer_string", False):  # not every anndata writes pandas 3's strings
-                    anndata.read_h5ad(source).write_h5ad(draft)
-            with h5py.File(draft, "r+") as store:
-                _add(anndata.io, store, {"obs": obs, "obsm": obsm, "uns": uns})
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        if current:
+            shutil.copyfile(source, draft)
+        else:
+            with pd.option_context("future.infer_string", False):  # not every anndata writes pandas 3's strings
+                (anndata.read_zarr if source.is_dir() else anndata.read_h5ad)(source).write_h5ad(draft)
+        with h5py.File(draft, "r+") as store:
+            _add(anndata.io, store, {"obs": obs, "obsm": obsm, "uns": uns})
 
 
 def _add(io: Any, store: Any, parts: Mapping[str, Mapping[str, Any]]) -> None:

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,11 +16,11 @@ from nsb._data.files import limits
 from nsb._data.files.delimited import read_text
 from nsb._data.files.header import TOP, Row, find_layout, matches
 from nsb._data.files.sheet import Sheet
+from nsb._data.files.stores import NETCDF, reading
 from nsb._data.files.text_rows import as_sheet, gather, without_index, without_totals
 from nsb._spelling.values import is_value
 from nsb._util.errors import InputError
 
-NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 File = str | os.PathLike[str] | Sheet
 
 
@@ -32,17 +31,12 @@ def open_sheet(file: File, key: str, hints: set[str], encoding: str | None, deci
     if not isinstance(file, str | os.PathLike) or not str(file):
         raise InputError(f"problem.{key} must be the path of a file, but got {file!r}")
     path, tab = Path(os.path.expanduser(file)), None
-    try:
-        if not path.exists() and (split := re.fullmatch(r"(.+\.xls[xm]):(.+)", str(path), re.IGNORECASE)):
-            path, tab = Path(split[1]), split[2]
+    if not os.path.exists(path) and (split := re.fullmatch(r"(.+\.xls[xm]):(.+)", str(path), re.IGNORECASE)):
+        path, tab = Path(split[1]), split[2]
+    with reading(path, f"problem.{key}"):
         if not path.is_file():
-            state = "is not a file" if path.exists() else "does not exist"
-            raise InputError(f"{path} (problem.{key}) {state}; looked for {path.absolute()}")
+            raise InputError(f"{path} (problem.{key}) is not a file")
         sheet = _read(path, tab, hints, encoding, decimal)
-    except InputError:
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        raise InputError(f"{path} (problem.{key}) cannot be read: {str(error) or type(error).__name__}") from error
     if not sheet.columns:
         raise InputError(f"{sheet.file} has no columns")
     return sheet
@@ -71,11 +65,11 @@ def _read(path: Path, tab: str | None, hints: set[str], encoding: str | None, de
 
 def _tidied(sheet: Sheet, decimal: str | None) -> Sheet:
     """A binary file that was converted from text keeps that text's habits."""
-    return without_totals(replace(sheet, columns=[_decoded(each) for each in sheet.columns], marks=decimal or ""))
+    return without_totals(replace(sheet, columns=[as_text(each) for each in sheet.columns], marks=decimal or ""))
 
 
-def _decoded(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Bytes as text, if they are UTF-8."""
+def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Bytes become text, if they are UTF-8."""
     coded = pa.types.is_dictionary(column.type)
     if (column.type.value_type if coded else column.type) not in (pa.binary(), pa.large_binary()):
         return column
@@ -97,7 +91,13 @@ def _parquet(path: Path) -> Sheet:
     text = [each.path for each in meta.schema if each.physical_type == "BYTE_ARRAY"]
     with pq.ParquetFile(path, read_dictionary=text) as source:
         table = source.read()
-    return without_index(Sheet(str(path), [name.strip() for name in table.column_names], table.columns))
+    sheet = Sheet(str(path), [name.strip() for name in table.column_names], table.columns)
+    for name, each in zip(sheet.names, table.schema, strict=True):
+        own = {
+            key.decode(errors="replace"): text.decode(errors="replace") for key, text in (each.metadata or {}).items()
+        }
+        sheet.attributes |= {name: own} if own.keys() & {"units", "cf_role", "standard_name", "flag_meanings"} else {}
+    return without_index(sheet)
 
 
 def _archive(path: Path, tab: str | None, hints: set[str], decimal: str | None) -> Sheet:
@@ -142,7 +142,7 @@ def _arrays(file: str, arrays: dict[str, np.ndarray]) -> Sheet:
 def _workbook(path: Path, tab: str | None, hints: set[str]) -> Sheet:
     import openpyxl
 
-    with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+    with path.open("rb") as stream:
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
         tabs = {each.title: each for each in book.worksheets}
         if tab is None:

@@ -1,9 +1,10 @@
 """One table of any format, whose columns are read by name and whose faults name the file, row and column."""
 
 import reprlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 
 from nsb._spelling.values import MISSING, mask
 from nsb._util.errors import InputError
-from nsb._util.names import fold
+from nsb._util.names import fold, shown
 
 
 @dataclass
@@ -25,6 +26,7 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
     separator: str | None = None  # of a text file with several columns
     headless: bool = False  # whether the first row could have been a header, and was taken for data
+    attributes: dict[str, Mapping[str, Any]] = field(default_factory=dict)  # CF's, by the name of the column
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
@@ -51,10 +53,13 @@ class Sheet:
     def index(self, name: str, key: str) -> int:
         found = self.find(name)
         if found is None:
-            shown = ", ".join(map(repr, self.names[:20])) + (", ..." if len(self.names) > 20 else "")
-            has = f"its columns are {shown}" if self.named else f"it has no header, so its columns are {shown}"
+            has = f"{'' if self.named else 'it has no header, so '}its columns are {shown(map(repr, self.names), 20)}"
             raise InputError(f"{self.file} has no column {name!r} (problem.{key}); {has}")
         return found
+
+    def rest(self, taken: Iterable[int | None]) -> list[int]:
+        """The other columns."""
+        return sorted(set(range(len(self.names))) - set(taken))
 
     def without(self, rows: np.ndarray, which: str | None = None) -> "Sheet":
         """The sheet less the rows of a mask. If `which` describes them, a note says so."""
@@ -113,8 +118,8 @@ class Sheet:
     def row_number(self, row: int) -> int:
         return row + 1 if self.row_numbers is None else int(self.row_numbers[row])
 
-    def where(self, row: int, column: int) -> str:
-        return f"{self.file}, row {self.row_number(row)}, column {self.names[column]!r}"
+    def where(self, row: int | None, column: int) -> str:
+        return f"{self.file}, {'' if row is None else f'row {self.row_number(row)}, '}column {self.names[column]!r}"
 
     def cell(self, row: int, column: int) -> str:
         cell = self.columns[column][row].as_py()
@@ -136,7 +141,7 @@ class Sheet:
             encoded = cells.combine_chunks()
             text = encoded.dictionary.cast(pa.large_string()).fill_null("")
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-            raise InputError(f"{self.file}, column {self.names[column]!r}: cannot read {cells.type} values") from None
+            raise InputError(f"{self.where(None, column)}: cannot read {cells.type} values") from None
         if encoded.null_count:
             text = pa.concat_arrays([text, pa.array([""], text.type)])
         return text, encoded.indices.cast(pa.int32()).fill_null(len(text) - 1).to_numpy()

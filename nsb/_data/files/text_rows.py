@@ -158,10 +158,12 @@ def _repeats(columns: Sequence[pa.ChunkedArray], names: Row) -> np.ndarray:
 
 
 def without_index(sheet: Sheet) -> Sheet:
-    """Drop the index that pandas and R write, and columns with neither a name nor a value."""
+    """Drop the index that pandas and R write, columns with neither a name nor a value, and exact copies."""
     names: list[str] = []
-    columns = []
+    columns: list[pa.ChunkedArray] = []
     for i, (name, column) in enumerate(zip(sheet.names, sheet.columns, strict=True)):
+        if name in names and columns[names.index(name)].equals(column):
+            continue
         # A later column without a name may be a coordinate, which must not vanish silently.
         if not _INDEX_NAME.fullmatch(name) or (not name and names and pc.any(pc.not_equal(column, "")).as_py()):
             names.append(name or f"column {i + 1}")

@@ -1,153 +1,131 @@
-"""Tracks as NetCDF or Zarr: arrays of trajectory by observation, as OceanParcels and OpenDrift write them."""
+"""NetCDF or Zarr as a Sheet, in each of CF's layouts of trajectories: one alone, multidimensional, or ragged."""
 
-import importlib.util
-import json
 import os
 import re
-import sys
-import warnings
-from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from nsb._data.files import limits
-from nsb._data.files.cf_values import as_column, masked
-from nsb._data.files.formats import NETCDF
+from nsb._data.files import cf, limits
 from nsb._data.files.sheet import Sheet
-from nsb._spelling.names import compass
+from nsb._data.files.stores import reading
+from nsb._spelling.names import EVENT, compass
 from nsb._util.errors import InputError
 from nsb._util.names import fold
 
-_ZARR = (".zgroup", "zarr.json")
 _TRAJECTORY = re.compile(r"traj|particle|track|drifter|^p_?id$", re.IGNORECASE)
+# What netCDF leaves in unwritten cells, and Parcels, xarray and R in padding, with or without a _FillValue.
+_LEAST_FLOAT_FILL = 9e36
+_INTEGER_FILLS = (-(2**31), -(2**31) + 1, 2**31 - 1, 2**32 - 1, -(2**63), -(2**63) + 2, 2**63 - 1)
 
 
-class Trajectories(NamedTuple):
-    """A row for each observation that has a position, and the names of the columns that have a role."""
+def read_trajectories(file: Any, key: str, names: Collection[str], others: Collection[str]) -> Sheet:
+    """A row for each observation that has a position, in the coordinates `names` or else in the file's own.
 
-    sheet: Sheet
-    ids: list[str]
-    clocks: list[str]
-    names: list[str]
-
-
-def is_trajectories(file: Any) -> bool:
+    Only the variables that have a role, are named or may be flags are loaded. One is always marked as the id.
+    """
     if not isinstance(file, str | os.PathLike):
-        return isinstance(file, getattr(sys.modules.get("xarray"), "Dataset", ()))
+        return _flattened("the dataset", file, names, others)
     path = Path(os.path.expanduser(file))
-    try:
-        if not path.is_file():
-            return any((path / name).is_file() for name in _ZARR)
-        with path.open("rb") as stream:
-            return stream.read(4) in NETCDF
-    except (OSError, ValueError):  # the reader of tables says why
-        return False
+    with reading(path, key, "xarray", "zarr" if path.is_dir() else "netCDF4"):
+        import xarray
+
+        how: dict[str, Any] = {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "netcdf4"}
+        how |= {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
+        with xarray.open_dataset(path.absolute(), **how) as data:
+            return _flattened(str(path), data, names, others)
 
 
-def read_trajectories(file: Any, ids: list[str], clocks: list[str], names: list[str] | None, keys: Any) -> Trajectories:
-    """The defaults of problem.id, problem.time and problem.columns give way to the file's own."""
-    if not isinstance(file, str | os.PathLike):
-        return _flattened("the dataset", file, ids, clocks, names, keys)
-    path = Path(os.path.expanduser(file))
-    try:
-        with warnings.catch_warnings(action="ignore"), _opened(path) as data:
-            return _flattened(str(path), data, ids, clocks, names, keys)
-    except InputError:
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        raise InputError(f"{path} (problem.file) cannot be read: {str(error) or type(error).__name__}") from error
-
-
-def _opened(path: Path) -> Any:
-    kind, library = ("Zarr", "zarr") if path.is_dir() else ("NetCDF", "netCDF4")
-    for module in ("xarray", library):
-        if importlib.util.find_spec(module) is None:
-            raise InputError(f"{path} is {kind}, which needs {module}; install it with pip install 'nsb[xarray]'")
-    import xarray
-
-    raw: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
-    if kind == "NetCDF":
-        return xarray.open_dataset(path.absolute(), engine="netcdf4", **raw)
-    for metadata in (*path.glob("*/.zarray"), *path.glob("*/zarr.json")):
-        if re.search(r'"(id|name)": "[\w.]*pickle"', json.dumps(json.loads(metadata.read_bytes()))):
-            raise InputError(f"{metadata.parent} is pickled, and nsb unpickles nothing; save it as numbers or text")
-    return xarray.open_dataset(path.absolute(), engine="zarr", consolidated=False, **raw)
-
-
-def _flattened(
-    file: str, data: Any, ids: list[str], clocks: list[str], names: list[str] | None, keys: Any
-) -> Trajectories:
-    dims = _dimensions(file, data)
-    sizes = {dim: data.sizes[dim] for dim in dims}
-    limits.check(file, sizes[dims[0]] * sizes[dims[1]], limits.ROWS, "rows")
-    variables = {str(name): each for name, each in data.variables.items() if each.ndim and set(each.dims) <= set(dims)}
-    if ids == ["id"] and (label := _label(variables, dims[0])):
-        ids = [label]
-    elif ids == ["id"] and "id" not in variables:
-        ids, variables[dims[0]] = [dims[0]], type(next(iter(variables.values())))(dims[0], np.arange(sizes[dims[0]]))
-    if clocks == ["t"] and "t" not in variables:
-        clocks = [name for name, each in variables.items() if _is(name, each, "time")][:1] or clocks
-    names = names or _coordinates(file, variables)
-
-    timed = {fold(name) for name in (*clocks, keys.event_time) if name}
-    placed = {fold(name) for name in names}
-    state = fold(keys.event or "status")
-    worded = set() if any(str(each).isdigit() for each in np.atleast_1d(keys.death_values)) else {state}
-    wanted = timed | placed | {state, *map(fold, ids)}
-    used = {name: each for name, each in variables.items() if fold(name) in wanted}
-    limits.check_shape(file, sizes[dims[0]] * sizes[dims[1]], len(used))
-    values = {name: masked(each.set_dims(sizes).transpose(*dims)) for name, each in used.items()}
+def _flattened(file: str, data: Any, names: Collection[str], others: Collection[str]) -> Sheet:
+    variables = {str(name): each for name, each in data.variables.items()}
+    places = _places(file, variables, set(map(fold, names)))
+    dims = variables[places[0]].dims
+    limits.check(file, variables[places[0]].size, limits.ROWS, "rows")
     # A height or a property may run on where the place on the map is padding.
-    places = [name for name in values if fold(name) in placed]
     places = [name for name in places if compass(name)] or places
-    rows = np.flatnonzero(~np.all([np.ma.getmaskarray(values[name]) for name in places], axis=0)) if places else [0]
+    rows = np.flatnonzero(~np.all([_gaps(variables[name].transpose(*dims).values.ravel()) for name in places], axis=0))
     if not len(rows):
         raise InputError(f"{file} has no position: {', '.join(places)} hold only fill values")
-    columns = [
-        as_column(values[name][rows], each.attrs, fold(name) in timed, fold(name) in worded)
-        if name in used
-        else pa.nulls(len(rows))
-        for name, each in variables.items()
-    ]
-    note = f"{file}: the rows count along {dims[1]}, {sizes[dims[1]]:,} for each {dims[0]}, and padding is skipped."
-    sheet = Sheet(file, list(variables), [pa.chunked_array([each]) for each in columns], notes=[note])
-    sheet.row_numbers = np.add(rows, 1)
-    return Trajectories(sheet, ids, clocks, names)
+    index = dict(zip(dims, np.unravel_index(rows, variables[places[0]].shape), strict=True))
+    instance = _instance(file, variables, index)
+    variables = {name: each for name, each in variables.items() if each.ndim and set(each.dims) <= set(index)}
+    attributes = {name: each.attrs for name, each in sorted(variables.items(), key=lambda item: -item[1].size)}
+    wanted = {*map(fold, (*names, *others))}
+    roles = {name for kind in ("time", "x", "y", "z") for name in cf.role(attributes, kind)}
+    label = next(
+        (name for name in (*cf.role(attributes, "id"), "trajectory", "id", instance) if name in variables), None
+    )
+    used = [name for name in variables if fold(name) in wanted or name in (*roles, label) or EVENT.search(name)]
+    limits.check_shape(file, len(rows), len(used))
+    columns = dict.fromkeys(variables, pa.nulls(len(rows)))
+    columns |= {
+        name: _column(variables[name].values[tuple(index[dim] for dim in variables[name].dims)]) for name in used
+    }
+    if label is None:
+        columns[label := instance or "trajectory"] = pa.array(index.get(instance, 0 * rows))
+    attributes[label] = {"cf_role": "trajectory_id"}
+    note = f"{file}: the rows count along {' and then '.join(dims[::-1])}, and padding is skipped."
+    sheet = Sheet(file, list(columns), [pa.chunked_array([each]) for each in columns.values()], notes=[note])
+    sheet.row_numbers, sheet.attributes = rows + 1, attributes
+    for name in cf.role(attributes, "time"):
+        sheet = sheet.without(np.array(columns[name].is_null()), "with no time")
+    return sheet
 
 
-def _dimensions(file: str, data: Any) -> tuple[str, str]:
-    """That of the trajectories, and that of their observations."""
-    pairs = Counter(each.dims for each in data.variables.values() if each.ndim == 2)
-    if not pairs:
-        raise InputError(
-            f"{file} must hold arrays of trajectory by observation, but no variable has two dimensions; its "
-            f"dimensions are {dict(data.sizes)}"
+def _places(file: str, variables: dict[str, Any], wanted: set[str]) -> list[str]:
+    """The coordinates, whose dimensions are those of the observations. A second sensor may have others."""
+    lasting = {each.dims for each in variables.values() if "sample_dimension" in each.attrs}
+    for ndim in (2, 1):
+        tier = {name: each.attrs for name, each in variables.items() if each.ndim == ndim and each.dims not in lasting}
+        if found := [name for name in tier if fold(name) in wanted] or cf.role(tier, "x") + cf.role(tier, "y"):
+            return [name for name in found if set(variables[name].dims) == set(variables[found[0]].dims)]
+    raise InputError(f"{file} has no lon and lat, or x and y; set problem.columns to some of {list(variables)}")
+
+
+def _instance(file: str, variables: dict[str, Any], index: dict[str, np.ndarray]) -> str | None:
+    """The dimension of the trajectories, if there is one. For a ragged array it is added to the rows' `index`."""
+    first, *second = index
+    if second:
+        ids = [each.dims for each in variables.values() if each.attrs.get("cf_role") == "trajectory_id"]
+        return max(index, key=lambda dim: ((dim,) in ids, bool(_TRAJECTORY.search(dim)), dim not in ("time", "obs")))
+    size = next(each.sizes[first] for each in variables.values() if first in each.dims)
+    for name, each in variables.items():
+        if each.dims == (first,) and (dim := each.attrs.get("instance_dimension")):
+            if _gaps(owners := each.values[index[first]]).any():
+                raise InputError(f"{file} is an indexed ragged array, but {name} gives some positions no trajectory")
+            index[dim] = owners.astype(int)
+            return dim
+        if each.attrs.get("sample_dimension", first if fold(name) in ("rowsize", "row_size") else None) == first:
+            ends = np.where(_gaps(each.values), 0, each.values).cumsum()
+            if not index[first][-1] < ends[-1] <= size:
+                raise InputError(f"{file} is a ragged array of {size:,} observations, but {name} sums to {ends[-1]:,}")
+            index[each.dims[0]] = np.searchsorted(ends, index[first], side="right")
+            return each.dims[0]
+    return first if _TRAJECTORY.search(first) else None
+
+
+def _gaps(values: np.ndarray) -> np.ndarray:
+    """xarray has already turned the declared fill values into NaN."""
+    if values.dtype.kind == "f":
+        return ~(abs(values) < np.float64(_LEAST_FLOAT_FILL)) | (values == _INTEGER_FILLS[0])
+    return np.isin(values, _INTEGER_FILLS) if values.dtype.kind in "iu" else pd.isna(values)
+
+
+def _column(values: np.ndarray) -> pa.Array:
+    gaps = _gaps(values)
+    if hasattr(values[gaps.argmin()], "calendar"):  # a model's own, in which only differences matter
+        values = np.array(
+            [None if gap else cf.since_1970(each) for each, gap in zip(values, gaps, strict=True)], "m8[us]"
         )
-    first, second = max(pairs, key=lambda pair: (any(_TRAJECTORY.search(str(dim)) for dim in pair), pairs[pair]))
-    swapped = first in ("time", "obs") or (_TRAJECTORY.search(str(second)) and not _TRAJECTORY.search(str(first)))
-    return (second, first) if swapped else (first, second)
-
-
-def _label(variables: dict[str, Any], dim: str) -> str | None:
-    declared = [name for name, each in variables.items() if each.attrs.get("cf_role") == "trajectory_id"]
-    return next((name for name in (*declared, "trajectory", "id", dim) if name in variables), None)
-
-
-def _is(name: str, variable: Any, standard_name: str) -> bool:
-    return standard_name in (fold(name), variable.attrs.get("standard_name"))
-
-
-def _coordinates(file: str, variables: dict[str, Any]) -> list[str]:
-    """The place on the map, and the depth if it varies. A model writes many other variables."""
-    moving = {name: each for name, each in variables.items() if each.ndim == 2}
-
-    def find(*aliases: str) -> list[str]:
-        return [name for alias in aliases for name, each in moving.items() if _is(name, each, alias)][:1]
-
-    names = find("lon", "longitude", "x") + find("lat", "latitude", "y")
-    if not names:
-        raise InputError(f"{file} has no lon and lat, or x and y; set problem.columns to some of {list(moving)}")
-    return names + [name for name in find("z", "depth") if len(np.unique(masked(moving[name]).compressed())) > 1]
+    if values.dtype.kind in "mM":
+        return pa.array(values.astype(f"{values.dtype.kind}8[us]"), mask=gaps)
+    if values.dtype.kind in "OSUT":
+        return pa.array([each.decode() if isinstance(each, bytes) else str(each) for each in values], mask=gaps)
+    values = np.where(gaps, 0, values).astype(values.dtype.newbyteorder("="))
+    if values.dtype.kind == "f" and (abs(values) < 2**53).all() and not (values % 1).any():
+        values = values.astype(np.int64)  # masking makes floats of ids
+    return pa.array(values, mask=gaps)

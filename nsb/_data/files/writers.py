@@ -4,7 +4,6 @@ import csv
 import io
 import os
 import tempfile
-import uuid
 import zipfile
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -17,6 +16,7 @@ import pyarrow as pa
 
 from nsb._data.files.header import FORMULA
 from nsb._util.errors import InputError
+from nsb._util.files import drafting
 
 
 def write_table(chunks: Iterable[Any], path: str | os.PathLike[str]) -> int:
@@ -31,24 +31,12 @@ def write_table(chunks: Iterable[Any], path: str | os.PathLike[str]) -> int:
         raise InputError(f"the output file must end in one of {list(_WRITERS)}, but got {path}")
     if path.is_dir():
         raise InputError(f"the output must be a file, but {path} is a folder")
-    draft = path.with_name(f".nsb-{uuid.uuid4().hex}.tmp")
     sizes: list[int] = []
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("wb") as stream:
-                tables = _tables(chunks, sizes)
-                first = next(tables, None)
-                if first is None:
-                    raise InputError(f"there are no rows to write to {path}")
-                write(stream, first.schema, chain([first], tables))
-                stream.flush()
-                os.fsync(stream.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    with drafting(path) as draft, draft.open("wb") as stream:
+        tables = _tables(chunks, sizes)
+        if (first := next(tables, None)) is None:
+            raise InputError(f"there are no rows to write to {path}")
+        write(stream, first.schema, chain([first], tables))
     return sum(sizes)
 
 
@@ -98,9 +86,8 @@ def _npz(stream: BinaryIO, schema: pa.Schema, tables: Iterable[pa.Table]) -> Non
         for field, places in zip(schema, pieces, strict=True):
             kind = np.result_type(*{own for _, _, own in places})  # for text, the widest
             with archive.open(f"{field.name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array_header_1_0(
-                    member, {"descr": kind.str, "fortran_order": False, "shape": (rows,)}
-                )
+                header = {"descr": kind.str, "fortran_order": False, "shape": (rows,)}
+                np.lib.format.write_array_header_1_0(member, header)
                 for offset, size, own in places:
                     spool.seek(offset)
                     member.write(np.frombuffer(spool.read(size), own).astype(kind).tobytes())

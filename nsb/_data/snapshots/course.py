@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from nsb._data.auto_prior import auto_sigma
-from nsb._data.columns.clocks import OwnClock
+from nsb._data.auto_prior import auto_sigma, told_sigma
 from nsb._data.dataset import Dataset
 from nsb._util.errors import InputError
 
@@ -28,7 +27,6 @@ class Withheld(NamedTuple):
 class Course(Dataset):
     """Its times count from the first snapshot, which is the starts. A snapshot at the horizon is also the survivors."""
 
-    clock: OwnClock
     snapshots: dict[float, np.ndarray]  # those after the first, in order
     alive: dict[float, float]  # as stated
     mass_is_known: bool  # if not, nobody dies
@@ -38,27 +36,13 @@ class Course(Dataset):
     def seen(self) -> dict[float, np.ndarray]:
         return {0.0: self.starts} | self.snapshots
 
-    def problem(self, prior: "Prior") -> "Problem":
-        from nsb._problem.problem import Problem
-
+    def problem(self, prior: "Prior", **more: Any) -> "Problem":
         if prior.killing != 0 and not self.mass_is_known:
             raise InputError(
                 "the snapshots leave the problem undetermined: the prior kills, but nothing says how many die; give "
                 "problem.alive or problem.deaths, or prior.killing=0 if nobody dies"
             )
-        try:
-            return Problem(
-                prior,
-                self.starts,
-                self._deaths(),
-                self.horizon,
-                killed_mass=self.killed_mass if self.censored is None else None,
-                snapshots=self.snapshots,
-                alive=self.alive,
-                columns=self.columns,
-            )
-        except InputError as error:
-            raise InputError(self.clock.retold(str(error))) from None
+        return super().problem(prior, survivors=None, snapshots=self.snapshots, alive=self.alive)
 
 
 def course_sigma(course: Course, drift: Any = None) -> tuple[list[float], str]:
@@ -71,17 +55,11 @@ def course_sigma(course: Course, drift: Any = None) -> tuple[list[float], str]:
         return auto_sigma(course, drift)
     spread = np.zeros(len(course.columns))
     centred = [_centred(rows) for rows in course.seen.values()]
-    nobody: dict[str, Any] = {"death_times": np.empty(0), "death_places": np.empty((0, len(spread))), "killed_mass": 0}
     for before, after in pairwise(centred):
-        spread += np.square(
-            auto_sigma(Dataset(columns=course.columns, horizon=1, starts=before, survivors=after, **nobody))[0]
-        )
-    sigma = np.sqrt(spread / max(course.snapshots)).tolist()
-    shown = ", ".join(f"{value:.3g} for {name}" for name, value in zip(course.columns[:6], sigma, strict=False))
-    return sigma, (
-        f"sigma=auto chose {shown}{', ...' if len(sigma) > 6 else ''} per √(unit of time): the noise that covers the "
-        "change in variance from each snapshot to the next, and at least half of their spread."
-    )
+        pair = Dataset(columns=course.columns, horizon=1, killed_mass=0, starts=before, survivors=after)
+        spread += np.square(auto_sigma(pair)[0])
+    why = "the noise that covers each change in variance between snapshots, and at least half of their spread"
+    return told_sigma(spread / max(course.snapshots), course, why)
 
 
 def _centred(rows: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""problem=snapshots: one table, or one .h5ad file, with the living at several times."""
+"""problem=snapshots: one table, or AnnData, with the living at several times."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from nsb._data.columns import options
-from nsb._data.columns.clocks import OwnClock
-from nsb._data.columns.missing import Codes, check_fills
-from nsb._data.dataset import Dataset
-from nsb._data.files.ann_data import is_h5ad
+from nsb._data.columns.clocks import read_clock, times_on
+from nsb._data.columns.missing import check_fills
+from nsb._data.dataset import Dataset, closing
 from nsb._data.files.formats import File
+from nsb._data.files.stores import kind_of
 from nsb._data.snapshots.course import Course, Withheld
-from nsb._data.snapshots.deaths import read_deaths, stated_alive
+from nsb._data.snapshots.deaths import check_shares, read_deaths, stated_alive
 from nsb._data.snapshots.rows import Rows, cell_rows, table_rows
+from nsb._problem.clock import Clock
 from nsb._util.errors import InputError
+from nsb._util.names import shown
 
 _MOST_TIMES = 200
 _FEWEST_ROWS = 2
@@ -37,49 +39,42 @@ def read_snapshots_problem(
     killed_mass: float | None = None,
     event: str | None = None,
     death_values: Any = None,
+    censored_values: Any = None,
+    entry: str | None = None,
     weight: str | None = None,
     count: str | None = None,
     cell: Sequence[float] | None = None,
-    time_unit: str = "days",
-    date_format: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    header: bool | None = None,
-    missing: Sequence[str | float] | None = None,
+    **spelled: Any,
 ) -> Course:
     """Read rows that each have a time and a place. Those of the first time are the starts.
 
-    Every time among the arguments is on the file's own clock. The arguments from `killed_mass` to `cell` describe the
-    table of `deaths`, as for problem=table. docs/snapshots.md has them all.
+    docs/data.md explains each argument as a key. Every time among them is on the file's own clock.
     """
-    spelling, codes = options.Spelling(encoding, decimal, date_format, time_unit), options.missing_codes(missing)
-    header, killed_mass = options.flag(header, "header"), options.horizon_and_mass(None, killed_mass)[1]
-    keys = {"event": event, "death_values": death_values, "weight": weight, "count": count, "cell": cell}
+    spelling, killed_mass = options.Spelling(**spelled), options.killed_mass(killed_mass)
+    keys = {"event": event, "death_values": death_values, "censored_values": censored_values, "entry": entry}
+    keys |= {"weight": weight, "count": count, "cell": cell}
     for key, value in ({"death_time": death_time} | keys).items():
         if value is not None and deaths is None:
             raise InputError(f"problem.{key} describes the table of deaths, but problem.deaths is not given")
-    rows = _rows(file, time, obsm, options.column_names(columns), components, spelling, codes, header)
+    rows = _rows(file, time, obsm, options.column_names(columns), components, spelling)
     if weight is not None and str(weight) in rows.names:
         raise InputError(f"problem.weight is for the deaths alone, but {weight!r} is a coordinate of the snapshots")
-    clock, living = _by_time(rows, labels, spelling, codes)
-    summary = [*dict.fromkeys(rows.summary + rows.sheet.notes), *_described(clock, living)]
+    clock, living = _by_time(rows, labels, spelling)
+    summary = [*dict.fromkeys(rows.source.lines + rows.remarks), *_described(clock, living)]
 
     end = max(living) if horizon is None else clock.elapsed(horizon, "problem.horizon")
     if end < clock.times[1]:
-        raise InputError(
-            f"problem.horizon must not be before the second snapshot ({clock.listed()}), but got {horizon}"
-        )
+        second = clock.name(clock.times[1])
+        raise InputError(f"problem.horizon must not be before the second snapshot, {second}, but got {horizon}")
     if later := [clock.name(t) for t in living if t > end]:
         summary.append(f"The snapshots after the horizon are not used: {', '.join(later)}.")
     living = {t: each for t, each in living.items() if t <= end}
     shares = {t: share for t, share in stated_alive(alive, clock).items() if t <= end}
 
-    nobody: dict[str, Any] = {"death_times": np.empty(0), "death_places": np.empty((0, len(rows.names)))}
-    ends = Dataset(columns=rows.names, horizon=end, killed_mass=0.0, starts=living.pop(0.0), **nobody)
+    ends = Dataset(columns=rows.names, horizon=end, killed_mass=0.0, starts=living.pop(0.0), clock=clock)
     by_horizon = 1 - shares[end] if end in shares else None
     if deaths is not None:
-        keys |= {"header": header, "missing": missing}
-        ends = read_deaths(deaths, str(death_time or time), ends, clock, killed_mass, by_horizon, spelling, keys)
+        ends = read_deaths(deaths, str(death_time or time), ends, killed_mass, by_horizon, spelling, keys)
     else:
         ends = replace(ends, killed_mass=(by_horizon or 0.0) if killed_mass is None else killed_mass)
     summary += ends.summary
@@ -89,58 +84,36 @@ def read_snapshots_problem(
         t = _held_out_time(holdout_time, clock, list(living), ends)
         withheld = Withheld(t, living.pop(t), shares.get(t) if t == end else shares.pop(t, None))
         summary.append(f"The snapshot at {clock.name(t)} is held out.")
-    if not ends.has_death_times:
-        _check_shares(shares, list(living), clock, ends, deaths is not None or killed_mass is not None)
-    summary.append(f"The horizon is {clock.name(end)} and the killed mass is {ends.killed_mass:.4g}.")
+    check_shares(shares, list(living), ends, deaths is not None or killed_mass is not None)
+    summary.append(closing(end, clock, ends.killed_mass))
 
-    described: dict[str, Any] = {
-        "survivors": living.get(end),
-        "time_column": rows.sheet.names[rows.clock] if rows.sheet.named else "t",
-        "time_unit": clock.unit,
-        "time_origin": clock.name(0) if clock.date else None,
-        "summary": tuple(summary),
-    }
+    ends = replace(ends, survivors=living.get(end), sources=(rows.source, *ends.sources), summary=tuple(summary))
     known = bool(shares) or deaths is not None or killed_mass is not None
-    return Course(
-        **vars(ends) | described, clock=clock, snapshots=living, alive=shares, mass_is_known=known, withheld=withheld
-    )
+    return Course(**vars(ends), snapshots=living, alive=shares, mass_is_known=known, withheld=withheld)
 
 
-def _rows(
-    file: File,
-    time: Any,
-    obsm: str | None,
-    names: list[str] | None,
-    components: Any,
-    spelling: options.Spelling,
-    codes: Codes,
-    header: bool | None,
-) -> Rows:
+def _rows(file: File, time: Any, obsm: Any, names: list[str] | None, first: Any, spelling: options.Spelling) -> Rows:
     if not isinstance(time, str | int):
         raise InputError(f"problem.time must name one column, but got {time!r}")
-    if components is not None:
-        if names is not None:
-            raise InputError("problem.columns and problem.components both choose the coordinates; leave one out")
-        components = int(
-            options.number(components, "components", "a whole number from 1", lambda n: n >= 1 and not n % 1)
-        )
-    if is_h5ad(file):
-        return cell_rows(file, str(time), None if obsm is None else str(obsm), names, components, codes)
+    if first is not None and names is not None:
+        raise InputError("problem.columns and problem.components both choose the coordinates; leave one out")
+    if first is not None:
+        first = int(options.number(first, "components", "a whole number from 1", lambda n: n >= 1 and not n % 1))
+    if kind_of(file) == "anndata":
+        return cell_rows(file, str(time), None if obsm is None else str(obsm), names, first, spelling.codes)
     if obsm is not None:
-        raise InputError(f"problem.obsm needs an .h5ad file, but got {file}; problem.columns chooses those of a table")
-    return table_rows(file, str(time), names, components, spelling, codes, header)
+        raise InputError("problem.obsm needs an .h5ad file or other AnnData; problem.columns chooses those of a table")
+    return table_rows(file, str(time), names, first, spelling)
 
 
-def _by_time(
-    rows: Rows, labels: Any, spelling: options.Spelling, codes: Codes
-) -> tuple[OwnClock, dict[float, np.ndarray]]:
+def _by_time(rows: Rows, labels: Any, spelling: options.Spelling) -> tuple[Clock, dict[float, np.ndarray]]:
     sheet, column = rows.sheet, rows.clock
     if labels is not None and not isinstance(labels, Mapping):
         raise InputError(f"problem.labels must be {{label: time, ...}}, but got {labels!r}")
-    clock = OwnClock.of(sheet, column, spelling, labels or {})
-    elapsed, moments = clock.read(sheet, column), clock.times
-    check_fills([(sheet, column, elapsed + clock.origin)], codes)
-    where = f"{sheet.file}, column {sheet.names[column]!r} (problem.time)"
+    clock = read_clock(sheet, column, spelling, labels or {})
+    elapsed, moments = times_on(clock, sheet, column), clock.times
+    check_fills([(sheet, column, elapsed + clock.origin)], spelling.codes)
+    where = f"{sheet.where(None, column)} (problem.time)"
     if len(moments) < 2:
         raise InputError(f"{where} has only the time {clock.name(0)}, and a bridge needs at least two snapshots")
     if len(moments) > min(_MOST_TIMES, len(sheet) / _FEWEST_ROWS):
@@ -151,7 +124,7 @@ def _by_time(
     return clock, {t: rows.places[elapsed == t] for t in moments}
 
 
-def _described(clock: OwnClock, living: dict[float, np.ndarray]) -> list[str]:
+def _described(clock: Clock, living: dict[float, np.ndarray]) -> list[str]:
     def called(t: float) -> str:
         number = f"{clock.own(t):.12g}"
         return number if clock.name(t) == number else f"{clock.name(t)} = {number}"
@@ -160,16 +133,14 @@ def _described(clock: OwnClock, living: dict[float, np.ndarray]) -> list[str]:
     lines = [f"There are {len(living)} snapshots{f', timed in {clock.unit}' if clock.unit else ''}: {sizes}."]
     if lone := [clock.name(t) for t, rows in living.items() if len(rows) < _FEWEST_ROWS]:
         lines.append(f"Warning: there is only one row at {', '.join(lone)}; problem.missing can list times to skip.")
-    if clock.origin:
-        lines.append(f"On the figures' axes, in a prior's functions and in Python, time counts from {clock.name(0)}.")
     return lines
 
 
-def _held_out_time(stated: Any, clock: OwnClock, later: list[float], ends: Dataset) -> float:
+def _held_out_time(stated: Any, clock: Clock, later: list[float], ends: Dataset) -> float:
     t = clock.elapsed(stated, "problem.holdout_time")
     said = f"problem.holdout_time={stated}"
     if t not in clock.times:
-        raise InputError(f"{said} is not the time of a snapshot; they are at {clock.listed()}")
+        raise InputError(f"{said} is not the time of a snapshot; they are at {shown(map(clock.name, clock.times))}")
     if t > ends.horizon:
         raise InputError(f"{said} is after problem.horizon, {clock.name(ends.horizon)}")
     inner = ", ".join(map(clock.name, later[:-1]))
@@ -177,23 +148,5 @@ def _held_out_time(stated: Any, clock: OwnClock, later: list[float], ends: Datas
     if t == 0:
         raise InputError(f"{said} is the first snapshot, from which the bridge starts; {advice}")
     if t == later[-1] and not ends.has_death_places:
-        raise InputError(
-            f"{said} is the last snapshot, and with nothing later only the prior would predict it; {advice}"
-        )
+        raise InputError(f"{said} is the last snapshot, which only the prior would then predict; {advice}")
     return t
-
-
-def _check_shares(
-    shares: dict[float, float], later: list[float], clock: OwnClock, ends: Dataset, has_mass: bool
-) -> None:
-    """With no times of death, the shares must be those of the snapshots and the horizon."""
-    if stray := [t for t in shares if t not in (*later, ends.horizon)]:
-        raise InputError(
-            f"problem.alive has the time {clock.name(stray[0])}, but the snapshots are at {clock.listed()}"
-        )
-    needed = {*later, ends.horizon} - ({ends.horizon} if has_mass else set())
-    if (ends.killed_mass or min(shares.values(), default=1) < 1) and (absent := sorted(needed - shares.keys())):
-        raise InputError(
-            "the snapshots leave the problem undetermined: some die, but neither times of death nor problem.alive say "
-            f"how many live at {', '.join(map(clock.name, absent))}; add those shares to problem.alive"
-        )

@@ -6,21 +6,38 @@ import numpy as np
 import pyarrow as pa
 
 from nsb._data.columns import options
-from nsb._data.columns.missing import Codes, check_fills
+from nsb._data.columns.clocks import times_on
+from nsb._data.columns.missing import check_fills
 from nsb._data.columns.outliers import stray_values
 from nsb._data.columns.times import read_times
 from nsb._data.files.sheet import Sheet
 from nsb._data.tables.sources import Table
+from nsb._problem.clock import Clock
+from nsb._spelling.dates import written
 from nsb._util.errors import InputError
 
 
 def death_times(
-    tables: dict[str, Table], spelling: options.Spelling, origin: Any, codes: Codes, notes: list[str]
-) -> tuple[np.ndarray, str | None, str | None]:
-    """The times since the start, with their unit and the date of the start if the file has dates."""
-    starts, deaths = tables["starts"], tables["deaths"]
-    assert deaths.clock is not None
-    columns, zero = [(deaths.sheet, deaths.clock)], None
+    tables: dict[str, Table], spelling: options.Spelling, origin: Any, clock: Clock | None, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray, Clock]:
+    """When each life ends and when it enters, since the start; and the clock, their own unless one is given."""
+    sheet, end, entry = tables["deaths"].sheet, tables["deaths"].clock, tables["deaths"].entry
+    assert end is not None
+    own = [i for i in (end, entry) if i is not None]
+    if clock is None:
+        elapsed, clock = _from_origin(tables["starts"], sheet, own, spelling, origin, notes)
+    else:
+        elapsed = [times_on(clock, sheet, column) for column in own]
+        sheet.require(elapsed[0] >= -1e-6 * clock.times[-1], end, f"is before the first snapshot, at {clock.name(0)}")
+    times, entries = elapsed[0].clip(min=0), np.zeros(len(sheet)) if entry is None else elapsed[1].clip(min=0)
+    notes += stray_values(sheet, [end], times[:, None])
+    return times, entries, clock
+
+
+def _from_origin(
+    starts: Table, sheet: Sheet, own: list[int], spelling: options.Spelling, origin: Any, notes: list[str]
+) -> tuple[list[np.ndarray], Clock]:
+    columns, zero = [(sheet, column) for column in own], None
     if origin is not None:
         given = Sheet("problem.origin", ["origin"], [pa.chunked_array([[str(origin)]])]), 0
         if str(origin)[4:5] == "-":  # an ISO date needs no format, whatever the files have
@@ -29,26 +46,21 @@ def death_times(
             columns.append(given)
     elif starts.clock is not None:
         columns.append((starts.sheet, starts.clock))
-    times, *others = read_times(columns, spelling.date_format)
-    if others:
+    read = read_times(columns, spelling.date_format)
+    if len(read) > len(own):
         complaint = "differs from the first start's time; use problem=tracks, or set problem.origin to ignore it"
-        columns[1][0].require(others[0] == others[0][0], columns[1][1], complaint)
-        zero = others[0][0]
-    check_fills([(deaths.sheet, deaths.clock, times)], codes)
-    if times.dtype.kind == "M" if zero is None else zero.dtype.kind != times.dtype.kind:
-        kind = {"M": "dates", "m": "durations"}.get(times.dtype.kind, "numbers")
-        raise InputError(
-            f"{deaths.sheet.file}, column {deaths.sheet.names[deaths.clock]!r} holds {kind}, so problem.origin must "
-            f"be the time of the starts in the same form, but got {zero}"
-        )
+        columns[-1][0].require(read[-1] == (zero := read[-1][0]), columns[-1][1], complaint)
+    for column, times in zip(own, read, strict=False):
+        check_fills([(sheet, column, times)], spelling.codes)
+        if times.dtype.kind == "M" if zero is None else zero.dtype.kind != times.dtype.kind:
+            kind = {"M": "dates", "m": "durations"}.get(times.dtype.kind, "numbers")
+            raise InputError(
+                f"{sheet.where(None, column)} holds {kind}, so problem.origin must be the time of the starts in the "
+                f"same form, but got {zero}"
+            )
     if zero is not None:
-        notes.append(f"Time counts from {_shown(zero)}.")
-    elapsed = spelling.in_units(times if zero is None else times - zero)
-    advice = "if the clock passed midnight, give full dates" if times.dtype.kind == "m" else ""
-    deaths.sheet.require(elapsed >= 0, deaths.clock, f"is before the start, at {_shown(zero)}", advice)
-    notes += stray_values(deaths.sheet, [deaths.clock], elapsed[:, None])
-    return elapsed, spelling.unit_of(times), str(zero) if times.dtype.kind == "M" else None
-
-
-def _shown(time: Any) -> str:
-    return str(time.astype("m8[us]").item() if isinstance(time, np.timedelta64) else 0 if time is None else time)
+        notes.append(f"Time counts from {written(zero)}.")
+    elapsed = [spelling.in_units(times if zero is None else times - zero) for times in read[: len(own)]]
+    advice = "if the clock passed midnight, give full dates" if read[0].dtype.kind == "m" else ""
+    sheet.require(elapsed[0] >= 0, own[0], f"is before the start, at {0 if zero is None else written(zero)}", advice)
+    return elapsed, spelling.clock(sheet.names[own[0]] if sheet.named else "t", read[0], zero)

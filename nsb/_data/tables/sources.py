@@ -19,60 +19,56 @@ class Table(NamedTuple):
     clock: int | None
     weight: int | None
     event: int | None = None
+    entry: int | None = None
 
     @property
     def taken(self) -> list[int | None]:
-        return [self.clock, self.weight, self.event]
+        return [self.clock, self.weight, self.event, self.entry]
 
     def complete(self, codes: Codes, place: list[int]) -> "Table":
-        others = [i for i in (self.clock, self.weight) if i is not None and codes.stated]
+        others = [i for i in (self.clock, self.weight, self.entry) if i is not None and codes.stated]
         if not place and not others:
             return self
         return self._replace(sheet=complete_rows(self.sheet, codes, place, others, padded=False))
 
 
 def open_tables(
-    files: dict[str, Any],
-    spelling: Spelling,
-    time: str | None,
-    names: list[str] | None,
-    weight: Any,
-    count: Any,
-    header: bool | None,
-    event: str | None = None,
+    files: dict[str, Any], spelling: Spelling, names: list[str] | None, roles: tuple[Any, ...], time_key: str
 ) -> dict[str, Table]:
     """The deaths are opened first: their header is known by its time column, and helps to find the others."""
+    time, weight, count, event, entry = roles
     sheets: dict[str, Sheet] = {}
-    hints = [*(names or []), *(str(each) for each in (time, weight, count, event) if each is not None)]
+    hints = [*(names or []), *(str(each) for each in roles if each is not None)]
     for what, file in files.items():
         if file is not None or what == "starts":
             sheets[what] = sheet = spelling.open(file, what, hints)
             hints += sheet.names if sheet.named else []
 
     tables: dict[str, Table] = {}
-    for what, sheet in zip(sheets, read_alike(list(sheets.values()), header), strict=True):
+    for what, sheet in zip(sheets, read_alike(list(sheets.values()), spelling.header), strict=True):
         if what != "deaths" and not len(sheet):
             raise InputError(f"{sheet.file} has no {what}: it has no rows")
-        clock, scale, mark = (None if name is None else sheet.find(str(name)) for name in (time, weight, event))
+        clock, scale, _, mark, late = (None if name is None else sheet.find(str(name)) for name in roles)
         if what == "deaths":
-            clock = clock if time is None or clock is not None else _unnamed_clock(sheet, time)
+            clock = clock if time is None or clock is not None else _unnamed_clock(sheet, time, time_key)
             mark = None if event is None else sheet.index(event, "event")
+            late = None if entry is None else sheet.index(str(entry), "entry")
             scale = scale if count is None else sheet.index(str(count), "count")
         elif clock is not None and sheet.names[clock] != time:
             # T may be a coordinate. It is the time t only if it is that in the deaths too.
             died = tables.get("deaths")
             clock = clock if died and died.sheet.find(sheet.names[clock]) == died.clock else None
-        tables[what] = Table(sheet, clock, scale, mark if what == "deaths" or sheet.named else None)
+        tables[what] = Table(sheet, clock, scale, *((mark, late) if what == "deaths" or sheet.named else ()))
     if weight is not None and all(each.sheet.find(str(weight)) is None for each in tables.values()):
         tables["starts"].sheet.index(str(weight), "weight")
     return {"starts": tables["starts"]} | tables
 
 
-def _unnamed_clock(deaths: Sheet, time: str) -> int:
+def _unnamed_clock(deaths: Sheet, time: str, key: str) -> int:
     try:
-        return deaths.index(time, "time") if deaths.named else 0
+        return deaths.index(time, key) if deaths.named else 0
     except InputError as error:
-        raise InputError(f"{error}; set problem.time=none if the times of death are not known") from None
+        raise InputError(f"{error}; set problem.{key}=none if the times of death are not known") from None
 
 
 def shared_coordinates(tables: dict[str, Table], names: list[str] | None) -> tuple[list[str], dict[str, list[int]]]:

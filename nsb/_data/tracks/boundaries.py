@@ -21,7 +21,7 @@ def past_midnight(fixes: Fixes, date_format: str | None, notes: list[str]) -> Fi
     times, stepped = fixes.times, fixes.stepped
     if times.dtype.kind != "m" or times.max() >= period or not times[~stepped].any():  # elapsed times start at 0
         return fixes
-    for sign in (1, -1):
+    for sign in () if fixes.sheet.attributes else (1, -1):  # CF's times never wrap
         steps = sign * np.diff(times, prepend=times[0]) / period * stepped
         wraps = steps < 0
         ordered = (steps[wraps] <= -0.5).all() and (steps <= 0.5).all()

@@ -5,33 +5,33 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 
 from nsb._data.columns import options
+from nsb._data.columns.events import Flags, flag_warnings
 from nsb._data.columns.longitudes import are_wrapped, find_longitude, in_one_range, longitude_note, unwrapped
-from nsb._data.columns.missing import Codes, check_fills, complete_rows, labelled_rows
+from nsb._data.columns.missing import check_fills, complete_rows, labelled_rows
 from nsb._data.columns.numbers import matrix
+from nsb._data.columns.options import Spelling
 from nsb._data.columns.outliers import stray_values
-from nsb._data.columns.roles import (
-    coordinates,
-    describe,
-    is_running_number,
-    likely_coordinates,
-    refuse_unread,
-    without_counters,
-)
+from nsb._data.columns.roles import Source, chosen_coordinates, metadata_warning
 from nsb._data.columns.times import read_times
-from nsb._data.dataset import Dataset
+from nsb._data.dataset import Dataset, closing
+from nsb._data.files import cf
 from nsb._data.files.agreement import read_alike
 from nsb._data.files.formats import File
 from nsb._data.files.sheet import Sheet
-from nsb._data.files.trajectories import is_trajectories, read_trajectories
-from nsb._data.follow_up import refuse_stated_mass
+from nsb._data.files.stores import kind_of
+from nsb._data.files.trajectories import read_trajectories
+from nsb._data.follow_up import censored, refuse_stated_mass
 from nsb._data.tracks import boundaries
-from nsb._data.tracks.deaths import LAST_TIME, EventKeys, event_times, refuse_unplaced_deaths, until_death
+from nsb._data.tracks.deaths import LAST_TIME, event_times, refuse_unplaced_deaths, until_death
 from nsb._data.tracks.fixes import Fixes
+from nsb._data.tracks.recording import end_of_recording, forward
 from nsb._data.tracks.remarks import censoring, jumps, oddities, unnamed_event_time
 from nsb._data.whole_tracks import Tracks
 from nsb._problem.mass import Timely, up_to_horizon
+from nsb._spelling.dates import written
 from nsb._util.errors import InputError
 from nsb._util.names import default_columns
 
@@ -41,7 +41,7 @@ def read_tracks_problem(
     id: str | Sequence[str] = "id",
     time: str | Sequence[str] = "t",
     columns: Sequence[str] | None = None,
-    horizon: float | None = None,
+    horizon: Any = None,
     killed_mass: float | None = None,
     survivors: bool = False,
     *,
@@ -49,28 +49,22 @@ def read_tracks_problem(
     seed: int = 0,
     event: str | None = None,
     death_values: Any = None,
+    censored_values: Any = None,
     event_time: str | None = None,
-    time_unit: str = "days",
-    date_format: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    header: bool | None = None,
-    missing: Sequence[str | float] | None = None,
+    end: Any = None,
     longitude: str | bool | None = None,
     max_gap: float | None = None,
     ties: str | None = None,
     stranded: bool | None = None,
+    backward: bool | None = None,
+    **spelled: Any,
 ) -> Dataset:
     """Read tracks: the first row of each is a start, and its last a death unless it outlasts the horizon.
 
-    `survivors=True` also fixes where the others are at the horizon. `holdout` leaves that share of the tracks,
-    chosen by `seed`, out of the problem. A stated `killed_mass` replaces the share that ends by the horizon.
-    With `event`, a track dies only if that column has one of `death_values`, and is otherwise censored. Either
-    happens at its last row, or at the time in the column `event_time`.
-    The arguments from `date_format` on settle what a file leaves open, as docs/data.md describes.
+    docs/data.md explains each argument as a key.
     """
-    spelling = options.Spelling(encoding, decimal, date_format, time_unit)
-    horizon, killed_mass = options.horizon_and_mass(horizon, killed_mass)
+    spelling = Spelling(**spelled)
+    killed_mass, flags = options.killed_mass(killed_mass), Flags.of(event, death_values, censored_values)
     holdout = options.number(holdout, "holdout", "at least 0 and below 1", lambda value: 0 <= value < 1)
     seed = int(options.number(seed, "seed", "a whole number from 0", lambda value: value >= 0 and value % 1 == 0))
     survivors, stranded = bool(options.flag(survivors, "survivors")), options.flag(stranded, "stranded")
@@ -81,128 +75,148 @@ def read_tracks_problem(
     names = options.column_names(columns)
     ids, clocks = options.column_names(id, "id") or ["id"], options.column_names(time, "time") or ["t"]
 
-    keys = EventKeys.of(event, death_values, event_time)
-    if not options.is_none(keys.event):
-        refuse_stated_mass(killed_mass)
-    codes, header = options.missing_codes(missing), options.flag(header, "header")
+    marked = _marked(flags, event_time, end, backward := options.flag(backward, "backward"))
+    if not options.is_none(flags.event):
+        refuse_stated_mass(killed_mass, "event")
 
-    if is_trajectories(file):
-        sheet, ids, clocks, names = read_trajectories(file, ids, clocks, names, keys)
+    if kind_of(file) == "xarray":
+        sheet = read_trajectories(file, "problem.file", names or [], [*ids, *clocks, *marked])
     else:
-        (sheet,) = read_alike([spelling.open(file, "file", [*ids, *clocks, *(names or []), *keys.names])], header)
-    marks = keys.columns(sheet)
+        (sheet,) = read_alike([spelling.open(file, "file", [*ids, *clocks, *(names or []), *marked])], spelling.header)
+    if cf.role(sheet.attributes, "id"):
+        ids, clocks, names = _declared(sheet, ids, clocks, names)
+    marks = [sheet.index(name, key) for name, key in zip(marked, ("event", "event_time"), strict=False)]
     roles = [sheet.index(name, "id") for name in ids], [sheet.index(name, "time") for name in clocks]
-    fixes = _read_fixes(sheet, *roles, names, marks, codes, date_format)
+    fixes, taken = _read_fixes(sheet, *roles, names, marks, spelling), [*roles[0], *roles[1], *marks]
+    notes = [] if names else metadata_warning(sheet.file, [sheet.names[i] for i in fixes.place])
+    doubted = [i for i in sheet.rest(taken) if (not names if i in fixes.place else flags.event in (None, LAST_TIME))]
+    notes += flag_warnings(fixes.sheet, doubted, fixes.place)
     names = names or [sheet.names[i] for i in fixes.place]
 
-    notes: list[str] = []
-    fixes = boundaries.past_midnight(fixes.by_track(), date_format, notes)
+    fixes = boundaries.past_midnight(fixes.by_track(), spelling.date_format, notes)
+    fixes = forward(fixes, backward, notes)
     fixes = boundaries.in_order(fixes, ties, notes)
     fixes = boundaries.at_gaps(fixes, max_gap, spelling.in_units, notes)
     fixes = _continuous(fixes, find_longitude(names, longitude), notes)
-    last_time = fixes.times.max()
-    dead = None
+    end, doubt = end_of_recording(fixes, end, spelling.date_format)
+    dead, reasons = None, ("the last row of the track comes by the horizon", "")
     if marks:
-        refuse_unplaced_deaths(sheet, fixes.sheet, roles[0], marks[0], death_values, codes)
-        fixes, dead = until_death(fixes, marks[0], death_values, codes, notes)
-    if keys.event_time is None:
+        refuse_unplaced_deaths(sheet, fixes.sheet, roles[0], marks[0], flags, spelling.codes)
+        fixes, dead, reasons = until_death(fixes, marks[0], flags, spelling.codes, notes)
+    if len(marks) < 2:
         fixes = boundaries.until_stranded(fixes, stranded, notes, dead)
-    if keys.event == LAST_TIME:
-        dead = fixes.times[fixes.last] < last_time
-        notes.append(f"{(~dead).sum():,} of {len(dead):,} tracks run to the last time in the file, and are censored.")
+    if flags.event == LAST_TIME:
+        if doubt:
+            raise InputError(doubt)
+        dead, reasons = fixes.times[fixes.last] < end, ("the track ends before the recording", "the recording ends")
+        fixes = fixes.take(~(fixes.stepped & (np.roll(fixes.times, 1) >= end)))
+        lost = f"{(~dead).sum():,} of {len(dead):,} tracks"
+        notes.append(f"{lost} run to the end of the recording, {written(end)} (problem.end), and are censored.")
     tracks = Tracks.gather(fixes.labels, fixes.track, fixes.times, fixes.x)
     tracks = replace(tracks, times=spelling.in_units(tracks.times), censored=None if dead is None else ~dead)
-    if keys.event_time is not None:
-        tracks = replace(tracks, event_times=event_times(fixes, marks[1], spelling, codes, notes))
+    if len(marks) == 2:
+        tracks = replace(tracks, event_times=event_times(fixes, marks[1], spelling, notes))
     elif marks and event_time is None:
-        notes += unnamed_event_time(fixes, [*roles[0], *roles[1], *marks])
+        notes += unnamed_event_time(fixes, taken)
     if not tracks.lives.any():
         raise InputError(f"{sheet.file}: no track has rows at two times; check problem.id={id} and problem.time={time}")
     read = replace(fixes.sheet, names=sheet.names)
-    summary = describe(read, f"{len(tracks):,} tracks", [*roles[0], *roles[1], *fixes.place, *marks])
-    summary += notes + oddities(tracks, len(fixes.rows))
+    source = Source.of(read, f"{len(tracks):,} tracks", [*roles[0], *roles[1], *fixes.place, *marks])
+    summary = source.lines + notes + oddities(tracks, len(fixes.rows))
     summary += stray_values(fixes.sheet, fixes.place, fixes.x, fixes.rows) + jumps(fixes, spelling.in_units)
 
     held_out = np.random.default_rng(seed).permutation(len(tracks)) < min(round(holdout * len(tracks)), len(tracks) - 1)
     used = tracks.subset(~held_out) if held_out.any() else tracks
-    if horizon is None:
+    births = np.unique(fixes.times[~fixes.stepped])
+    clock = spelling.clock(clocks[-1] if sheet.named else "t", fixes.times, births[0] if len(births) == 1 else None)
+    if (horizon := options.horizon(horizon, clock)) is None:
         followed = (tracks if dead is None else used).follow_up
         horizon, note = followed.horizon(float(followed.times.max() or tracks.lives.max()), "the longest life")
         summary.append(note)
-    if keys.event is None:
-        summary += censoring(fixes, tracks, horizon, last_time)
+    if flags.event is None:
+        summary += censoring(fixes, tracks, horizon, end)
     if held_out.any():
         summary.append(f"{held_out.sum():,} tracks are held out, and {len(used):,} are used.")
     deaths = Timely(np.empty(0), used.ends[:0], None, None, 0.0)
     if used.dead.any():
         deaths = up_to_horizon(used.lives[used.dead], used.ends[used.dead], None, None, horizon)
-    lost = None if dead is None else used.follow_up.censored(deaths, horizon, sheet.file)
+    found: dict[str, Any] = {"killed_mass": deaths.share if killed_mass is None else killed_mass}
+    if dead is not None:
+        found = censored(used.follow_up, deaths, horizon, clock, sheet.file, summary)
     if outlasting := len(living := used.at(horizon)):
-        reach = "end after" if lost is None else "are alive and in view at"
+        reach = "end after" if dead is None else "are alive and in view at"
         summary.append(f"{outlasting:,} of {len(used):,} tracks {reach} the horizon and count as survivors.")
     elif survivors:
         raise InputError(f"problem.survivors is true, but no track of {sheet.file} outlasts the horizon {horizon:g}")
-    mass = lost.killed_mass if lost else deaths.share if killed_mass is None else killed_mass
-    if mass and not deaths.share:
+    if found["killed_mass"] and not deaths.share:
         summary.append("Warning: no track ends by the horizon, so only the killed mass is known of the deaths.")
-    unit = spelling.unit_of(fixes.times)
-    summary.append(f"The horizon is {horizon:g}{f' {unit}' if unit else ''} and the killed mass is {mass:.4g}.")
+    summary.append(closing(horizon, clock, found["killed_mass"]))
     return Dataset(
         columns=default_columns(len(names)) if all(map(str.isdigit, names)) and not sheet.named else tuple(names),
         horizon=horizon,
-        killed_mass=mass,
         starts=used.starts,
         death_times=deaths.times,
         death_places=deaths.places,
         survivors=living if survivors else None,
-        censored=lost.times if lost else None,
-        censored_weights=lost.weights if lost else None,
-        time_column=clocks[-1] if sheet.named else "t",
-        time_unit=unit,
+        clock=clock,
         tracks=tracks,
         held_out=held_out,
+        sources=(source,),
+        reasons=reasons,
         summary=tuple(summary),
+        **found,
     )
 
 
+def _marked(flags: Flags, event_time: Any, end: Any, backward: bool | None) -> list[str]:
+    """The names of the column of the event and of that of its time, as far as there are any."""
+    if flags.event is None and not options.is_none(event_time):
+        raise InputError("problem.event_time needs problem.event, the column that says what happened then")
+    if end is not None and flags.event != LAST_TIME:
+        raise InputError(f"problem.end needs problem.event={LAST_TIME}, which censors the tracks that reach it")
+    if backward and not options.is_none(event_time):
+        raise InputError("problem.event_time does not go with problem.backward; give each track a row at that time")
+    if options.is_none(flags.event) or flags.event == LAST_TIME:
+        return []
+    return [str(name) for name in (flags.event, event_time) if not options.is_none(name)]
+
+
+def _declared(sheet: Sheet, ids: list[str], clocks: list[str], names: list[str] | None) -> tuple[Any, Any, Any]:
+    """The defaults give way to CF's roles. Of a model's many variables, the place is x, y and a z that varies."""
+    own = sheet.attributes
+    place, depth = cf.role(own, "x") + cf.role(own, "y"), cf.role(own, "z")
+    depth = [name for name in depth if place and pc.count_distinct(sheet.columns[sheet.names.index(name)]).as_py() > 1]
+    ids, clocks = cf.role(own, "id") if ids == ["id"] else ids, cf.role(own, "time") if clocks == ["t"] else clocks
+    return ids, clocks or ["t"], names or place + depth or None
+
+
 def _read_fixes(
-    sheet: Sheet,
-    ids: list[int],
-    clocks: list[int],
-    names: list[str] | None,
-    marks: list[int],
-    codes: Codes,
-    date_format: str | None,
+    sheet: Sheet, ids: list[int], clocks: list[int], names: list[str] | None, marks: list[int], spelling: Spelling
 ) -> Fixes:
     if not len(sheet):
         raise InputError(f"{sheet.file} has a header but no rows")
-    taken = ids + clocks + marks
-    place = coordinates(sheet, names, taken) if names else likely_coordinates(sheet, taken)
-    if not names:
-        refuse_unread(sheet, taken + place)
-    if not place or set(ids) & set(clocks):
+    taken, codes = ids + clocks + marks, spelling.codes
+    if set(ids) & set(clocks):
         raise InputError(f"{sheet.file} needs an id, a time and numeric coordinates, but has the columns {sheet.names}")
     sheet, label = sheet.joined(ids)
     sheet, clock = sheet.joined(clocks)
-    if not names:  # a counter runs on through the rows that pad a track
-        track = sheet.labels(label)[1]
-        place = without_counters(sheet, place, [i for i in place if is_running_number(sheet, i, track)])
+    place = chosen_coordinates(sheet, names, [*taken, label, clock], label)  # a counter runs on through the padding
     sheet = complete_rows(sheet, codes, place, clocks, padded=True)
     for column in ids:
         sheet = labelled_rows(sheet, codes, column)
     if not len(sheet):
         raise InputError(f"{sheet.file} has no row with an id, a time and a position")
-    (times,), x = read_times([(sheet, clock)], date_format), matrix(sheet, place)
+    (times,), x = read_times([(sheet, clock)], spelling.date_format), matrix(sheet, place)
     for column, values in zip([clock, *place], [times, *x.T], strict=True):
         check_fills([(sheet, column, values)], codes)
     return Fixes(sheet, clock, place, *sheet.labels(label), times, x, np.arange(len(sheet)))
 
 
 def _continuous(fixes: Fixes, axis: int | None, notes: list[str]) -> Fixes:
-    if axis is None or not are_wrapped(written := fixes.x[:, axis]):
+    if axis is None or not are_wrapped(given := fixes.x[:, axis]):
         return fixes
-    lon = unwrapped(in_one_range(written, written[~fixes.stepped]), fixes.track)
-    if (moved := lon != written).any():
+    lon = unwrapped(in_one_range(given, given[~fixes.stepped]), fixes.track)
+    if (moved := lon != given).any():
         column = fixes.place[axis]
         notes.append(longitude_note(fixes.sheet.names[column], fixes.where(int(moved.argmax()), column), lon))
     return replace(fixes, x=np.column_stack([fixes.x[:, :axis], lon, fixes.x[:, axis + 1 :]]))

@@ -1,10 +1,10 @@
 """What a careful reader would remark on in a table of tracks, and leave as it is."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from nsb._data.columns.events import likely_event
 from nsb._data.columns.numbers import is_numeric, readable
 from nsb._data.columns.outliers import and_more, as_warnings, far_outside
 from nsb._data.tracks.boundaries import InUnits
@@ -45,18 +45,15 @@ def jumps(fixes: Fixes, in_units: InUnits) -> list[str]:
     return as_warnings(found)
 
 
-def censoring(fixes: Fixes, tracks: Tracks, horizon: float, last_time: np.generic) -> list[str]:
+def censoring(fixes: Fixes, tracks: Tracks, horizon: float, end: Any) -> list[str]:
     """A track that ends because the recording does is not a death, but without problem.event it counts as one."""
     lives, sheet = tracks.lives, fixes.sheet
     ends, longest = fixes.times[fixes.last], lives * ROUNDING >= lives.max()
     by_column = "problem.event to a column that says which tracks die"
     signs = [
-        ("end at the last time in the file", ends == last_time, f"problem.event={LAST_TIME} to censor them, or "),
+        ("end at the last time in the file", ends >= end, f"problem.event={LAST_TIME} to censor them, or "),
         ("share the longest life", longest & (longest.mean() >= 0.1), ""),
     ]
-    if found := likely_event(sheet, [fixes.clock], fixes.rows[fixes.last]):
-        by_column = f"problem.event={found[0]}, and problem.death_values to what means death there"
-        signs.append((f"end alive by the column {found[0]!r}", found[1], ""))
     for sign, flags, advice in signs:
         if flags.sum() > 1 and (dying := flags & (lives <= horizon * ROUNDING)).any():
             shortest = lives[dying & (lives > 0)].min(initial=horizon)
@@ -74,7 +71,7 @@ def unnamed_event_time(fixes: Fixes, taken: list[int]) -> list[str]:
     if ends.dtype.kind != "f" or len(ends) < 8 or not fixes.stepped.any():
         return []
     step = np.median(np.diff(fixes.times)[fixes.stepped[1:]])
-    for column in sorted(set(range(len(sheet.names))) - set(taken)):
+    for column in sheet.rest(taken):
         with suppress(InputError):  # a column that is not used may have two readings
             values = readable(sheet, column)[fixes.rows] if is_numeric(sheet, column) else fixes.times + np.nan
             waits = values[fixes.last] - ends

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from nsb._data.columns.clocks import OwnClock
+from nsb._problem.clock import Clock
 from nsb._process.sampling import Paths
 
 
 def deaths(
-    paths: Paths, each: int, names: list[str], times: list[float], quantiles: list[float], clock: OwnClock
+    paths: Paths, each: int, names: list[str], times: list[float], quantiles: list[float], clock: Clock
 ) -> dict[str, Tensor]:
     """From `each` paths a start: chances, and quantiles of the time and place of death, as far as `names` go."""
     death_time = paths.death_time.view(-1, each)
@@ -30,6 +30,6 @@ def places(paths: Paths, each: int, start_times: Tensor) -> tuple[Tensor, Tensor
     return mean, (living - mean[:, :, None]).square().nanmean(2).sqrt()
 
 
-def forecast_times(stated: list[float] | None, clock: OwnClock, horizon: float) -> list[float]:
+def forecast_times(stated: list[float] | None, clock: Clock, horizon: float) -> list[float]:
     """By default those of the snapshots after the first, and the horizon."""
     return sorted(set(stated or [*(t for t in clock.times if 0 < t < horizon), horizon]))

@@ -1,0 +1,72 @@
+"""What a run understood of its data: the content of problem.json, and the same in words. It needs no torch."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nsb._data import Dataset
+from nsb._data.snapshots.course import Course
+from nsb._problem.mass import ROUNDING
+from nsb._util.files import write_whole
+
+if TYPE_CHECKING:
+    from nsb._problem.problem import Problem
+
+FILE = "problem.json"
+
+Account = dict[str, Any]
+
+
+def of_problem(problem: "Problem | Dataset", notes: list[str]) -> Account:
+    """The horizon is on the user's clock, as problem.horizon is."""
+    return {
+        "horizon": problem.clock.own(problem.horizon),
+        "duration": problem.horizon,
+        "killed_mass": problem.killed_mass,
+        "columns": list(problem.columns),
+        "clock": asdict(problem.clock),
+        "notes": notes,
+        "warnings": [note.removeprefix("Warning: ") for note in notes if note.startswith("Warning: ")],
+    }
+
+
+def of_dataset(dataset: Dataset, immortal: bool) -> Account:
+    """If the prior is `immortal`, fewer survivors than starts mean no deaths."""
+    mass = 0.0 if immortal and dataset.mass_from_survivors else dataset.killed_mass
+    files = [{key: value for key, value in each._asdict().items() if key != "notes"} for each in dataset.sources]
+    counts = {fate: {"count": round(float(n), 6), "reason": why} for fate, (n, why) in _counts(dataset, mass).items()}
+    return of_problem(dataset, list(dataset.summary)) | {"killed_mass": mass, "files": files, "counts": counts}
+
+
+def lines(account: Account) -> list[str]:
+    counts = account.get("counts", {}).items()
+    return [*account["notes"], *(f"  {fate:<9}{each['count']:>12,.10g}  {each['reason']}" for fate, each in counts)]
+
+
+def write(account: Account, folder: Path) -> Path:
+    write_whole(folder / FILE, json.dumps(account, indent=2).encode() + b"\n")
+    return folder / FILE
+
+
+def _counts(data: Dataset, mass: float) -> dict[str, tuple[float, str]]:
+    """Of lives, where a weight stands for that many."""
+    starts = len(data.starts) if data.start_weights is None else data.start_weights.sum()
+    rows = "the rows of the first snapshot" if isinstance(data, Course) else "the rows of the starts"
+    counts = {"start": (starts, rows if data.tracks is None else "the first row of each track that is not held out")}
+    times, dead, weights, _ = data.lives
+    if data.censored is not None:
+        lasting = ~dead & (times * ROUNDING >= data.horizon)
+        return counts | {
+            "die": (weights @ dead, data.reasons[0]),
+            "survive": (weights @ lasting, "they are alive and in view at the horizon"),
+            "censored": (weights @ (~dead & ~lasting), f"they leave view before the horizon: {data.reasons[1]}"),
+        }
+    counted = len(times) and np.isclose(weights.sum(), mass * starts)
+    return counts | {
+        "die": (mass * starts, data.reasons[0] if counted else "the killed mass of the starts"),
+        "survive": ((1 - mass) * starts, "the rest of the starts"),
+        "censored": (0, "problem.event marks none"),
+    }

@@ -1,0 +1,67 @@
+"""What the CF conventions say of a variable, in NetCDF, Zarr or Parquet: its role, and its units of time."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nsb._spelling.labels import SECONDS, unit_called
+from nsb._util.errors import InputError
+from nsb._util.names import fold
+
+Attributes = Mapping[str, Any]
+
+_SIGNS = {
+    "id": ("trajectory_id",),
+    "time": ("time", "t", "since"),
+    "x": ("lon", "longitude", "x", "degrees_east", "projection_x_coordinate"),
+    "y": ("lat", "latitude", "y", "degrees_north", "projection_y_coordinate"),
+    "z": ("z", "depth"),
+}
+_SHORT = {"s": 1, "ms": 1e-3, "msec": 1e-3, "millisecond": 1e-3, "us": 1e-6, "microsecond": 1e-6}
+_SHORT |= {"ns": 1e-9, "nanosecond": 1e-9}
+_DAYS = {"year": 365.242198781, "yr": 365.242198781, "month": 365.242198781 / 12, "common_year": 365, "leap_year": 366}
+
+
+def role(variables: Mapping[str, Attributes], kind: str) -> list[str]:
+    """The variable that is the id, the time, x, y or z, by its name or else by its attributes; or none."""
+
+    def marks(own: Attributes) -> str:
+        return " ".join(str(own.get(key, "")) for key in ("cf_role", "standard_name", "axis", "units"))
+
+    named = [name for sign in _SIGNS[kind] for name in variables if fold(name) == sign]
+    marked = [name for sign in _SIGNS[kind] for name, own in variables.items() if sign in fold(marks(own)).split()]
+    return (named + marked)[:1]
+
+
+def decoded(numbers: np.ndarray, attributes: Attributes, where: str) -> np.ndarray | None:
+    """As dates, or as durations if the origin is no real date. None if the units are not of time."""
+    import cftime
+
+    units, calendar = str(attributes.get("units", "")).strip(), fold(str(attributes.get("calendar", "standard")))
+    unit, *origin = re.split(r"\s+(?:since|after|from|ref)\s+|\s*@\s*", units, maxsplit=1, flags=re.IGNORECASE)
+    unit, days = fold(unit), _DAYS | ({"year": 360, "month": 30} if calendar == "360_day" else {})
+    known = _SHORT | {name: 86_400 * length for name, length in days.items() if origin}
+    seconds = SECONDS.get(unit_called(unit) or "") or known.get(unit) or known.get(unit.removesuffix("s"))
+    if seconds is None and origin:
+        raise InputError(
+            f"{where} has the units {units!r}, which are no CF units of time, such as 'hours since 2020-1-1'"
+        )
+    if seconds is None:
+        return None
+    elapsed = (numbers * (seconds * 1e6)).round().astype("m8[us]")
+    try:
+        zero = cftime.num2date(0, f"days since {''.join(origin)}", calendar)
+    except (ValueError, TypeError):
+        return elapsed
+    return (
+        elapsed
+        + since_1970(zero)
+        + (np.datetime64(0, "us") if "gregorian" in calendar or calendar == "standard" else 0)
+    )
+
+
+def since_1970(date: Any) -> np.timedelta64:
+    """Of a cftime date, in its own calendar."""
+    return np.timedelta64(date - date.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0))

@@ -1,0 +1,1 @@
+"""What a bridge says of the future of particles that are alive now."""
