@@ -49,7 +49,7 @@ class Report:
     survivors_distance: float | None = None
     survivors_noise_floor: float | None = None
     snapshots: list[dict[str, Any]] | None = None
-    """For each: time, alive, target_alive, and mismatch, auc, directions, distance and noise_floor as above."""
+    """For each: time, label, alive, target_alive, and mismatch, auc, directions, distance and noise_floor as above."""
     mismatch: float | None = None
     mismatch_error: float | None = None
     sampling_error: float | None = None
@@ -72,7 +72,8 @@ class Report:
             if name == "survivors":
                 for each in self.snapshots or []:
                     shares = f"alive {each['alive']:.4f} (wanted {each['target_alive']:.4f})"
-                    lines += [f"at time {each['time']:<8g}{shares}", *_compared("", *map(each.get, _COMPARED))]
+                    label = each.get("label", f"{each['time']:g}")  # which formats 1 and 2 lack
+                    lines += [f"at time {label:<7} {shares}", *_compared("", *map(each.get, _COMPARED))]
             lines += _compared(name, *(getattr(self, f"{name}_{figure}") for figure in _COMPARED))
         return "\n".join(lines)
 

@@ -14,6 +14,7 @@ from nsb._fitting.blend import LEADING, Blend, lag_keys
 from nsb._fitting.calibration import calibrate, set_levels
 from nsb._fitting.leg import TrainedLeg
 from nsb._fitting.settings import Settings
+from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points, is_atomic
 from nsb._process.chain import FittedLeg
 from nsb._process.density import Census
@@ -43,13 +44,14 @@ class Outline(NamedTuple):
     killed_mass: float
     training_steps: int
     history: list[dict[str, float]]
+    clock: Clock
 
     @property
     def steps(self) -> int:
         return _REFINEMENT * self.training_steps
 
     def bridge(self, legs: Sequence[FittedLeg], report: Report) -> Bridge:
-        return Bridge(tuple(legs), self.starts, self.steps, self.columns, report, self.history)
+        return Bridge(tuple(legs), self.starts, self.steps, self.columns, report, self.history, self.clock)
 
 
 def unfinished(legs: Sequence[TrainedLeg], outline: Outline, reason: str) -> Bridge:

@@ -18,7 +18,7 @@ def check_size(problem: Problem, chosen: dict[str, Any]) -> None:
     d = problem.dim
     marginals = {"starts": problem.starts, "survivors": problem.survivors}
     marginals |= {"deaths": problem.deaths} if problem.observed.places else {}
-    marginals |= {f"living at time {t:g}": rows for t, rows in problem.snapshots.items()}
+    marginals |= {f"living at time {problem.clock.name(t)}": rows for t, rows in problem.snapshots.items()}
     for name, marginal in marginals.items():
         if d <= _NARROW or not isinstance(marginal, Points) or len(marginal.rows) >= d:
             continue

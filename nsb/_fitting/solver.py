@@ -74,7 +74,7 @@ class Solver(LightningModule):
             begin("the networks")
             self.settings = Settings.of(scaled, **chosen)
             self.legs: Any = new_legs(scaled, self.settings, self.make, self.seed)
-        self.killed_mass = problem.killed_mass
+        self.killed_mass, self.clock = problem.killed_mass, problem.clock
         self.stated = set(chosen)
         self._optimisers: list[torch.optim.Optimizer] = []
         self.schedule = Schedule.of(self.settings, fixed=chosen.keys())
@@ -244,7 +244,7 @@ class Solver(LightningModule):
             return finished(self.legs, self._outline(), self.settings)
 
     def _outline(self) -> Outline:
-        return Outline(self.starts, self.columns, self.killed_mass, self.schedule.steps, list(self.history))
+        return Outline(self.starts, self.columns, self.killed_mass, self.schedule.steps, list(self.history), self.clock)
 
     def snapshot(self) -> dict[str, Any]:
         """Tensors and plain containers. Random streams follow from the seed and the round, so they need no state."""

@@ -34,6 +34,7 @@ class ScaledProblem:
     noise: Tensor  # the prior's spread over the horizon, in each coordinate
     stiffness: float  # how fast the prior's drift changes with x, times the horizon
     smooth: bool  # whether the prior's derivatives in x can be trusted
+    labels: tuple[str, str]  # its beginning and its end, on the user's clock
 
     @property
     def dying(self) -> float:
@@ -70,7 +71,7 @@ def _scaled(
         begin("the deaths")
         deaths = _death_source(leg, leg.deaths, units, noise, earlier)
     if leg.survivors is not None:
-        begin(f"the living at time {leg.end:g}" if leg.snapshot else "the survivors")
+        begin(f"the living at time {leg.clock.name(leg.end)}" if leg.snapshot else "the survivors")
         survivors = end_source(leg.survivors, units, False, noise)
     if earlier and (arriving := earlier[-1].survivors):
         starts = handed_on(arriving.draw, earlier[-1].dynamics.units, units)
@@ -88,7 +89,8 @@ def _scaled(
         sharpness = max(fates.noise_variance / found.variance, _CURVED_SHARPNESS if found.curved else 1.0)
     clock = Clock(deaths.shares if deaths is not None and fates.timed else None, sharpness)
     ends, prior = (starts, deaths, survivors), (noise, stiffness(dynamics, probes), is_smooth(dynamics, probes))
-    return ScaledProblem(dynamics, fates, clock, *ends, leg.end, leg.alive, *prior)
+    labels = leg.clock.name(leg.begin), leg.clock.name(leg.end)
+    return ScaledProblem(dynamics, fates, clock, *ends, leg.end, leg.alive, *prior, labels)
 
 
 def _death_source(leg: Leg, deaths: Points | Law, units: Units, noise: Tensor, earlier: list[ScaledProblem]) -> Source:

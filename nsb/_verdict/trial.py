@@ -117,12 +117,12 @@ def _fates(legs: list[ScaledProblem]) -> list[Fate]:
     fates, dying = [], [k for k, leg in enumerate(legs) if leg.deaths and leg.dying]
     for k, leg in enumerate(legs):
         if leg.deaths and k in dying and leg.fates.timed:
-            name = "deaths" + (f" from time {leg.dynamics.units.begin:g} to {leg.end:g}" if len(legs) > 1 else "")
+            name = "deaths" + (f" from time {leg.labels[0]} to {leg.labels[1]}" if len(legs) > 1 else "")
             fates.append(Fate("deaths", name, leg.dying, leg.deaths, (k,), leg.fates.missing))
         elif leg.deaths and [k] == dying[:1]:
             fates.append(Fate("deaths", "deaths", sum(each.dying for each in legs), leg.deaths, tuple(dying), "times"))
         if leg.survivors:
-            name = "survivors" if leg is legs[-1] else f"living at time {leg.end:g}"
+            name = "survivors" if leg is legs[-1] else f"living at time {leg.labels[1]}"
             fates.append(Fate("survivors", name, leg.alive * leg.fates.survival, leg.survivors, (k,)))
     return fates
 

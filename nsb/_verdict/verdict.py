@@ -75,6 +75,7 @@ class _Checks:
         living = {fate.legs[0]: self._compared(fate) for fate in self.trial.fates if fate.kind == "survivors"}
         figures["snapshots"] = [
             {"time": leg.scaled.end, "alive": 1 - self.trial.dead[k].mean, "target_alive": 1 - self.trial.wanted[k]}
+            | {"label": leg.scaled.labels[1]}
             | living[k]
             for k, leg in enumerate(self.trial.legs[:last])
         ] or None
@@ -112,7 +113,7 @@ class _Checks:
         if not wrong and not self._to_blame("mass"):
             return None
         leg, dead, wanted = wrong[0] if wrong else max(ends, key=lambda end: abs(end[1].mean - end[2]))
-        when = "" if leg is trial.legs[-1] else f" by time {leg.scaled.end:g}"
+        when = "" if leg is trial.legs[-1] else f" by time {leg.scaled.labels[1]}"
         return f"The model kills {dead.mean:.4g} of the mass{when}, not {wanted:.4g}. {self._advice()}"
 
     def _too_few(self) -> str | None:
