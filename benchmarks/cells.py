@@ -34,11 +34,11 @@ class Cells:
             self.targets["day 4, held out"] = 1, last[held]
 
     def score(self, model: Any) -> dict[str, float]:
-        """Half the energy distance from each day's cells, in the file's units."""
+        """The energy distance from each day's cells, in the file's units. The paper reports half of it."""
         positions, figures = model.sample(COMPARED, [0.5, 1.0], self.seed).positions, {}
         for name, (moment, cells) in self.targets.items():
             some = cells[_ranks(len(cells), np.random.default_rng(0))[:COMPARED]]
-            figures[name] = self.scale * energy_distance(positions[moment], some) / 2
+            figures[name] = self.scale * energy_distance(positions[moment], some)
         return figures
 
 

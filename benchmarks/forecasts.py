@@ -86,13 +86,10 @@ class Exam:
         return [self.horizon * eighths / 8 for eighths in (1, 2, 3, 4)]
 
     def midlife(self, living: list[Tensor]) -> dict[str, float]:
-        """The mean energy distance without bias, and in its plain form, which counts each row's distance to itself."""
-        unbiased, plain = [], []
-        for t, places in zip(self.times, living, strict=True):
-            sides = places / self.scale, torch.from_numpy(self.held_out.at(t)) / self.scale
-            unbiased.append(energy_distance(*sides))
-            plain.append(unbiased[-1] + sum(float(torch.pdist(x).mean()) / len(x) for x in sides))
-        return {"mid-life": float(np.mean(unbiased)), "mid-life, plain": float(np.mean(plain))}
+        """The mean energy distance."""
+        real = (torch.from_numpy(self.held_out.at(t)) for t in self.times)
+        distances = [energy_distance(x / self.scale, y / self.scale) for x, y in zip(living, real, strict=True)]
+        return {"mid-life": float(np.mean(distances))}
 
     def forecast(self, process: Process) -> dict[str, float]:
         """From the first time to the other three. Places are scored where the track lives, by the members that do."""

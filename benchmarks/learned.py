@@ -19,7 +19,6 @@ from tests.learning import known
 HOLDOUT = 0.333
 FIGURES = {
     "mid-life": ".3f",
-    "mid-life, plain": ".3f",
     "energy score": ".3f",
     "Brier score": ".3f",
     "converged": ".0%",

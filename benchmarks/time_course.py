@@ -1,7 +1,7 @@
 """A day of real cells, predicted from the other days: python -m benchmarks.time_course CELLS.npz.
 
 The prior and the score are those of benchmarks/cells.py: σ² is 0.1 over two days in its scaled units, and the score is
-half the energy distance in the file's units. Each row is a separate training on one thread, with nsb's defaults.
+the energy distance in the file's units. Each row is a separate training on one thread, with nsb's defaults.
 """
 
 import argparse
@@ -46,7 +46,7 @@ class Course:
         return self.cells[day][np.random.default_rng(0).permutation(len(self.cells[day]))[:COMPARED]]
 
     def distance(self, places: torch.Tensor, day: int) -> float:
-        return self.scale * energy_distance(places, self.some(day)) / 2
+        return self.scale * energy_distance(places, self.some(day))
 
     def score(self, model: Any, days: list[int], day: int) -> float:
         return self.distance(model.sample(COMPARED, [_time(day, days)], self.seed).positions[0], day)
@@ -60,7 +60,7 @@ def baselines(course: Course) -> None:
     for name, places in guesses.items():
         row(day, f"the cells of {name}", "", f"{course.distance(places, day):.2f}", "", "", "")
     others = course.cells[day][np.random.default_rng(0).permutation(len(course.cells[day]))[-COMPARED:]]
-    row(day, "noise floor", "", f"{course.scale * noise_floor(course.some(day), others) / 2:.2f}", "", "", "")
+    row(day, "noise floor", "", f"{course.scale * noise_floor(course.some(day), others):.2f}", "", "", "")
 
 
 def light(course: Course, seconds: float) -> LightSB:

@@ -1,4 +1,4 @@
-# The living at several times, in one table or in AnnData. Times are on the file's own clock. See docs/snapshots.md.
+# The living at several times, in one table or in AnnData. Times are on the file's own clock. See docs/data.md.
 name: snapshots
 file: null  # required
 time: null  # the column of times, which in AnnData is in obs

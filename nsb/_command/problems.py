@@ -60,7 +60,7 @@ def build_case(config: Config) -> Case:
     mapped = shipped and name == "storms" and problem.columns == ("lon", "lat") and problem.horizon >= _NEWFOUNDLAND[0]
     credit = [_TYPHOONS_CREDIT] if shipped and name == "typhoons" else []
     read = lines(of_dataset(dataset, prior.killing == 0))
-    notes = list(dict.fromkeys([*credit, *read, *lessons, *problem.notes, *choices]))
+    notes = [*credit, *read, *lessons, *(note for note in problem.notes if note not in read), *choices]
     return Case(problem, arguments, notes, dataset, origins=_NEWFOUNDLAND if mapped else None, learned=entry)
 
 

@@ -1,4 +1,3 @@
-import inspect
 import json
 import os
 import subprocess
@@ -18,7 +17,7 @@ import nsb
 from nsb._command.config import CONF, check, settings
 from nsb._command.priors import load_run
 from nsb._command.problems import build_case
-from nsb._data import read_table_problem, read_tracks_problem
+from nsb._data import READERS, keys_of
 from nsb._exact.mixture import Mixture
 from nsb._fitting.settings import Settings
 from nsb._fitting.solver import Solver
@@ -209,9 +208,9 @@ def test_a_mistake_is_one_line_and_leaves_no_run(arguments, message, home):
 
 
 def test_conf_has_every_argument_and_repeats_no_default():
-    for name, function in (("table", read_table_problem), ("tracks", read_tracks_problem)):
+    for name, function in READERS.items():
         content = yaml.safe_load((CONF / "problem" / f"{name}.yaml").read_bytes())
-        assert content == {"name": name} | dict.fromkeys(inspect.signature(function).parameters)
+        assert content == {"name": name} | dict.fromkeys(keys_of(function))
     assert settings(composed()) == dict.fromkeys(each.name for each in fields(Settings))
 
 

@@ -31,6 +31,10 @@ class Events(NamedTuple):
     blank_lives: bool  # whether a life with only empty cells is censored
     reasons: tuple[str, str]  # for a death, as in "status is dead", and for a censored life
 
+    def counted(self, dead: np.ndarray, what: str) -> str:
+        lost = f"{(~dead).sum():,} are censored ({self.reasons[1]})"
+        return f"{dead.sum():,} of {len(dead):,} {what} ({self.reasons[0]}), and {lost}."
+
 
 class Flags(NamedTuple):
     """problem.event, and its values."""

@@ -37,6 +37,7 @@ class DeathRows(NamedTuple):
                 f"{sheet.file}: {events.dead.sum() - len(deaths):,} deaths have no place, and to skip them would lower "
                 "the killed mass; give every death a place, or take the coordinates out of the file"
             )
+        sheet.notes.append(events.counted(events.dead, "rows are deaths"))
         return cls(table._replace(sheet=sheet), events.dead, events.reasons)
 
     @property

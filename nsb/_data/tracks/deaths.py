@@ -39,6 +39,7 @@ def until_death(
             f"{fixes.where(int(fixes.last[unknown.argmax()]), column)}: the track has no event"
             f"{and_more(unknown, 'tracks')}; if such tracks are censored, list NA among problem.censored_values"
         )
+    notes.append(events.counted(dies, "tracks die"))
     if (late := deaths_before & lived[fixes.track]).any():
         notes.append(f"{fixes.where(int(late.argmax()))}: a row after the death is skipped{and_more(late, 'rows')}.")
     return fixes.take(~late), dies, events.reasons
