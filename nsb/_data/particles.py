@@ -67,20 +67,15 @@ def _latest(sheet: Sheet, clocks: Sequence[str], clock: Clock, horizon: float) -
     found = [name for name in clocks if sheet.find(name) is not None] + cf.role(sheet.attributes, "time")
     if not found:
         return sheet
-    column, (_, track) = (
-        sheet.index(found[0], "time"),
-        sheet.labels(sheet.index(cf.role(sheet.attributes, "id")[0], "id")),
-    )
-    (times,) = read_times([(sheet, column)], None)
+    column, label = sheet.index(found[0], "time"), sheet.index(cf.role(sheet.attributes, "id")[0], "id")
+    (times,), (_, track) = read_times([(sheet, column)], None), sheet.labels(label)
     dated = clock.date and times.dtype.kind == "M"
     first = times[np.unique(track, return_index=True)[1]][track]
     elapsed = times - np.datetime64(clock.date) if dated else abs(times - first)  # a run may be backward
     ages = Spelling(clock.unit or "days").in_units(elapsed)
     order = np.lexsort((ages, (ages <= horizon * ROUNDING) | (not clocks), track))
     rows = order[np.r_[np.diff(track[order]) > 0, True]]
-    sheet.notes.append(
-        f"Each trajectory is one particle, at its last observation{' within the horizon' * bool(clocks)}."
-    )
+    sheet.notes.append(f"Each trajectory goes on from its last observation{' within the horizon' * bool(clocks)}.")
     sheet = replace(sheet.rows(rows), attributes={})
     if clocks:
         sheet.names[column], sheet.columns[column] = clocks[0], pa.chunked_array([ages[rows] + clock.origin])

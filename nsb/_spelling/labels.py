@@ -12,13 +12,7 @@ DATE = re.compile(r"\d:\d\d|^\d+([-/.])\w+\1\d+\b|\b[A-Za-z]{3,9}\.? \d+,? \d{4}
 _WORDS = r"(?:[^\W\d]|[ .:=()+−-])*?"
 _LABEL = re.compile(rf"(?P<before>{_WORDS})(?P<minus>[-−]?)(?P<number>\d+(?:[.,p]\d+)?)(?P<after>{_WORDS})")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
-_SPELLINGS = (
-    r"secs?|seconds?",
-    r"mins?|minutes?",
-    r"h|hrs?|hours?|hp[a-z]",
-    r"d|days?|dp[a-z]",
-    r"w|wks?|weeks?|wp[a-z]",
-)
+_SPELLINGS = "secs?|seconds?", "mins?|minutes?", "h|hrs?|hours?|hp[a-z]", "d|days?|dp[a-z]", "w|wks?|weeks?|wp[a-z]"
 
 
 class Label(NamedTuple):

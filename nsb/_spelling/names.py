@@ -8,10 +8,9 @@ _COMPASS = {
     "lon": re.compile(r"(?<![a-z])(lon|lng)(?![a-z])|longitude|^((location|gps)[ _.-]?)?long([ _.(-]+deg.*)?$"),
     "lat": re.compile(r"(?<![a-z])lat(?![a-z])|latitude"),
 }
-EVENT = re.compile(
-    r"(?<![a-z])(status|state|events?|fate|outcome|observed|dead|death|died|deceased|alive|survived|cens[a-z]*|cnsr)"
-    r"(?![a-z])|^is(dead|alive)$|^(e|delta|lost|active|deleted|killed|stranded|beached)$",
-    re.IGNORECASE,
+_EVENTS = "status|state|events?|fate|outcome|observed|dead|death|died|deceased|alive|survived|cens[a-z]*|cnsr"
+EVENT = re.compile(  # one of those as a word of the name, which may be in camel case, or else one of these whole
+    rf"((?<![A-Za-z])|(?<=[a-z])(?=[A-Z]))(?i:{_EVENTS})(?![a-z])|^(?i:e|delta|lost|active|deleted|killed|stranded)$"
 )
 
 

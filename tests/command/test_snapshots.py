@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -106,6 +107,12 @@ def test_each_cell_s_forecast_goes_into_a_copy(run, tmp_path, capsys):
     nsb.annotate(own, nsb.load(folder / "run"), ["D3", 6], fates="kind", n=8)
     assert list(own.obs) == list(cells.obs) and own.obs.nsb_fate.tolist() == cells.obs.nsb_fate.tolist()
     assert all(np.array_equal(own.obsm[key], cells.obsm[key], equal_nan=True) for key in cells.obsm)
+    with warnings.catch_warnings(action="ignore"), pd.option_context("future.infer_string", False):
+        anndata.read_h5ad(folder / "cells.h5ad").write_zarr(store := tmp_path / "cells.zarr")
+    nsb.load(folder / "run").save(tmp_path / "saved")
+    assert sample.main([str(tmp_path / "saved"), "--starts", str(store), *options[2:]]) == 0
+    copy = anndata.read_h5ad(tmp_path / "saved/samples/forecast.h5ad")
+    assert np.array_equal(copy.obs.nsb_survival_6, cells.obs.nsb_survival_6, equal_nan=True)
     with pytest.raises(nsb.InputError, match="times must lie from day 2 to day 6, but got 1"):
         nsb.annotate(own, nsb.load(folder / "run"), 1)
 

@@ -252,7 +252,7 @@ def test_the_shipped_tracks_raise_no_alarm(file):
 
 @pytest.mark.parametrize(
     ("name", "values"),
-    [("status", [2, 1, 2, 1]), ("is_dead", [True, False] * 2), ("E", [1, 0, 1, 0]), ("remark", ["dead", "lost"] * 2)],
+    [("status", [2, 1, 2, 1]), ("isDead", [True, False] * 2), ("E", [1, 0, 1, 0]), ("remark", ["dead", "lost"] * 2)],
 )
 def test_a_column_that_looks_like_an_event_is_never_passed_over_without_a_word(name, values):
     rows, film = ROWS.fillna(1.0).drop(columns="fate"), TRACKS.drop(columns="fate")

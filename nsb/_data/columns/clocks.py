@@ -40,9 +40,7 @@ def read_clock(sheet: Sheet, column: int, spelling: options.Spelling, stated: Ma
 def times_on(clock: Clock, sheet: Sheet, column: int) -> np.ndarray:
     """The time since the start of each row of a column with no gaps."""
     labels, index = sheet.labels(column)
-    if not all(label in clock.labels for label in labels) and all(
-        is_number(each) or DATE.search(each) for each in labels
-    ):
+    if set(labels) - set(clock.labels) and all(is_number(each) or DATE.search(each) for each in labels):
         numeric = all(map(is_number, labels)) and not clock.labels  # ages, whatever form the dates had
         (times,) = read_times([(sheet, column)], None if numeric else clock.date_format)
         if times.dtype.kind == "f":
@@ -59,9 +57,7 @@ def times_on(clock: Clock, sheet: Sheet, column: int) -> np.ndarray:
     return found[index]
 
 
-def _numbers(
-    sheet: Sheet, column: int, texts: list[str], spelling: options.Spelling
-) -> tuple[list[float], str | None, str | None]:
+def _numbers(sheet: Sheet, column: int, texts: list[str], spelling: options.Spelling) -> tuple[list[float], Any, Any]:
     """Of a sheet with a row for each label: their numbers, the unit, and the first date."""
     if spelling.date_format or all(map(is_number, texts)) or any(map(DATE.search, texts)):
         if pa.types.is_float32(sheet.columns[column].type):  # as text, its 0.1 is 0.1
@@ -73,7 +69,7 @@ def _numbers(
 
     def refuse(row: int, complaint: str) -> InputError:
         text = texts[row]
-        advice = f"give its time as in 'problem.labels={{{text}: 3}}', or skip it with 'problem.missing=[{text}]'"
+        advice = f"give its time as in 'problem.labels={{{text}: TIME}}', or skip it with 'problem.missing=[{text}]'"
         return sheet.fault(row, column, f"{complaint}; {advice}")
 
     parsed = [parse_label(text, sheet.marks) for text in texts]

@@ -17,7 +17,7 @@ from nsb._util.names import shown
 
 _DEAD = {"dead", "died", "death", "deceased", "killed"}
 _LIVING = {"alive", "living", "censored", "active", "lost", "survived"}
-_UNKNOWN = {"unknown", "unk", "missing", "missing_data", "undefined", "unclear", "not known"}
+_UNKNOWN = {"unknown", "unk", "missing", "undefined", "unclear", "not known"}
 _CODES = {"-1", "9", "-9", "99", "-99", "999", "-999", "9999", "-9999"}  # for "unknown", beside a value for the living
 _OF_THE_LIVING = re.compile(r"alive|living|cens|cnsr|surviv|active|lost", re.IGNORECASE)
 _MOST_VALUES = 12  # of a flag
@@ -66,7 +66,7 @@ class Flags(NamedTuple):
         holds = f"{sheet.where(None, column)} (problem.event) holds {shown(labels[~blank])}"
         if blank.all():
             raise InputError(f"{holds}, so no life is known to end in a death")
-        if self.death_values is None and not set(values[~blank]) <= {"0", "1"}:
+        if self.death_values is None and not set(words[~blank]) <= {"0", "1"}:
             raise InputError(f"{holds}; set problem.death_values to the value, or the list of values, that means death")
         if self.death_values is None and _OF_THE_LIVING.search(name):
             raise InputError(f"{holds}, and by its name 1 may mean alive; set problem.death_values to 0 or 1")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsb._data.files.sheet import Sheet
+from nsb._data.files.sheet import Sheet, and_more
 from nsb._spelling.names import compass
 
 _MOST_SHOWN = 3
@@ -40,10 +40,6 @@ def stray_values(sheet: Sheet, columns: Sequence[int], values: np.ndarray, rows:
         row = row if rows is None else int(rows[row])
         found.append(f"{sheet.where(row, column)}: {sheet.cell(row, column)} {complaint}{and_more(far, 'rows')}.")
     return as_warnings(found)
-
-
-def and_more(flags: np.ndarray, things: str) -> str:
-    return f" (and {flags.sum() - 1:,} more {things})" if flags.sum() > 1 else ""
 
 
 def as_warnings(found: list[str]) -> list[str]:

@@ -21,9 +21,7 @@ _IDENTIFIER = re.compile(
 _R_INDEX = re.compile(r"X(\.\d+)?")  # what read.csv calls the row names that write.csv left
 _AXIS = re.compile(r"(pos(ition)?[ _.]?)?[xyz]\d*", re.IGNORECASE)
 _SPATIAL = re.compile(r"(.*[ _.]|pos)?[xyz]\d*([ _.(\[].*)?|depth|altitude|height|elevation", re.IGNORECASE)
-_METADATA = re.compile(
-    r"batch|sample|rep(licate)?|donor|cluster|leiden|(n|pct|percent|total)[_.].*|n\w+_RNA", re.IGNORECASE
-)
+_METADATA = re.compile(r"(?i)batch|sample|rep(licate)?|donor|cluster|leiden|(n|pct|percent|total)[_.].*|n\w+_RNA")
 _NEARLY_A_NUMBER = r"^[^\pL\d]{0,3}[NSEW]?(\d*[.,]\d+($|[^\d.:/-])|\d+ ?([%°]|[kcmµun]m$|m$))|^[$€£<>~]\d|^POINT ?\("
 
 

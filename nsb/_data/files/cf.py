@@ -45,9 +45,7 @@ def decoded(numbers: np.ndarray, attributes: Attributes, where: str) -> np.ndarr
     known = _SHORT | {name: 86_400 * length for name, length in days.items() if origin}
     seconds = SECONDS.get(unit_called(unit) or "") or known.get(unit) or known.get(unit.removesuffix("s"))
     if seconds is None and origin:
-        raise InputError(
-            f"{where} has the units {units!r}, which are no CF units of time, such as 'hours since 2020-1-1'"
-        )
+        raise InputError(f"{where} has the units {units!r}, which are no CF units of time, such as 'hours since ...'")
     if seconds is None:
         return None
     elapsed = (numbers * (seconds * 1e6)).round().astype("m8[us]")
@@ -55,11 +53,8 @@ def decoded(numbers: np.ndarray, attributes: Attributes, where: str) -> np.ndarr
         zero = cftime.num2date(0, f"days since {''.join(origin)}", calendar)
     except (ValueError, TypeError):
         return elapsed
-    return (
-        elapsed
-        + since_1970(zero)
-        + (np.datetime64(0, "us") if "gregorian" in calendar or calendar == "standard" else 0)
-    )
+    real = calendar in ("standard", "gregorian", "proleptic_gregorian")
+    return elapsed + since_1970(zero) + (np.datetime64(0, "us") if real else 0)
 
 
 def since_1970(date: Any) -> np.timedelta64:

@@ -29,7 +29,7 @@ def open_sheet(file: File, key: str, hints: set[str], encoding: str | None, deci
     if isinstance(file, Sheet):
         return file
     if not isinstance(file, str | os.PathLike) or not str(file):
-        raise InputError(f"problem.{key} must be the path of a file, but got {file!r}")
+        raise InputError(f"problem.{key} must be a table or the path of one, but got {file!r:.40}")
     path, tab = Path(os.path.expanduser(file)), None
     if not os.path.exists(path) and (split := re.fullmatch(r"(.+\.xls[xm]):(.+)", str(path), re.IGNORECASE)):
         path, tab = Path(split[1]), split[2]
@@ -56,7 +56,7 @@ def _read(path: Path, tab: str | None, hints: set[str], encoding: str | None, de
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or password-protected Excel file; save it as xlsx or CSV")
     if magic.startswith(NETCDF):
-        raise InputError(f"{path} is a NetCDF or HDF5 file, and NetCDF is read only as the file of problem=tracks")
+        raise InputError(f"{path} is NetCDF, which is for problem=tracks, or AnnData, for problem=snapshots")
     if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _archive(path, tab, hints, decimal)
     sheet = read_text(path, hints, encoding, packed=magic.startswith(b"\x1f\x8b"))
@@ -93,9 +93,7 @@ def _parquet(path: Path) -> Sheet:
         table = source.read()
     sheet = Sheet(str(path), [name.strip() for name in table.column_names], table.columns)
     for name, each in zip(sheet.names, table.schema, strict=True):
-        own = {
-            key.decode(errors="replace"): text.decode(errors="replace") for key, text in (each.metadata or {}).items()
-        }
+        own = {key.decode("latin-1"): text.decode("latin-1") for key, text in (each.metadata or {}).items()}
         sheet.attributes |= {name: own} if own.keys() & {"units", "cf_role", "standard_name", "flag_meanings"} else {}
     return without_index(sheet)
 

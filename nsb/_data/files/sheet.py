@@ -66,8 +66,8 @@ class Sheet:
         if not rows.any():
             return self
         if which:
-            first = f"row {self.row_number(int(rows.argmax()))}"
-            self.notes.append(f"{self.file}: rows {which} are skipped ({first}{_others(rows)}).")
+            first, more = self.row_number(int(rows.argmax())), f" and {rows.sum() - 1:,} more" * int(rows.sum() > 1)
+            self.notes.append(f"{self.file}: rows {which} are skipped (row {first}{more}).")
         kept = pa.array(~rows)
         return replace(self, columns=[each.filter(kept) for each in self.columns], row_numbers=self.numbering[~rows])
 
@@ -112,11 +112,11 @@ class Sheet:
 
     def require(self, holds: np.ndarray, column: int, complaint: str, advice: str = "") -> None:
         if not holds.all():
-            others = f" ({_others(~holds).strip()} rows)" if (~holds).sum() > 1 else ""
-            raise self.fault(int(holds.argmin()), column, complaint, others + (advice and f"; {advice}"))
+            tail = and_more(~holds, "rows") + (advice and f"; {advice}")
+            raise self.fault(int(holds.argmin()), column, complaint, tail)
 
     def row_number(self, row: int) -> int:
-        return row + 1 if self.row_numbers is None else int(self.row_numbers[row])
+        return int(self.numbering[row])
 
     def where(self, row: int | None, column: int) -> str:
         return f"{self.file}, {'' if row is None else f'row {self.row_number(row)}, '}column {self.names[column]!r}"
@@ -158,5 +158,5 @@ def _among(cells: pa.ChunkedArray, words: Collection[str]) -> np.ndarray:
     return found
 
 
-def _others(rows: np.ndarray) -> str:
-    return f" and {rows.sum() - 1:,} more" if rows.sum() > 1 else ""
+def and_more(flags: np.ndarray, things: str) -> str:
+    return f" (and {flags.sum() - 1:,} more {things})" if flags.sum() > 1 else ""

@@ -56,15 +56,13 @@ def _flattened(file: str, data: Any, names: Collection[str], others: Collection[
     attributes = {name: each.attrs for name, each in sorted(variables.items(), key=lambda item: -item[1].size)}
     wanted = {*map(fold, (*names, *others))}
     roles = {name for kind in ("time", "x", "y", "z") for name in cf.role(attributes, kind)}
-    label = next(
-        (name for name in (*cf.role(attributes, "id"), "trajectory", "id", instance) if name in variables), None
-    )
+    labels = (*cf.role(attributes, "id"), "trajectory", "id", instance)
+    label = next((name for name in labels if name in variables), None)
     used = [name for name in variables if fold(name) in wanted or name in (*roles, label) or EVENT.search(name)]
     limits.check_shape(file, len(rows), len(used))
     columns = dict.fromkeys(variables, pa.nulls(len(rows)))
-    columns |= {
-        name: _column(variables[name].values[tuple(index[dim] for dim in variables[name].dims)]) for name in used
-    }
+    for name in used:
+        columns[name] = _column(variables[name].values[tuple(index[dim] for dim in variables[name].dims)])
     if label is None:
         columns[label := instance or "trajectory"] = pa.array(index.get(instance, 0 * rows))
     attributes[label] = {"cf_role": "trajectory_id"}
@@ -118,9 +116,7 @@ def _gaps(values: np.ndarray) -> np.ndarray:
 def _column(values: np.ndarray) -> pa.Array:
     gaps = _gaps(values)
     if hasattr(values[gaps.argmin()], "calendar"):  # a model's own, in which only differences matter
-        values = np.array(
-            [None if gap else cf.since_1970(each) for each, gap in zip(values, gaps, strict=True)], "m8[us]"
-        )
+        values = np.array([None if pd.isna(each) else cf.since_1970(each) for each in values], "m8[us]")
     if values.dtype.kind in "mM":
         return pa.array(values.astype(f"{values.dtype.kind}8[us]"), mask=gaps)
     if values.dtype.kind in "OSUT":

@@ -54,14 +54,9 @@ def course_sigma(course: Course, drift: Any = None) -> tuple[list[float], str]:
     if not course.snapshots:
         return auto_sigma(course, drift)
     spread = np.zeros(len(course.columns))
-    centred = [_centred(rows) for rows in course.seen.values()]
-    for before, after in pairwise(centred):
+    shifted = [rows - rows[0] for rows in course.seen.values()]  # keeps a constant column exactly constant
+    for before, after in pairwise(rows - rows.mean(axis=0) for rows in shifted):
         pair = Dataset(columns=course.columns, horizon=1, killed_mass=0, starts=before, survivors=after)
         spread += np.square(auto_sigma(pair)[0])
     why = "the noise that covers each change in variance between snapshots, and at least half of their spread"
     return told_sigma(spread / max(course.snapshots), course, why)
-
-
-def _centred(rows: np.ndarray) -> np.ndarray:
-    rows = rows - rows[0]  # keeps a constant column exactly constant
-    return rows - rows.mean(axis=0)

@@ -10,7 +10,6 @@ import pyarrow as pa
 from nsb._data.columns import options
 from nsb._data.dataset import Dataset
 from nsb._data.files.agreement import read_alike
-from nsb._data.files.formats import File
 from nsb._data.files.sheet import Sheet
 from nsb._data.tables.read import read_table_problem
 from nsb._problem.clock import Clock
@@ -56,32 +55,25 @@ def check_shares(stated: dict[float, float], later: list[float], ends: Dataset, 
     shares.without_deaths([t for t in later if t < horizon], horizon, mass)
 
 
-def read_deaths(
-    file: File,
-    time: str,
-    living: Dataset,
-    killed_mass: float | None,
-    by_horizon: float | None,
-    spelling: options.Spelling,
-    keys: dict[str, Any],
-) -> Dataset:
-    """The starts of `living` with these deaths, as problem=table reads them with its `keys`.
+def read_deaths(living: Dataset, by_horizon: float | None, spelling: options.Spelling, keys: dict[str, Any]) -> Dataset:
+    """The starts of `living` with the deaths, as problem=table reads them with its `keys`.
 
     `by_horizon` is the share that dies by then, which stands in for a `killed_mass` that is not stated.
     """
     names = list(living.columns)
     starts = Sheet("the first snapshot", names, [pa.chunked_array([np.array(each)]) for each in living.starts.T])
-    hints = [time, *names, *(str(keys[key]) for key in ("event", "entry", "count", "weight") if keys[key] is not None)]
-    sheet, _ = read_alike([spelling.open(file, "deaths", hints), starts], spelling.header)
-    keys = keys | vars(spelling) | {"longitude": False, "clock": living.clock}
+    hints = [*names, *(str(keys[key]) for key in ("time", "event", "entry", "count", "weight") if keys[key])]
+    sheet, _ = read_alike([spelling.open(keys["deaths"], "deaths", hints), starts], spelling.header)
+    keys = keys | vars(spelling) | {"columns": names, "longitude": False, "horizon": living.horizon}
 
     def read(mass: float | None) -> Dataset:
-        deaths = replace(sheet, notes=list(sheet.notes), headless=False)
-        return read_table_problem(starts, deaths, None, mass, living.horizon, time, names, **keys)
+        keys.update(deaths=replace(sheet, notes=list(sheet.notes), headless=False), killed_mass=mass)
+        return read_table_problem(starts, **keys, clock=living.clock)
 
-    if killed_mass is None and by_horizon is not None and options.is_none(keys["event"]) and keys["entry"] is None:
+    mass, followed = keys["killed_mass"], not options.is_none(keys["event"]) or keys["entry"] is not None
+    if mass is None and by_horizon is not None and not followed:
         timely = read(1.0).killed_mass
-        killed_mass = min(by_horizon / timely, 1.0) if timely else by_horizon
-    dataset = read(killed_mass)
+        mass = min(by_horizon / timely, 1.0) if timely else by_horizon
+    dataset = read(mass)
     # The first sentence is of the starts, and the last of the horizon.
     return replace(dataset, sources=dataset.sources[1:], summary=dataset.summary[1:-1])

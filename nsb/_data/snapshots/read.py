@@ -74,7 +74,8 @@ def read_snapshots_problem(
     ends = Dataset(columns=rows.names, horizon=end, killed_mass=0.0, starts=living.pop(0.0), clock=clock)
     by_horizon = 1 - shares[end] if end in shares else None
     if deaths is not None:
-        ends = read_deaths(deaths, str(death_time or time), ends, killed_mass, by_horizon, spelling, keys)
+        keys |= {"deaths": deaths, "time": str(death_time or time), "killed_mass": killed_mass}
+        ends = read_deaths(ends, by_horizon, spelling, keys)
     else:
         ends = replace(ends, killed_mass=(by_horizon or 0.0) if killed_mass is None else killed_mass)
     summary += ends.summary

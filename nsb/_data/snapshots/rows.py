@@ -1,7 +1,7 @@
 """The rows of a time course, from a table or AnnData: each has a time and a place."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,9 +49,7 @@ def table_rows(file: File, time: str, names: list[str] | None, first: int | None
     return Rows(sheet, clock, found, places, Source.of(sheet, "snapshots", [clock, *place]), remarks)
 
 
-def cell_rows(
-    file: File, time: str, obsm: str | None, names: list[str] | None, first: int | None, codes: Codes
-) -> Rows:
+def cell_rows(file: File, time: str, obsm: Any, names: list[str] | None, first: int | None, codes: Codes) -> Rows:
     with open_cells(file, "problem.file") as cells:
         times, sheet = cells.annotations(time, "problem.time"), cells.coordinates(obsm, names, first)
         basis, others, unused = cells.entry(obsm), list(cells.obsm), [str(name) for name in cells.obs]

@@ -108,7 +108,8 @@ def read_table_problem(
         horizon, note = whole.horizon(last, "the time of the last death")
         notes.append(note)
     if not horizon:
-        raise InputError(f"problem.horizon must be given, since {_why_no_horizon(tables, time)}")
+        why = f"{lives.table.sheet.file} has no death after 0" if lives and time else "the times of death are not known"
+        raise InputError(f"problem.horizon must be given, since {why if survivors is None else 'there are survivors'}")
     found: dict[str, Any] = {"reasons": lives.reasons} if lives and lives.reasons else {}
     if followed:
         died = up_to_horizon(died.times, died.places, died.weights, died.cell, horizon)
@@ -155,16 +156,6 @@ def _refuse_empty(tables: dict[str, Table], heads: dict[str, Headcount], killed_
         if not heads[what].total and (lost if killed_mass is None else killed_mass):
             why = f"the killed mass is {killed_mass:g}" if killed_mass else "there are fewer survivors than starts"
             raise InputError(f"{said}, but {why}; leave out problem.deaths to train on the killed mass alone")
-
-
-def _why_no_horizon(tables: dict[str, Table], time: str | None) -> str:
-    if "survivors" in tables:
-        return "there are survivors"
-    if "deaths" not in tables:
-        return "there are no deaths"
-    if time is None:
-        return "the times of death are not known"
-    return f"{tables['deaths'].sheet.file} has no death after time 0"
 
 
 def _join_longitudes(tables: dict[str, Table], places: dict, rows: dict, axis: int | None, notes: list[str]) -> None:

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsb._data.columns.outliers import and_more, far_outside
+from nsb._data.columns.outliers import far_outside
+from nsb._data.files.sheet import and_more
 from nsb._data.tracks.fixes import Fixes
 from nsb._spelling.names import compass
 from nsb._util.errors import InputError

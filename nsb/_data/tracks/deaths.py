@@ -7,9 +7,8 @@ import numpy as np
 from nsb._data.columns.events import Flags
 from nsb._data.columns.missing import Codes, check_fills, gaps_in
 from nsb._data.columns.options import Spelling
-from nsb._data.columns.outliers import and_more
 from nsb._data.columns.times import read_times
-from nsb._data.files.sheet import Sheet
+from nsb._data.files.sheet import Sheet, and_more
 from nsb._data.tracks.fixes import Fixes
 from nsb._problem.mass import ROUNDING
 from nsb._util.errors import InputError

@@ -34,14 +34,10 @@ def end_of_recording(fixes: Fixes, stated: Any, date_format: str | None) -> tupl
     A simulator writes a particle that it deletes once more, between two outputs, and perhaps after the last.
     """
     if stated is not None:
-        numeric = fixes.times.dtype.kind == "f"
-        end = plain_number(str(stated)) if numeric else one_date(str(stated), date_format)
-        if (
-            end is None
-            or np.array(end).dtype.kind != fixes.times.dtype.kind
-            or not fixes.times.min() < end <= fixes.times.max()
-        ):
-            span = f"{written(fixes.times.min())} to {written(fixes.times.max())}"
+        first, last = fixes.times.min(), fixes.times.max()
+        end = plain_number(str(stated)) if isinstance(last, float) else one_date(str(stated), date_format)
+        if np.array(end).dtype.kind != last.dtype.kind or not first < end <= last:
+            span = f"{written(first)} to {written(last)}"
             raise InputError(f"problem.end must be a time of {fixes.sheet.file}, from {span}, but got {stated!r}")
         return end, None
     ends, steps = fixes.times[fixes.last], np.diff(fixes.times, prepend=fixes.times[0]) * fixes.stepped

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from nsb._data.columns.numbers import is_numeric, readable
-from nsb._data.columns.outliers import and_more, as_warnings, far_outside
+from nsb._data.columns.outliers import as_warnings, far_outside
+from nsb._data.files.sheet import and_more
 from nsb._data.tracks.boundaries import InUnits
 from nsb._data.tracks.deaths import LAST_TIME
 from nsb._data.tracks.fixes import Fixes
@@ -49,7 +50,6 @@ def censoring(fixes: Fixes, tracks: Tracks, horizon: float, end: Any) -> list[st
     """A track that ends because the recording does is not a death, but without problem.event it counts as one."""
     lives, sheet = tracks.lives, fixes.sheet
     ends, longest = fixes.times[fixes.last], lives * ROUNDING >= lives.max()
-    by_column = "problem.event to a column that says which tracks die"
     signs = [
         ("end at the last time in the file", ends >= end, f"problem.event={LAST_TIME} to censor them, or "),
         ("share the longest life", longest & (longest.mean() >= 0.1), ""),
@@ -60,7 +60,7 @@ def censoring(fixes: Fixes, tracks: Tracks, horizon: float, end: Any) -> list[st
             return [
                 f"Warning: {dying.sum():,} of {len(tracks):,} tracks {sign} and are probably censored, but count as "
                 f"deaths (the first ends at row {sheet.row_number(int(fixes.rows[fixes.last[dying]].min()))}); set "
-                f"{advice}{by_column}, or problem.horizon below {shortest:g}, the shortest of their lives."
+                f"{advice}problem.event to a column of flags, or problem.horizon below {shortest:g}."
             ]
     return []
 
@@ -77,9 +77,6 @@ def unnamed_event_time(fixes: Fixes, taken: list[int]) -> list[str]:
             waits = values[fixes.last] - ends
             steady = (values == values[fixes.last][fixes.track]).all()
             if steady and waits.min() >= 0 and 0 < np.median(waits) <= 3 * step:
-                name = sheet.names[column]
-                return [
-                    f"Warning: tracks die or are censored at their last row, but the column {name!r} looks like the "
-                    f"time of that event; if it is, set problem.event_time={name}."
-                ]
+                said = f"each track ends at its last row, but {sheet.where(None, column)} may be the time of its end"
+                return [f"Warning: {said}; if it is, set problem.event_time={sheet.names[column]}."]
     return []
