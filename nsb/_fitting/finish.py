@@ -8,6 +8,7 @@ import torch
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.report import Report
 from nsb._fitting.settings import Settings, effort
+from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points
 from nsb._process.chain import FittedLeg
 from nsb._process.potentials import Potentials
@@ -26,6 +27,7 @@ class Outline(NamedTuple):
     killed_mass: float
     settings: Settings
     history: list[dict[str, float]]
+    clock: Clock
 
     @property
     def steps(self) -> int:
@@ -34,7 +36,7 @@ class Outline(NamedTuple):
     def bridge(self, problem: Sequence[ScaledProblem], legs: Sequence[Potentials], report: Report) -> Bridge:
         work = effort(self.settings.rounds)
         fitted = (FittedLeg(leg, None, scaled.end, scaled.alive, work) for scaled, leg in zip(problem, legs, strict=True))
-        return Bridge(tuple(fitted), self.starts, self.steps, self.columns, report, self.history)
+        return Bridge(tuple(fitted), self.starts, self.steps, self.columns, report, self.history, self.clock)
 
 
 def unfinished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], outline: Outline, reason: str) -> Bridge:

@@ -59,7 +59,8 @@ class Solver(LightningModule):
         with stream(self.seed, "task"):
             self.scaled = scale(problem, effort(chosen.get("rounds", Settings.rounds)), begin)
             self.starts = kept_starts(problem.starts, problem.dim)
-        self.settings, self.stated, self.killed_mass = Settings.of(self.scaled, **chosen), set(chosen), problem.killed_mass
+        self.settings, self.stated = Settings.of(self.scaled, **chosen), set(chosen)
+        self.killed_mass, self.clock = problem.killed_mass, problem.clock
         rounds, self.exact = self.settings.rounds, all(each.dynamics.has_closed_form for each in self.scaled)
         self.schedule = Schedule(rounds, rounds) if "rounds" in chosen else Schedule.up_to(rounds, 1 if self.exact else 3)
         self.legs: Any = nn.ModuleList()
@@ -246,7 +247,7 @@ class Solver(LightningModule):
             return finished(self.scaled, self.keeper.best, self._outline())
 
     def _outline(self) -> Outline:
-        return Outline(self.starts, self.columns, self.killed_mass, self.settings, list(self.history))
+        return Outline(self.starts, self.columns, self.killed_mass, self.settings, list(self.history), self.clock)
 
     def snapshot(self) -> dict[str, Any]:
         """Tensors and plain containers. Random streams follow from the seed and the round, so they need no state."""

@@ -35,6 +35,7 @@ class ScaledProblem:
     probes: Draws  # points at which the data show particles
     stiffness: float  # how fast the prior's drift changes with x, times the horizon
     smooth: bool  # whether the prior's derivatives in x can be trusted
+    labels: tuple[str, str]  # its beginning and its end, on the user's clock
 
     @property
     def dying(self) -> float:
@@ -68,7 +69,7 @@ def _scaled(
         begin("the deaths")
         deaths = _death_source(leg, leg.deaths, units, noise, fit, earlier)
     if leg.survivors is not None:
-        begin(f"the living at time {leg.end:g}" if leg.snapshot else "the survivors")
+        begin(f"the living at time {leg.clock.name(leg.end)}" if leg.snapshot else "the survivors")
         survivors = end_source(leg.survivors, units, False, noise, fit)
     if earlier and (arriving := earlier[-1].survivors):
         starts = handed_on(arriving.draw, earlier[-1].dynamics.units, units)
@@ -82,7 +83,8 @@ def _scaled(
     sharpness = max(survivors.factors.thickness**-2, 1.0) if survivors and survivors.factors else None
     timetable = Timetable(deaths.shares if deaths and fates.timed else None, sharpness)
     ends, prior = (starts, deaths, survivors), (probes, stiffness(dynamics, probes), is_smooth(dynamics, probes))
-    return ScaledProblem(dynamics, fates, timetable, *ends, leg.end, leg.alive, *prior)
+    labels = leg.clock.name(leg.begin), leg.clock.name(leg.end)
+    return ScaledProblem(dynamics, fates, timetable, *ends, leg.end, leg.alive, *prior, labels)
 
 
 def _death_source(

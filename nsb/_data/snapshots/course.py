@@ -1,0 +1,62 @@
+"""A time course: the living at several times, and perhaps their deaths."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from nsb._data.auto_prior import auto_sigma, told_sigma
+from nsb._data.dataset import Dataset
+from nsb._util.errors import InputError
+
+if TYPE_CHECKING:
+    from nsb._problem.prior import Prior
+    from nsb._problem.problem import Problem
+
+
+class Withheld(NamedTuple):
+    """The snapshot of problem.holdout_time."""
+
+    time: float
+    rows: np.ndarray
+    alive: float | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Course(Dataset):
+    """Its times count from the first snapshot, which is the starts. A snapshot at the horizon is also the survivors."""
+
+    snapshots: dict[float, np.ndarray]  # those after the first, in order
+    alive: dict[float, float]  # as stated
+    mass_is_known: bool  # if not, nobody dies
+    withheld: Withheld | None = None
+
+    @property
+    def seen(self) -> dict[float, np.ndarray]:
+        return {0.0: self.starts} | self.snapshots
+
+    def problem(self, prior: "Prior", **more: Any) -> "Problem":
+        if prior.killing != 0 and not self.mass_is_known:
+            raise InputError(
+                "the snapshots leave the problem undetermined: the prior kills, but nothing says how many die; give "
+                "problem.alive or problem.deaths, or prior.killing=0 if nobody dies"
+            )
+        return super().problem(prior, survivors=None, snapshots=self.snapshots, alive=self.alive)
+
+
+def course_sigma(course: Course, drift: Any = None) -> tuple[list[float], str]:
+    """The σ of a table's ends, pooled over consecutive snapshots.
+
+    Each is centred first. A bridge moves a population as a whole at any σ, and noise large enough to do so by itself
+    would blur the times in between.
+    """
+    if not course.snapshots:
+        return auto_sigma(course, drift)
+    spread = np.zeros(len(course.columns))
+    shifted = [rows - rows[0] for rows in course.seen.values()]  # keeps a constant column exactly constant
+    for before, after in pairwise(rows - rows.mean(axis=0) for rows in shifted):
+        pair = Dataset(columns=course.columns, horizon=1, killed_mass=0, starts=before, survivors=after)
+        spread += np.square(auto_sigma(pair)[0])
+    why = "the noise that covers each change in variance between snapshots, and at least half of their spread"
+    return told_sigma(spread / max(course.snapshots), course, why)

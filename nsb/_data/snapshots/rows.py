@@ -1,0 +1,77 @@
+"""The rows of a time course, from a table or AnnData: each has a time and a place."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsb._data.columns.events import flag_warnings
+from nsb._data.columns.missing import Codes, check_fills, complete_rows
+from nsb._data.columns.numbers import matrix
+from nsb._data.columns.options import Spelling
+from nsb._data.columns.outliers import stray_values
+from nsb._data.columns.roles import Source, chosen_coordinates, metadata_warning
+from nsb._data.files.agreement import read_alike
+from nsb._data.files.ann_data import open_cells
+from nsb._data.files.formats import File
+from nsb._data.files.sheet import Sheet
+from nsb._spelling.values import MISSING
+from nsb._util.errors import InputError
+from nsb._util.names import default_columns
+
+
+class Rows(NamedTuple):
+    sheet: Sheet
+    clock: int  # the column of times
+    names: tuple[str, ...]
+    places: np.ndarray
+    source: Source
+    remarks: list[str]
+
+
+def table_rows(file: File, time: str, names: list[str] | None, first: int | None, spelling: Spelling) -> Rows:
+    codes, (sheet,) = spelling.codes, read_alike([spelling.open(file, "file", [time, *(names or [])])], spelling.header)
+    if not len(sheet):
+        raise InputError(f"{sheet.file} has a header but no rows")
+    clock = sheet.index(time, "time")
+    place = chosen_coordinates(sheet, names, [clock], clock)
+    if first is not None and first > len(place):
+        raise InputError(f"{sheet.file} has {len(place):,} coordinates, but problem.components is {first}")
+    place = place[:first]
+    sheet = _complete(sheet, clock, place, codes)
+    places = matrix(sheet, place)
+    for column, values in zip(place, places.T, strict=True):
+        check_fills([(sheet, column, values)], codes)
+    found = tuple(names or (sheet.names[i] for i in place)) if sheet.named else default_columns(len(place))
+    remarks = stray_values(sheet, place, places) + ([] if names else metadata_warning(sheet.file, found))
+    free = sheet.rest([clock, *(place if names else [])])
+    remarks += flag_warnings(sheet, free, place, "every row counts as alive, and the dead belong in problem.deaths")
+    return Rows(sheet, clock, found, places, Source.of(sheet, "snapshots", [clock, *place]), remarks)
+
+
+def cell_rows(file: File, time: str, obsm: Any, names: list[str] | None, first: int | None, codes: Codes) -> Rows:
+    with open_cells(file, "problem.file") as cells:
+        times, sheet = cells.annotations(time, "problem.time"), cells.coordinates(obsm, names, first)
+        basis, others, unused = cells.entry(obsm), list(cells.obsm), [str(name) for name in cells.obs]
+    found, place = tuple(sheet.names), list(range(1, 1 + len(sheet.names)))
+    sheet = replace(sheet, names=times.names + sheet.names, columns=times.columns + sheet.columns)
+    sheet = _complete(sheet, 0, place, codes)
+    source = Source.of(sheet, f"cells ({basis or 'X'})", [0, *place])
+    source.ignored.extend(name for name in unused if name != times.names[0])
+    hint = f"The coordinates are those of X; problem.obsm can choose an embedding: {', '.join(others)}."
+    return Rows(sheet, 0, found, matrix(sheet, place), source, [hint] if obsm is None and others else [])
+
+
+def has_no_time(sheet: Sheet, clock: int, codes: Codes) -> np.ndarray:
+    labels, index = sheet.labels(clock)
+    words = {*MISSING, *codes.words}
+    return np.array([label.lower() in words or label.removesuffix(".0") in words for label in labels], bool)[index]
+
+
+def _complete(sheet: Sheet, clock: int, place: list[int], codes: Codes) -> Sheet:
+    sheet = sheet.without(has_no_time(sheet, clock, codes), "with no time")
+    if len(sheet):
+        sheet = complete_rows(sheet, codes, place, [], padded=len(place) > 1)
+    if not len(sheet):
+        raise InputError(f"{sheet.file} has no row with both a time in {sheet.names[clock]!r} and a position")
+    return sheet

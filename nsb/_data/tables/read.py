@@ -1,0 +1,184 @@
+"""problem=table: one file each for the starts, the deaths and the survivors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nsb._data.columns import options
+from nsb._data.columns.events import Flags
+from nsb._data.columns.longitudes import are_wrapped, find_longitude, in_one_range, longitude_note
+from nsb._data.columns.missing import check_fills
+from nsb._data.columns.numbers import matrix, weights_in
+from nsb._data.columns.outliers import stray_values
+from nsb._data.columns.roles import Source, metadata_warning
+from nsb._data.dataset import Dataset, closing
+from nsb._data.files.formats import File
+from nsb._data.follow_up import censored, refuse_stated_mass
+from nsb._data.tables.death_rows import DeathRows, to_cells_end
+from nsb._data.tables.death_times import death_times
+from nsb._data.tables.grid import cell_sizes
+from nsb._data.tables.sources import Table, open_tables, shared_coordinates
+from nsb._problem.clock import Clock
+from nsb._problem.mass import Headcount, Timely, late_note, up_to_horizon
+from nsb._util.errors import InputError
+
+
+def read_table_problem(
+    starts: File,
+    deaths: File | None = None,
+    survivors: File | None = None,
+    killed_mass: float | None = None,
+    horizon: Any = None,
+    time: str | None = "t",
+    columns: Sequence[str] | None = None,
+    weight: str | None = None,
+    count: str | None = None,
+    *,
+    event: str | None = None,
+    death_values: Any = None,
+    censored_values: Any = None,
+    entry: str | None = None,
+    cell: Sequence[float] | None = None,
+    origin: str | float | None = None,
+    longitude: str | bool | None = None,
+    clock: Clock | None = None,
+    **spelled: Any,
+) -> Dataset:
+    """Read starts, and deaths (a column `time` and the starts' columns) or survivors or both.
+
+    docs/data.md explains each argument as a key. A time course gives its `clock`, which is no key.
+    """
+    spelling = options.Spelling(**spelled)
+    killed_mass, flags = options.killed_mass(killed_mass), Flags.of(event, death_values, censored_values)
+    if deaths is None and survivors is None and killed_mass is None:
+        raise InputError("problem=table needs problem.deaths, problem.survivors or problem.killed_mass")
+    if (count is not None and deaths is None) or (cell is not None and count is None):
+        raise InputError("problem.count needs problem.deaths, and problem.cell needs problem.count")
+    time, names = None if options.is_none(time) else str(time), options.column_names(columns)
+    event, entry = (None if options.is_none(each) else str(each) for each in (event, entry))
+    if key := "event" if event else entry and "entry":
+        refuse_stated_mass(killed_mass, key)
+        if deaths is None or time is None:
+            raise InputError(f"problem.{key} needs problem.deaths with their times, or the killed mass is undetermined")
+    if entry and count is not None:
+        raise InputError("problem.entry needs a row for each life, or problem.weight, but problem.count makes a grid")
+    files = {"deaths": deaths, "starts": starts, "survivors": survivors}
+    codes, guessed = spelling.codes, names is None
+    tables = open_tables(files, spelling, names, (time, weight, count, event, entry), "death_time" if clock else "time")
+    names, places = shared_coordinates(tables, names)
+    notes = metadata_warning(tables["starts"].sheet.file, names) if guessed else []
+    lives = DeathRows.of(tables["deaths"], places["deaths"], flags, codes) if deaths is not None else None
+    tables = {
+        what: lives.deaths if lives and what == "deaths" else each.complete(codes, places[what])
+        for what, each in tables.items()
+    }
+    rows = {what: matrix(each.sheet, places[what]) for what, each in tables.items()}
+    weights = {what: None if own.weight is None else weights_in(own.sheet, own.weight) for what, own in tables.items()}
+    heads = {what: Headcount.of(what, len(rows[what]), weights[what]) for what in tables}
+    _refuse_empty(tables, heads, killed_mass)
+
+    placed = {what: own for what, own in rows.items() if places[what]}
+    for axis in range(len(names)):
+        check_fills([(tables[what].sheet, places[what][axis], own[:, axis]) for what, own in placed.items()], codes)
+    _join_longitudes(tables, places, placed, find_longitude(names, longitude), notes)
+    for what, each in tables.items():
+        notes += stray_values(each.sheet, places[what], rows[what])
+        if each.weight is not None and (own := weights[what]) is not None:
+            check_fills([(each.sheet, each.weight, own)], codes, least=9999)  # counts span many powers of ten
+
+    died, followed = Timely(np.empty(0), np.empty((0, len(names))), None, None, 1.0), None
+    if lives and heads["deaths"].total:
+        dead = tables["deaths"]
+        centres = np.full((len(dead.sheet), 1 + len(names)), np.nan)
+        centres[:, 1:] = placed.get("deaths", np.nan)
+        if time is not None:
+            times, entries, clock = death_times(tables | {"deaths": lives.table}, spelling, origin, clock, notes)
+            followed, centres[:, 0] = lives.lives(times, entries), times[lives.dead]
+        if time is None or "deaths" not in placed:
+            notes.append(f"Only the {'places' if time is None else 'times'} of the deaths are known.")
+        widths = None if count is None else cell_sizes(dead.sheet, dead.clock, centres, names, cell, notes)
+        died = Timely(centres[:, 0], centres[:, 1:], weights["deaths"], widths, 1.0)
+        if followed and widths is not None:
+            followed = to_cells_end(followed, widths[:, 0].max())
+    horizon = options.horizon(horizon, clock := clock or Clock(column="t" if not time or time.isdigit() else time))
+    if followed and horizon is None and survivors is None:
+        last = float((died.times if died.cell is None else died.times + died.cell[:, 0] / 2).max())
+        whole, _ = followed.completed(heads["starts"].total, last, clock, "problem.horizon")
+        horizon, note = whole.horizon(last, "the time of the last death")
+        notes.append(note)
+    if not horizon:
+        why = f"{lives.table.sheet.file} has no death after 0" if lives and time else "the times of death are not known"
+        raise InputError(f"problem.horizon must be given, since {why if survivors is None else 'there are survivors'}")
+    found: dict[str, Any] = {"reasons": lives.reasons} if lives and lives.reasons else {}
+    if followed:
+        died = up_to_horizon(died.times, died.places, died.weights, died.cell, horizon)
+    from_survivors = killed_mass is None and survivors is not None and not (lives and heads["deaths"].total)
+    if followed and key:
+        followed, remarks = followed.completed(heads["starts"].total, horizon, clock, "problem.horizon")
+        notes += remarks
+        found |= censored(followed, died, horizon, clock, tables["deaths"].sheet.file, notes)
+    else:
+        killed_mass = _counted_mass(tables, heads, from_survivors, notes) if killed_mass is None else killed_mass
+        found["killed_mass"] = killed_mass * died.share
+    if died.share < 1:
+        notes.append(late_note(died.share, clock.name(horizon), found["killed_mass"]))
+    if lives:
+        tables["deaths"] = lives.table
+        notes += lives.warnings(flags, places["deaths"], guessed)
+    notes.append(closing(horizon, clock, found["killed_mass"]))
+    sources = [Source.of(own.sheet, what, [own.clock, *places[what], *own.taken[1:]]) for what, own in tables.items()]
+    return Dataset(
+        columns=tuple(names),
+        horizon=horizon,
+        starts=rows["starts"],
+        death_times=died.times,
+        death_places=died.places,
+        survivors=rows.get("survivors"),
+        start_weights=weights["starts"],
+        death_weights=died.weights,
+        survivor_weights=weights.get("survivors"),
+        death_cell=died.cell,
+        mass_from_survivors=from_survivors,
+        clock=clock,
+        sources=tuple(sources),
+        summary=(*(line for each in sources for line in each.lines), *notes),
+        **found,
+    )
+
+
+def _refuse_empty(tables: dict[str, Table], heads: dict[str, Headcount], killed_mass: float | None) -> None:
+    lost = "survivors" in heads and heads["survivors"].total < heads["starts"].total
+    for what, each in tables.items():
+        said = f"{each.sheet.file} has no {what}: it has no rows, or their weights are all 0"
+        if not heads[what].total and what != "deaths":
+            raise InputError(said)
+        if not heads[what].total and (lost if killed_mass is None else killed_mass):
+            why = f"the killed mass is {killed_mass:g}" if killed_mass else "there are fewer survivors than starts"
+            raise InputError(f"{said}, but {why}; leave out problem.deaths to train on the killed mass alone")
+
+
+def _join_longitudes(tables: dict[str, Table], places: dict, rows: dict, axis: int | None, notes: list[str]) -> None:
+    """Give the longitudes of all the files one range, in place."""
+    if axis is None or not are_wrapped(written := np.concatenate([each[:, axis] for each in rows.values()])):
+        return
+    lon = in_one_range(written, rows["starts"][:, axis])
+    for what, own in zip(rows, np.split(lon, np.cumsum([len(each) for each in rows.values()])), strict=False):
+        if (moved := own != rows[what][:, axis]).any():
+            sheet, column = tables[what].sheet, places[what][axis]
+            notes.append(longitude_note(sheet.names[column], sheet.where(int(moved.argmax()), column), lon))
+            rows[what][:, axis] = own
+
+
+def _counted_mass(tables: dict[str, Table], heads: dict[str, Headcount], lost: bool, notes: list[str]) -> float:
+    if lost:
+        left, starts = heads["survivors"], heads["starts"]
+        notes.append(f"If the prior kills, the killed mass is the share lost: {left} of {starts}.")
+        return max(0.0, 1 - left.total / starts.total)
+    try:
+        mass = heads["deaths"].share_of(heads["starts"]) if heads["deaths"].total else 0.0
+    except InputError as error:
+        files = f"{tables['deaths'].sheet.file} and {tables['starts'].sheet.file}"
+        raise InputError(f"{files}: {error}".replace("state killed_mass", "set problem.killed_mass")) from None
+    notes.append(f"No killed mass is given, so it is {heads['deaths']} over {heads['starts']}.")
+    return mass

@@ -1,0 +1,222 @@
+"""problem=tracks: one long table, with a row for each track at each time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from nsb._data.columns import options
+from nsb._data.columns.events import Flags, flag_warnings
+from nsb._data.columns.longitudes import are_wrapped, find_longitude, in_one_range, longitude_note, unwrapped
+from nsb._data.columns.missing import check_fills, complete_rows, labelled_rows
+from nsb._data.columns.numbers import matrix
+from nsb._data.columns.options import Spelling
+from nsb._data.columns.outliers import stray_values
+from nsb._data.columns.roles import Source, chosen_coordinates, metadata_warning
+from nsb._data.columns.times import read_times
+from nsb._data.dataset import Dataset, closing
+from nsb._data.files import cf
+from nsb._data.files.agreement import read_alike
+from nsb._data.files.formats import File
+from nsb._data.files.sheet import Sheet
+from nsb._data.files.stores import kind_of
+from nsb._data.files.trajectories import read_trajectories
+from nsb._data.follow_up import censored, refuse_stated_mass
+from nsb._data.tracks import boundaries
+from nsb._data.tracks.deaths import LAST_TIME, event_times, refuse_unplaced_deaths, until_death
+from nsb._data.tracks.fixes import Fixes
+from nsb._data.tracks.recording import end_of_recording, forward
+from nsb._data.tracks.remarks import censoring, jumps, oddities, unnamed_event_time
+from nsb._data.whole_tracks import Tracks
+from nsb._problem.mass import Timely, up_to_horizon
+from nsb._spelling.dates import written
+from nsb._util.errors import InputError
+from nsb._util.names import default_columns
+
+
+def read_tracks_problem(
+    file: File,
+    id: str | Sequence[str] = "id",
+    time: str | Sequence[str] = "t",
+    columns: Sequence[str] | None = None,
+    horizon: Any = None,
+    killed_mass: float | None = None,
+    survivors: bool = False,
+    *,
+    holdout: float = 0.0,
+    seed: int = 0,
+    event: str | None = None,
+    death_values: Any = None,
+    censored_values: Any = None,
+    event_time: str | None = None,
+    end: Any = None,
+    longitude: str | bool | None = None,
+    max_gap: float | None = None,
+    ties: str | None = None,
+    stranded: bool | None = None,
+    backward: bool | None = None,
+    **spelled: Any,
+) -> Dataset:
+    """Read tracks: the first row of each is a start, and its last a death unless it outlasts the horizon.
+
+    docs/data.md explains each argument as a key.
+    """
+    spelling = Spelling(**spelled)
+    killed_mass, flags = options.killed_mass(killed_mass), Flags.of(event, death_values, censored_values)
+    holdout = options.number(holdout, "holdout", "at least 0 and below 1", lambda value: 0 <= value < 1)
+    seed = int(options.number(seed, "seed", "a whole number from 0", lambda value: value >= 0 and value % 1 == 0))
+    survivors, stranded = bool(options.flag(survivors, "survivors")), options.flag(stranded, "stranded")
+    if max_gap is not None:
+        max_gap = options.number(max_gap, "max_gap", "a positive number", lambda value: value > 0)
+    if ties not in (None, "average", "split"):
+        raise InputError(f"problem.ties must be average or split, but got {ties!r}")
+    names = options.column_names(columns)
+    ids, clocks = options.column_names(id, "id") or ["id"], options.column_names(time, "time") or ["t"]
+
+    marked = _marked(flags, event_time, end, backward := options.flag(backward, "backward"))
+    if not options.is_none(flags.event):
+        refuse_stated_mass(killed_mass, "event")
+
+    if kind_of(file) == "xarray":
+        sheet = read_trajectories(file, "problem.file", names or [], [*ids, *clocks, *marked])
+    else:
+        (sheet,) = read_alike([spelling.open(file, "file", [*ids, *clocks, *(names or []), *marked])], spelling.header)
+    if cf.role(sheet.attributes, "id"):
+        ids, clocks, names = _declared(sheet, ids, clocks, names)
+    marks = [sheet.index(name, key) for name, key in zip(marked, ("event", "event_time"), strict=False)]
+    roles = [sheet.index(name, "id") for name in ids], [sheet.index(name, "time") for name in clocks]
+    fixes, taken = _read_fixes(sheet, *roles, names, marks, spelling), [*roles[0], *roles[1], *marks]
+    notes = [] if names else metadata_warning(sheet.file, [sheet.names[i] for i in fixes.place])
+    doubted = [i for i in sheet.rest(taken) if (not names if i in fixes.place else flags.event in (None, LAST_TIME))]
+    notes += flag_warnings(fixes.sheet, doubted, fixes.place)
+    names = names or [sheet.names[i] for i in fixes.place]
+
+    fixes = boundaries.past_midnight(fixes.by_track(), spelling.date_format, notes)
+    fixes = forward(fixes, backward, notes)
+    fixes = boundaries.in_order(fixes, ties, notes)
+    fixes = boundaries.at_gaps(fixes, max_gap, spelling.in_units, notes)
+    fixes = _continuous(fixes, find_longitude(names, longitude), notes)
+    end, doubt = end_of_recording(fixes, end, spelling.date_format)
+    dead, reasons = None, ("the last row of the track comes by the horizon", "")
+    if marks:
+        refuse_unplaced_deaths(sheet, fixes.sheet, roles[0], marks[0], flags, spelling.codes)
+        fixes, dead, reasons = until_death(fixes, marks[0], flags, spelling.codes, notes)
+    if len(marks) < 2:
+        fixes = boundaries.until_stranded(fixes, stranded, notes, dead)
+    if flags.event == LAST_TIME:
+        if doubt:
+            raise InputError(doubt)
+        dead, reasons = fixes.times[fixes.last] < end, ("the track ends before the recording", "the recording ends")
+        fixes = fixes.take(~(fixes.stepped & (np.roll(fixes.times, 1) >= end)))
+        lost = f"{(~dead).sum():,} of {len(dead):,} tracks"
+        notes.append(f"{lost} run to the end of the recording, {written(end)} (problem.end), and are censored.")
+    tracks = Tracks.gather(fixes.labels, fixes.track, fixes.times, fixes.x)
+    tracks = replace(tracks, times=spelling.in_units(tracks.times), censored=None if dead is None else ~dead)
+    if len(marks) == 2:
+        tracks = replace(tracks, event_times=event_times(fixes, marks[1], spelling, notes))
+    elif marks and event_time is None:
+        notes += unnamed_event_time(fixes, taken)
+    if not tracks.lives.any():
+        raise InputError(f"{sheet.file}: no track has rows at two times; check problem.id={id} and problem.time={time}")
+    read = replace(fixes.sheet, names=sheet.names)
+    source = Source.of(read, f"{len(tracks):,} tracks", [*roles[0], *roles[1], *fixes.place, *marks])
+    summary = source.lines + notes + oddities(tracks, len(fixes.rows))
+    summary += stray_values(fixes.sheet, fixes.place, fixes.x, fixes.rows) + jumps(fixes, spelling.in_units)
+
+    held_out = np.random.default_rng(seed).permutation(len(tracks)) < min(round(holdout * len(tracks)), len(tracks) - 1)
+    used = tracks.subset(~held_out) if held_out.any() else tracks
+    births = np.unique(fixes.times[~fixes.stepped])
+    clock = spelling.clock(clocks[-1] if sheet.named else "t", fixes.times, births[0] if len(births) == 1 else None)
+    if (horizon := options.horizon(horizon, clock)) is None:
+        followed = (tracks if dead is None else used).follow_up
+        horizon, note = followed.horizon(float(followed.times.max() or tracks.lives.max()), "the longest life")
+        summary.append(note)
+    if flags.event is None:
+        summary += censoring(fixes, tracks, horizon, end)
+    if held_out.any():
+        summary.append(f"{held_out.sum():,} tracks are held out, and {len(used):,} are used.")
+    deaths = Timely(np.empty(0), used.ends[:0], None, None, 0.0)
+    if used.dead.any():
+        deaths = up_to_horizon(used.lives[used.dead], used.ends[used.dead], None, None, horizon)
+    found: dict[str, Any] = {"killed_mass": deaths.share if killed_mass is None else killed_mass}
+    if dead is not None:
+        found = censored(used.follow_up, deaths, horizon, clock, sheet.file, summary)
+    if outlasting := len(living := used.at(horizon)):
+        reach = "end after" if dead is None else "are alive and in view at"
+        summary.append(f"{outlasting:,} of {len(used):,} tracks {reach} the horizon and count as survivors.")
+    elif survivors:
+        raise InputError(f"problem.survivors is true, but no track of {sheet.file} outlasts the horizon {horizon:g}")
+    if found["killed_mass"] and not deaths.share:
+        summary.append("Warning: no track ends by the horizon, so only the killed mass is known of the deaths.")
+    summary.append(closing(horizon, clock, found["killed_mass"]))
+    return Dataset(
+        columns=default_columns(len(names)) if all(map(str.isdigit, names)) and not sheet.named else tuple(names),
+        horizon=horizon,
+        starts=used.starts,
+        death_times=deaths.times,
+        death_places=deaths.places,
+        survivors=living if survivors else None,
+        clock=clock,
+        tracks=tracks,
+        held_out=held_out,
+        sources=(source,),
+        reasons=reasons,
+        summary=tuple(summary),
+        **found,
+    )
+
+
+def _marked(flags: Flags, event_time: Any, end: Any, backward: bool | None) -> list[str]:
+    """The names of the column of the event and of that of its time, as far as there are any."""
+    if flags.event is None and not options.is_none(event_time):
+        raise InputError("problem.event_time needs problem.event, the column that says what happened then")
+    if end is not None and flags.event != LAST_TIME:
+        raise InputError(f"problem.end needs problem.event={LAST_TIME}, which censors the tracks that reach it")
+    if backward and not options.is_none(event_time):
+        raise InputError("problem.event_time does not go with problem.backward; give each track a row at that time")
+    if options.is_none(flags.event) or flags.event == LAST_TIME:
+        return []
+    return [str(name) for name in (flags.event, event_time) if not options.is_none(name)]
+
+
+def _declared(sheet: Sheet, ids: list[str], clocks: list[str], names: list[str] | None) -> tuple[Any, Any, Any]:
+    """The defaults give way to CF's roles. Of a model's many variables, the place is x, y and a z that varies."""
+    own = sheet.attributes
+    place, depth = cf.role(own, "x") + cf.role(own, "y"), cf.role(own, "z")
+    depth = [name for name in depth if place and pc.count_distinct(sheet.columns[sheet.names.index(name)]).as_py() > 1]
+    ids, clocks = cf.role(own, "id") if ids == ["id"] else ids, cf.role(own, "time") if clocks == ["t"] else clocks
+    return ids, clocks or ["t"], names or place + depth or None
+
+
+def _read_fixes(
+    sheet: Sheet, ids: list[int], clocks: list[int], names: list[str] | None, marks: list[int], spelling: Spelling
+) -> Fixes:
+    if not len(sheet):
+        raise InputError(f"{sheet.file} has a header but no rows")
+    taken, codes = ids + clocks + marks, spelling.codes
+    if set(ids) & set(clocks):
+        raise InputError(f"{sheet.file} needs an id, a time and numeric coordinates, but has the columns {sheet.names}")
+    sheet, label = sheet.joined(ids)
+    sheet, clock = sheet.joined(clocks)
+    place = chosen_coordinates(sheet, names, [*taken, label, clock], label)  # a counter runs on through the padding
+    sheet = complete_rows(sheet, codes, place, clocks, padded=True)
+    for column in ids:
+        sheet = labelled_rows(sheet, codes, column)
+    if not len(sheet):
+        raise InputError(f"{sheet.file} has no row with an id, a time and a position")
+    (times,), x = read_times([(sheet, clock)], spelling.date_format), matrix(sheet, place)
+    for column, values in zip([clock, *place], [times, *x.T], strict=True):
+        check_fills([(sheet, column, values)], codes)
+    return Fixes(sheet, clock, place, *sheet.labels(label), times, x, np.arange(len(sheet)))
+
+
+def _continuous(fixes: Fixes, axis: int | None, notes: list[str]) -> Fixes:
+    if axis is None or not are_wrapped(given := fixes.x[:, axis]):
+        return fixes
+    lon = unwrapped(in_one_range(given, given[~fixes.stepped]), fixes.track)
+    if (moved := lon != given).any():
+        column = fixes.place[axis]
+        notes.append(longitude_note(fixes.sheet.names[column], fixes.where(int(moved.argmax()), column), lon))
+    return replace(fixes, x=np.column_stack([fixes.x[:, :axis], lon, fixes.x[:, axis + 1 :]]))
