@@ -61,7 +61,9 @@ class _Start(Start):
 class ReleasedPotentials(Potentials):
     fates: _Fates
 
-    def __init__(self, dynamics: Dynamics, fates: dict[str, Any], shape: Shape, state: dict[str, Tensor], make: Make | None) -> None:
+    def __init__(
+        self, dynamics: Dynamics, fates: dict[str, Any], shape: Shape, state: dict[str, Tensor], make: Make | None
+    ) -> None:
         super().__init__(dynamics, _Start(_Fates(**fates), shape.dim), shape, make)
         known = self.fates
         self.surviving = 1 if not known.survivors else shape.experts // 2 if known.killed_mass else shape.experts
@@ -69,7 +71,9 @@ class ReleasedPotentials(Potentials):
         # What a format lacks is blank, but for the gate of a user's network, which is open.
         blank = {name: each + name.endswith(".gate") for name, each in self.state_dict().items() if _is_new(name)}
         # Format 1 has a third network, for survivors, on which no field depends.
-        self.load_state_dict(blank | {_renamed(name): each for name, each in state.items() if not name.startswith("survival.")})
+        self.load_state_dict(
+            blank | {_renamed(name): each for name, each in state.items() if not name.startswith("survival.")}
+        )
         self.requires_grad_(False)
 
     def scales(self, t: Tensor) -> Tensor:
@@ -89,7 +93,9 @@ def checkpoint_legs(state: dict[str, Any], fates: Fates, killing: Tensor, shape:
     """
     implied = {"shape": asdict(shape), "fates": asdict(fates) | {"prior_hazard": max(float(killing.mean()), 1e-12)}}
     legs = [implied | each for each in (state, *state.get("later", []))]
-    return [{"fates": each["fates"], "potentials": {"shape": each["shape"], "state": each["potentials"]}} for each in legs]
+    return [
+        {"fates": each["fates"], "potentials": {"shape": each["shape"], "state": each["potentials"]}} for each in legs
+    ]
 
 
 def _is_new(name: str) -> bool:

@@ -50,4 +50,6 @@ def unpack_leg(tree: dict[str, Any], prior: Prior, network: Make | None) -> Fitt
         shape = Shape(**stored["shape"])
         density = Density(Gaussians(stored["components"], shape.dim), shape).requires_grad_(False)
         density.load_state_dict(stored["state"])
-    return FittedLeg(potentials, density, tree.get("end", units.horizon), tree.get("alive", 1.0), tree.get("effort", 1.0))
+    return FittedLeg(
+        potentials, density, tree.get("end", units.horizon), tree.get("alive", 1.0), tree.get("effort", 1.0)
+    )

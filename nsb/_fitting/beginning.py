@@ -33,7 +33,9 @@ _TERMS = 2**19
 _SLICES, _ROWS = 32, 32  # of a batch: its times, and the rows at each
 
 
-def beginnings(scaled: ScaledProblem, shape: Shape, make: Make | None, most_rounds: int, shared: bool) -> list[Potentials]:
+def beginnings(
+    scaled: ScaledProblem, shape: Shape, make: Make | None, most_rounds: int, shared: bool
+) -> list[Potentials]:
     """Potentials whose networks correct nothing yet: those with no experts, and those of the nearest linear prior.
 
     Deaths that are `shared` with other legs get no experts.
@@ -41,7 +43,9 @@ def beginnings(scaled: ScaledProblem, shape: Shape, make: Make | None, most_roun
 
     def potentials(*ends: Factors | None) -> Potentials:
         layouts = ([(each.terms, each.size, each.dim) for each in end.mixtures] if end else [] for end in ends)
-        return Potentials(scaled.dynamics, Start(deepcopy(scaled.timetable), scaled.fates, shape.dim, *layouts), shape, make)
+        return Potentials(
+            scaled.dynamics, Start(deepcopy(scaled.timetable), scaled.fates, shape.dim, *layouts), shape, make
+        )
 
     found = [potentials(None, None)]
     if any(ends := [each.factors if each else None for each in (None if shared else scaled.deaths, scaled.survivors)]):
@@ -90,7 +94,10 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
             return dual_terms(scaled, model[0])
 
     model, done = nn.ModuleList([potentials]), 0
-    keeper, optimiser = Keeper(model, terms(model), moved=True), torch.optim.Adam(potentials.start.parameters(), betas=(0.9, 0.99))
+    keeper, optimiser = (
+        Keeper(model, terms(model), moved=True),
+        torch.optim.Adam(potentials.start.parameters(), betas=(0.9, 0.99)),
+    )
     while done < schedule.rounds:
         optimiser.param_groups[0]["lr"] = _RATE * schedule.pace(done)
         for count, batch in enumerate(_batches(scaled)):
@@ -98,7 +105,9 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
             with torch.enable_grad():
                 (-_dual(potentials.start, *batch)).backward()
             if not nn.utils.clip_grad_norm_(potentials.start.parameters(), math.inf).isfinite():
-                raise TrainingError("the dual of the closed form became non-finite. Check the prior and the data's units.")
+                raise TrainingError(
+                    "the dual of the closed form became non-finite. Check the prior and the data's units."
+                )
             optimiser.step()
             keeper.follow(model, done * _UPDATES + count)
         if schedule.is_check(done := done + 1):
@@ -112,9 +121,13 @@ def _batches(scaled: ScaledProblem) -> Iterator[tuple[Tensor, Draws, Tensor]]:
     A slice stands at the time that has its rank under q, so c does not follow the chance in the times.
     """
     ends = (scaled.starts, scaled.deaths or scaled.starts, scaled.survivors or scaled.starts)
-    starts, (t, x), survivors = (each.shrunk(_SLICES * _UPDATES * _ROWS, each.factors.freedom if each.factors else 0) for each in ends)
+    starts, (t, x), survivors = (
+        each.shrunk(_SLICES * _UPDATES * _ROWS, each.factors.freedom if each.factors else 0) for each in ends
+    )
     slices = torch.rand(_UPDATES, _SLICES).argsort(0) + _UPDATES * torch.arange(_SLICES)
-    times = scaled.timetable.later_deaths(t.new_zeros(1), (slices.flatten() + torch.rand(slices.numel())) / slices.numel())[0]
+    times = scaled.timetable.later_deaths(
+        t.new_zeros(1), (slices.flatten() + torch.rand(slices.numel())) / slices.numel()
+    )[0]
     deaths = map(Draws, times.view(slices.shape), x[t.argsort().view(-1, _ROWS)[slices]])
     return zip(starts.x.chunk(_UPDATES), deaths, survivors.x.chunk(_UPDATES), strict=True)
 
@@ -126,6 +139,10 @@ def _dual(start: Start, starts: Tensor, deaths: Draws, survivors: Tensor) -> Ten
     heights = torch.cat([offset, offset - fates.prior_hazard * t - math.log(_SLICES)])
     dying = start.deaths(torch.cat([t, 0 * t]), t.repeat(2)[:, None], heights[:, None])
     surviving = start.surviving(t.new_tensor([1.0, 0.0]))
-    log_phi = surviving.at(slice(1, 2)).value(starts[None]).logaddexp(dying.at(slice(_SLICES, None)).summed().value(starts[None]))
+    log_phi = (
+        surviving.at(slice(1, 2))
+        .value(starts[None])
+        .logaddexp(dying.at(slice(_SLICES, None)).summed().value(starts[None]))
+    )
     log_death, log_final = dying.at(slice(_SLICES)).value(deaths.x), surviving.at(slice(1)).value(survivors[None])
     return fates.killed_mass * log_death.mean() + fates.survival * log_final.mean() - log_phi.mean()

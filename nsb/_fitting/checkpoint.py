@@ -100,7 +100,12 @@ class Checkpoints:
             else:
                 width, depth, experts = (then["settings"][self.key(key)] for key in ("width", "depth", "experts"))
                 first = self.solver.scaled[0]
-                legs = checkpoint_legs(state, first.fates, first.dynamics.killing(*first.probes), Shape.of(len(self.solver.columns), width, depth, experts))
+                legs = checkpoint_legs(
+                    state,
+                    first.fates,
+                    first.dynamics.killing(*first.probes),
+                    Shape.of(len(self.solver.columns), width, depth, experts),
+                )
                 self.solver.take_over(legs, state["history"], len(state["history"]) >= state["schedule"]["rounds"])
             return int(then["threads"])
 

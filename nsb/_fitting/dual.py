@@ -75,7 +75,9 @@ class Keeper(nn.Module):
 
         Once training has `moved` from where it began, more of it gets the benefit of the doubt.
         """
-        lead, gain = (total([now - then for now, then in zip(terms, each, strict=True)]) for each in (self.terms, self.latest))
+        lead, gain = (
+            total([now - then for now, then in zip(terms, each, strict=True)]) for each in (self.terms, self.latest)
+        )
         if lead.mean > -lead.error * self.moved:
             self.best, self.terms, self.moved = _frozen(self.average), terms, True
         self.latest = terms

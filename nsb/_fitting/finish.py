@@ -35,7 +35,9 @@ class Outline(NamedTuple):
 
     def bridge(self, problem: Sequence[ScaledProblem], legs: Sequence[Potentials], report: Report) -> Bridge:
         work = effort(self.settings.rounds)
-        fitted = (FittedLeg(leg, None, scaled.end, scaled.alive, work) for scaled, leg in zip(problem, legs, strict=True))
+        fitted = (
+            FittedLeg(leg, None, scaled.end, scaled.alive, work) for scaled, leg in zip(problem, legs, strict=True)
+        )
         return Bridge(tuple(fitted), self.starts, self.steps, self.columns, report, self.history, self.clock)
 
 
@@ -49,5 +51,7 @@ def unfinished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], out
 def finished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], outline: Outline) -> Bridge:
     settings = outline.settings
     training = Training(outline.history, settings.steps, settings.learning_rate, settings.width)
-    report = judge(list(zip(problem, legs, strict=True)), outline.killed_mass, outline.steps, training, effort(settings.rounds))
+    report = judge(
+        list(zip(problem, legs, strict=True)), outline.killed_mass, outline.steps, training, effort(settings.rounds)
+    )
     return outline.bridge(problem, legs, report)

@@ -18,13 +18,17 @@ from nsb._util.draws import Draws
 from nsb._util.random import resample
 
 
-def death_losses(potentials: Potentials, data: Draws, legs: Sequence[tuple[Ensemble, float]], updates: int) -> Iterator[Tensor]:
+def death_losses(
+    potentials: Potentials, data: Draws, legs: Sequence[tuple[Ensemble, float]], updates: int
+) -> Iterator[Tensor]:
     """Each real death meets one of the model's at its own time, if that is known. So c alone sets the times.
 
     Places with no times belong to all the `legs`, each with its share of the deaths.
     """
     places, shares = [], torch.tensor([mass for _, mass in legs])
-    for (paths, _), count in zip(legs, resample(shares, len(data.t)).bincount(minlength=len(legs)).tolist(), strict=True):
+    for (paths, _), count in zip(
+        legs, resample(shares, len(data.t)).bincount(minlength=len(legs)).tolist(), strict=True
+    ):
         log_weights = paths.log_living + paths.log_death - paths.log_phi
         if potentials.fates.timed:
             nodes = (invert(paths.times, data.t) * (len(paths.times) - 1) + torch.rand_like(data.t)).long()
@@ -51,9 +55,13 @@ def _drawn(x: Tensor, log_weights: Tensor, nodes: Tensor) -> Tensor:
     return x[nodes, chosen.clamp(0, count - 1)]
 
 
-def _classify(network: Callable[[Tensor, Tensor], Tensor], data: Draws, model: Tensor, updates: int) -> Iterator[Tensor]:
+def _classify(
+    network: Callable[[Tensor, Tensor], Tensor], data: Draws, model: Tensor, updates: int
+) -> Iterator[Tensor]:
     """The logits are the network's change since the paths were simulated."""
-    batches = [(data.t[k::updates].repeat(2), torch.cat([data.x[k::updates], model[k::updates]])) for k in range(updates)]
+    batches = [
+        (data.t[k::updates].repeat(2), torch.cat([data.x[k::updates], model[k::updates]])) for k in range(updates)
+    ]
     with torch.no_grad():
         before = [network(*each) for each in batches]
     return (logistic_loss(network(*each) - known) for each, known in zip(batches, before, strict=True))

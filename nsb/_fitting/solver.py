@@ -62,7 +62,9 @@ class Solver(LightningModule):
         self.settings, self.stated = Settings.of(self.scaled, **chosen), set(chosen)
         self.killed_mass, self.clock = problem.killed_mass, problem.clock
         rounds, self.exact = self.settings.rounds, all(each.dynamics.has_closed_form for each in self.scaled)
-        self.schedule = Schedule(rounds, rounds) if "rounds" in chosen else Schedule.up_to(rounds, 1 if self.exact else 3)
+        self.schedule = (
+            Schedule(rounds, rounds) if "rounds" in chosen else Schedule.up_to(rounds, 1 if self.exact else 3)
+        )
         self.legs: Any = nn.ModuleList()
         self.history: list[dict[str, float]] = []
         self._optimiser: torch.optim.Optimizer | None = None
@@ -83,8 +85,16 @@ class Solver(LightningModule):
         shape, shared = self.settings.shape(len(self.columns)), len(self._sharing()) > 1
         with stream(self.seed, "start"), self._few_threads():
             choices = [beginnings(each, shape, self.make, self.settings.rounds, shared) for each in self.scaled]
-            duals = [[self._dual(scaled, leg) for leg in legs] for scaled, legs in zip(self.scaled, choices, strict=True)]
-        best = [max(zip(*each, strict=True), key=lambda pair: total(pair[1]).mean - float(pair[1][-1].var()) / 4 / scaled.alive) for scaled, *each in zip(self.scaled, choices, duals, strict=True)]
+            duals = [
+                [self._dual(scaled, leg) for leg in legs] for scaled, legs in zip(self.scaled, choices, strict=True)
+            ]
+        best = [
+            max(
+                zip(*each, strict=True),
+                key=lambda pair: total(pair[1]).mean - float(pair[1][-1].var()) / 4 / scaled.alive,
+            )
+            for scaled, *each in zip(self.scaled, choices, duals, strict=True)
+        ]
         self.legs = self._tied([leg for leg, _ in best])
         self.keeper = Keeper(self.legs, [term for _, terms in best for term in terms], moved=not self.exact)
 
@@ -125,7 +135,9 @@ class Solver(LightningModule):
         self.keeper.follow(self.legs, self.rounds_done - self.schedule.first)
         pace = self.schedule.pace(self.rounds_done)
         # Λ must not run ahead of φ, or the two chase each other.
-        rates = [pace * self.settings.learning_rate / slowing for slowing in (1, 1 + (metrics["lag"] / _TOLERATED_LAG) ** 2)]
+        rates = [
+            pace * self.settings.learning_rate / slowing for slowing in (1, 1 + (metrics["lag"] / _TOLERATED_LAG) ** 2)
+        ]
         losses = self._descend(rates, self._phi_losses(paths, targets), self._source_losses(paths))
         for leg, own in zip(self.legs, paths, strict=True):
             if leg.fates.killed_mass:
@@ -167,7 +179,9 @@ class Solver(LightningModule):
         n = updates * self._own(self.settings.batch)
         for k, (leg, scaled) in enumerate(zip(self.legs, self.scaled, strict=True)):
             if scaled.survivors:
-                losses.append(survivor_losses(leg, scaled.survivors.shrunk(n, leg.weights).to(leg.like), paths[k], updates))
+                losses.append(
+                    survivor_losses(leg, scaled.survivors.shrunk(n, leg.weights).to(leg.like), paths[k], updates)
+                )
             if scaled.deaths and leg.death is not None and k not in sharing[1:]:
                 legs = [(paths[j], self.scaled[j].dying + 1e-30) for j in (sharing if k in sharing else [k])]
                 losses.append(death_losses(leg, scaled.deaths.shrunk(n, leg.weights).to(leg.like), legs, updates))

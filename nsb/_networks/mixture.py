@@ -103,7 +103,9 @@ class Mixture(nn.Module):
         """Begin from these `shares` of each row in each component."""
         features = powers(rows.y).mT
         for count in range(iterations):
-            self._maximise(rows.basis[:, : self.terms], (self.posterior(rows) if count else shares) @ features, not count)
+            self._maximise(
+                rows.basis[:, : self.terms], (self.posterior(rows) if count else shares) @ features, not count
+            )
         return self
 
     def _maximise(self, basis: Tensor, sums: Tensor, first: bool) -> None:

@@ -75,7 +75,9 @@ class Network(nn.Module):
 
 def chebyshev(s: Tensor) -> Tensor:
     """The polynomials on [0, 1], of shape (DEGREES, n)."""
-    return torch.outer(torch.arange(DEGREES, device=s.device, dtype=s.dtype), torch.acos((2 * s - 1).clamp(-1, 1))).cos()
+    return torch.outer(
+        torch.arange(DEGREES, device=s.device, dtype=s.dtype), torch.acos((2 * s - 1).clamp(-1, 1))
+    ).cos()
 
 
 def compress(x: Tensor) -> Tensor:

@@ -50,7 +50,9 @@ def fit_densities(legs: Sequence[FittedLeg], starts: Points, steps: int) -> None
         with torch.inference_mode(False), stream(0, "density", k):
             living = starts
             if k:
-                paths = sample(legs[:k], starts, math.ceil(leg.effort * _ARRIVALS / leg.alive**0.5), starts.rows[:0, 0], steps)
+                paths = sample(
+                    legs[:k], starts, math.ceil(leg.effort * _ARRIVALS / leg.alive**0.5), starts.rows[:0, 0], steps
+                )
                 survived = paths.death_time.isinf()
                 living = Points.of(paths.death_place[survived | ~survived.any()])
             sources = not k and is_atomic(starts)
@@ -63,7 +65,9 @@ def _draws(points: Points, units: Units, exact: bool) -> Callable[[int], Draws]:
     blur = 0.0 if exact else len(points.rows) ** (-1 / (pool.shape[1] + 4)) * _BLUR
 
     def draw(n: int) -> Draws:
-        own, other = (each - pool.mean(0) for each in (units.inward(draw_rows(points, n)), pool[torch.randint(len(pool), (n,))]))
+        own, other = (
+            each - pool.mean(0) for each in (units.inward(draw_rows(points, n)), pool[torch.randint(len(pool), (n,))])
+        )
         return Draws(own.new_zeros(n), pool.mean(0) + math.sqrt(1 - blur**2) * own + blur * other)
 
     return draw

@@ -152,7 +152,13 @@ class Experts(nn.Module):
         self.layout, self.moving, dim = layout, moving, dim if layout else 0
         self.blocks: Sequence[Block] = nn.ModuleList(Block(*each) for each in layout)  # type: ignore
         self.turn = nn.Parameter(torch.zeros(dim, dim))
-        for name, shape in {"frame": (dim, dim), "unit": (dim, dim), "drift": (dim,), "span": (4,), "growth": ()}.items():
+        for name, shape in {
+            "frame": (dim, dim),
+            "unit": (dim, dim),
+            "drift": (dim,),
+            "span": (4,),
+            "growth": (),
+        }.items():
             self.register_buffer(name, torch.ones(shape))
 
     @property
@@ -184,7 +190,9 @@ class Experts(nn.Module):
         own, axes = later if self.moving else later.new_ones(1, 1), self.axes()
         drifts = (self.drift @ axes).split([each[2] for each in self.layout])
         forms = [
-            Transition.of(later - t[:, None], block.prior[0], drift).carried_back(block.forms(own, self.span, self.growth))
+            Transition.of(later - t[:, None], block.prior[0], drift).carried_back(
+                block.forms(own, self.span, self.growth)
+            )
             for block, drift in zip(self.blocks, drifts, strict=True)
         ]
         return Sums(axes, heights, forms)

@@ -89,7 +89,9 @@ class Census:
 
 
 @torch.no_grad()
-def fit_density(potentials: Potentials, starts: Callable[[int], Draws], sources: bool, steps: int, effort: float) -> Density:
+def fit_density(
+    potentials: Potentials, starts: Callable[[int], Draws], sources: bool, steps: int, effort: float
+) -> Density:
     """From fresh paths. The `starts` are `sources` if they are a few points. The full `effort` is 1."""
     dim, batches = potentials.phi.shape.dim, math.ceil(effort * _NODES / steps / _BATCH)
     census = Census(batches, dim, None if sources else starts)

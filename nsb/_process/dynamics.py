@@ -96,7 +96,9 @@ class Dynamics:
             drift = self.prior.drift_at(*self._outward(t, x))
             return _like(x, drift * self.units.horizon / self._on(drift, self.units.scale))
         offset = self._on(x, self._offset).to(x)
-        return offset.expand_as(x) if self._matrix is None else torch.addmm(offset, x, self._on(x, self._matrix).to(x).T)
+        return (
+            offset.expand_as(x) if self._matrix is None else torch.addmm(offset, x, self._on(x, self._matrix).to(x).T)
+        )
 
     def noise(self, t: Tensor, x: Tensor) -> Noise:
         if self._noise is not None:
@@ -135,7 +137,9 @@ class Dynamics:
     def _outward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         device = float64_device(x.device)
         t = self.units.begin + self.units.horizon * t.to(device).double()
-        return t.expand(len(x)), torch.addcmul(self._on(t, self.units.shift), x.to(device), self._on(t, self.units.scale))
+        return t.expand(len(x)), torch.addcmul(
+            self._on(t, self.units.shift), x.to(device), self._on(t, self.units.scale)
+        )
 
     def _scaled_noise(self, sigma: Tensor, batched: bool) -> Noise:
         diagonal = sigma.ndim == 1 + batched
@@ -145,5 +149,3 @@ class Dynamics:
 
 def _like(x: Tensor, values: Tensor) -> Tensor:
     return values.to(x.dtype).to(x.device)  # in two moves, so that no gradient is float64 on the device either
-
-

@@ -114,7 +114,11 @@ class Potentials(nn.Module):
         No time step resolves a faster rate, so only a stray extrapolation of G - log φ reaches it.
         """
         fates, timetable = self.fates, self.start.timetable
-        hazard = fates.killed_mass * timetable.log_density(t).exp() / (fates.survival + fates.killed_mass * timetable.left(t))
+        hazard = (
+            fates.killed_mass
+            * timetable.log_density(t).exp()
+            / (fates.survival + fates.killed_mass * timetable.left(t))
+        )
         return (_FASTEST * (1 + hazard + (0 if fates.complete else fates.prior_hazard))).log()
 
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from nsb._problem.marginals import Points, draw_rows
-from nsb._process.timetable import cell_edges
 from nsb._process.euler import Displacement, Stepper, integrate
 from nsb._process.potentials import OnGrid, Potentials
+from nsb._process.timetable import cell_edges
 from nsb._util.names import default_columns, unused
 
 if TYPE_CHECKING:

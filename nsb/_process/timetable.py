@@ -60,7 +60,9 @@ class Timetable(nn.Module):
         """
         inner = (torch.arange(1, steps + 1, device=self.density.device) - 0.05 - 0.9 * shift) / steps
         halvings = min(max(math.ceil(-math.log2(survival * steps)), 0), 8)
-        inner = torch.cat([inner, 1 - (1 - inner[-1]) / 2 ** torch.arange(1, halvings + 1, device=inner.device)]).to(self.density)
+        inner = torch.cat([inner, 1 - (1 - inner[-1]) / 2 ** torch.arange(1, halvings + 1, device=inner.device)]).to(
+            self.density
+        )
         return torch.cat([inner.new_zeros(1), invert(self.readings, inner), inner.new_ones(1)]).unique()
 
     def left(self, t: Tensor) -> Tensor:

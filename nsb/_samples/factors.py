@@ -105,7 +105,9 @@ def _block(rows: _Rows, axes: Tensor, most: int) -> tuple[Tensor, Mixture, Tenso
 def _common_axes(mixture: Mixture, rows: Slices) -> Tensor:
     """Flury's common principal components, by damped Newton steps on all the angles, from those of the pooled scatter."""
     roots, means = mixture.posterior(rows).sqrt().unbind(1), mixture.moments(rows.basis).mean.unbind(1)
-    residuals = (((rows.y.mT - mean[:, None]) * root[..., None]).flatten(0, 1) for root, mean in zip(roots, means, strict=True))
+    residuals = (
+        ((rows.y.mT - mean[:, None]) * root[..., None]).flatten(0, 1) for root, mean in zip(roots, means, strict=True)
+    )
     scatters, counts = torch.stack([each.T @ each for each in residuals]), torch.stack(roots).square().sum((1, 2))
     axes, identity = torch.linalg.eigh(scatters.sum(0)).eigenvectors, torch.eye(mixture.dim)
     for _ in range(30 * (mixture.size > 1)):
@@ -131,7 +133,9 @@ def _groupings(rows: Slices) -> list[list[Tensor]]:
         return []
     links = _dependence(z).fill_diagonal_(0) * (shaped | shaped[:, None])
     strong = torch.minimum(links.amax(0), links.amax(1, keepdim=True)) / 2
-    groupings = {tuple(connected_components(links > least)[1]) for least in (_SIGNIFICANT, strong.clamp_min(_SIGNIFICANT))}
+    groupings = {
+        tuple(connected_components(links > least)[1]) for least in (_SIGNIFICANT, strong.clamp_min(_SIGNIFICANT))
+    }
     return [blocks for each in sorted(groupings) if len(blocks := _blocks(axes, torch.tensor(each), shaped)) > 1]
 
 

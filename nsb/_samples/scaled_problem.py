@@ -43,7 +43,9 @@ class ScaledProblem:
         return self.alive * self.fates.killed_mass
 
 
-def scale(problem: Problem, effort: float = 1.0, begin: Callable[[str], None] = lambda stage: None) -> list[ScaledProblem]:
+def scale(
+    problem: Problem, effort: float = 1.0, begin: Callable[[str], None] = lambda stage: None
+) -> list[ScaledProblem]:
     """`begin` is told each stage as it begins."""
     begin("the units")
     legs = legs_of(problem)

@@ -76,7 +76,9 @@ def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor, fac
     assert source.raw is not None
     factors = factorise(source.raw)
     # Each parameter costs a half over the rows.
-    return replace(source, factors=factors, sampling_error=source.sampling_error + factors.freedom / 2 / source.raw.worth)
+    return replace(
+        source, factors=factors, sampling_error=source.sampling_error + factors.freedom / 2 / source.raw.worth
+    )
 
 
 def time_source(deaths: Points, units: Units) -> Source:

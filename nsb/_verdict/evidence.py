@@ -83,7 +83,9 @@ def log_lambda(potentials: Potentials, kind: str, rows: Draws) -> Estimate:
     return Estimate.of(values) if len(values) else Estimate(0.0, 0.0)
 
 
-def _cause(potentials: Potentials, test: Comparison, fate: Fate, held_out: Draws, finer: Draws, overfit: float) -> Cause:
+def _cause(
+    potentials: Potentials, test: Comparison, fate: Fate, held_out: Draws, finer: Draws, overfit: float
+) -> Cause:
     """The first suspect that accounts for much of the mismatch. The critic, once trained, can score any rows."""
 
     def bound(rows: Draws) -> Estimate:

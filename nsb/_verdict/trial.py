@@ -31,15 +31,21 @@ class Trial:
     A later leg begins from the model's own arrivals.
     """
 
-    def __init__(self, legs: Sequence[tuple[ScaledProblem, Potentials]], killed_mass: float, steps: int, effort: float) -> None:
+    def __init__(
+        self, legs: Sequence[tuple[ScaledProblem, Potentials]], killed_mass: float, steps: int, effort: float
+    ) -> None:
         self.legs: list[_LegTrial] = []
         self.effort = effort
         for scaled, potentials in legs:
             if self.legs:
                 before = self.legs[-1]
                 arrivals = Sample(before.ends("survivors", _ENDS[1], effort).to(torch.zeros((), dtype=torch.float32)))
-                scaled = replace(scaled, starts=handed_on(arrivals.draw, before.scaled.dynamics.units, scaled.dynamics.units))
-            self.legs.append(_LegTrial(scaled, potentials, steps, max(round(_PATHS * effort * min(_STEPS / steps, 1)), 256)))
+                scaled = replace(
+                    scaled, starts=handed_on(arrivals.draw, before.scaled.dynamics.units, scaled.dynamics.units)
+                )
+            self.legs.append(
+                _LegTrial(scaled, potentials, steps, max(round(_PATHS * effort * min(_STEPS / steps, 1)), 256))
+            )
         self.fates = _fates([leg.scaled for leg in self.legs])
         self.whole = Fates(killed_mass, True, any(fate.kind == "survivors" for fate in self.fates), 1.0)
         self.gap, self.kl, self.least_kl, self.bound, self.kl_change = (
@@ -80,7 +86,9 @@ class Trial:
             model = _pooled([leg.ends(fate.kind, count, self.effort) for leg in legs], shares)
             if len(model.t) >= FEWEST_ENDS:
                 finer = _pooled([leg.halved.ends[fate.kind].draw() for leg in legs], shares)
-                found[fate] = examine(legs[0].potentials, fate, fate.source.held_out, model, finer, self.effort * critic)
+                found[fate] = examine(
+                    legs[0].potentials, fate, fate.source.held_out, model, finer, self.effort * critic
+                )
         return found
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from nsb._fitting.blend import Blend
+from nsb._process.backward import BackwardProcess
 
 import nsb
-from nsb._fitting.blend import Blend
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
 from nsb._networks.network import Network, Shape
-from nsb._process.backward import BackwardProcess
 from nsb._util.draws import Draws
 from nsb._util.random import stream
 from tests.cases import CASES

@@ -2,10 +2,10 @@
 
 import pytest
 import torch
-
-from nsb._networks.network import Shape
 from nsb._process.backward import BackwardPaths, bismut
 from nsb._process.clock import Clock
+
+from nsb._networks.network import Shape
 from nsb._process.dynamics import gradient
 from nsb._process.ensemble import feynman_kac, simulate
 from nsb._process.potentials import Fates, Potentials

@@ -7,9 +7,9 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 import torch
+from nsb._fitting.calibration import calibrate
 
 import nsb
-from nsb._fitting.calibration import calibrate
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
 from nsb._plots import difference
