@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 SETTINGS = {"rounds": 6, "paths": 64, "batch": 128, "steps": 8, "width": 16, "depth": 2, "experts": 4}
 TINY = [*(f"{key}={value}" for key, value in SETTINGS.items()), "figures=false"]
-MIXTURE = ["problem=mixture", "problem.dim=1", "problem.samples=40"]  # too few to smooth, which takes seconds
+MIXTURE = ["problem=mixture", "problem.dim=1", "problem.samples=40"]
 
 
 class Result(NamedTuple):

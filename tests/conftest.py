@@ -1,13 +1,9 @@
 import os
-from unittest import mock
 
 import pytest
 
-from nsb._process import density
-from nsb._samples import smoothing
 from tests.commands import MIXTURE, TINY, train
 
-_TINY_BATCH = 384  # the density's, after a training with up to 128 paths
 _SLOWEST = (
     "fitting/test_training.py",
     "fitting/test_observed.py",
@@ -44,32 +40,6 @@ def _surroundings(tmp_path_factory):
         patch.setenv("NETRC", str(home / "no-login"))
         patch.setenv("WANDB_MODE", "offline")
         patch.setenv("WANDB_ERROR_REPORTING", "false")
-        yield
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _rough_densities():
-    """The density would be half the cost of a tiny training, so there it is fitted on fewer rows and updates.
-
-    A test of the density's accuracy trains with more than 128 paths, and gets the usual effort.
-    """
-    usual = density.Census.density
-
-    def fitted(census, shape, updates, batch):
-        if batch > _TINY_BATCH:
-            return usual(census, shape, updates, batch)
-        with mock.patch.object(density, "affordable", lambda dim: max(1000, 16 * dim)):
-            return usual(census, shape, updates // 10, batch)
-
-    with mock.patch.object(density.Census, "density", fitted):
-        yield
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _quick_mixtures():
-    """The mixture that surveys a large sample is chosen on 4,000 of its rows, and not on 20,000."""
-    usual = smoothing.affordable
-    with mock.patch.object(smoothing, "affordable", lambda dim: min(usual(dim), max(4000, 16 * dim))):
         yield
 
 

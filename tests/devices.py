@@ -27,7 +27,7 @@ class FakeDevice(TorchDispatchMode):
 
     def __init__(self, float64=True):
         super().__init__()
-        self.float64, self.reads = float64, 0
+        self.float64, self.reads, self.uploads = float64, 0, 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
@@ -38,6 +38,9 @@ class FakeDevice(TorchDispatchMode):
             raise RuntimeError("Expected all tensors to be on the same device, but found two devices, meta and cpu!")
         self.reads += remote and operation is torch.ops.aten._local_scalar_dense.default
         if kwargs.get("device") is not None:
+            if operation is torch.ops.aten._to_copy.default:
+                self.reads += remote and kwargs["device"] != FAKE
+                self.uploads += not remote and kwargs["device"] == FAKE
             remote, kwargs["device"] = kwargs["device"] == FAKE, torch.device("cpu")
         inner_args, inner_kwargs = tree_map_only(_Remote, lambda each: each.inner, (args, kwargs))
         result = operation(*inner_args, **inner_kwargs)

@@ -28,7 +28,7 @@ _WORTH = 10.0  # rounds of the ascent, at most, for a linear prior that is 1 nat
 _MOST_GROWTH = 2.0  # a drift that spreads paths faster than this is not linear for long
 _UPDATES = 16  # in each round of the schedule
 _WORK = 2400
-_SLIGHT = 0.001  # a gain, as a share of the dual, that is still worth these cheap updates
+_SLIGHT = 0.002  # a gain, as a share of the dual, that is still worth these cheap updates
 _TERMS = 2**19
 _SLICES, _ROWS = 32, 32  # of a batch: its times, and the rows at each
 
@@ -55,8 +55,7 @@ def beginnings(
         # The farther the prior is from the linear one, the less a close fit to that is worth.
         affordable = _WORK / (fitted.start.deaths.count + _UPDATES + _WORK * misfit / _WORTH)
         _ascend(scaled, fitted, Schedule.up_to(min(most_rounds, math.ceil(affordable)), 2, _SLIGHT))
-    for each in found:
-        each.start.freeze()
+    found[0].start.freeze()
     return found
 
 
@@ -113,6 +112,11 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
         if schedule.is_check(done := done + 1):
             schedule.review(done, keeper.review(terms(keeper.average)), total(keeper.terms).mean)
     potentials.start.load_state_dict(keeper.best[0].get_submodule("start").state_dict())
+    (start := potentials.start).freeze()
+    if start.fates.killed_mass:  # the batches' quadrature is rough, and leaves the killed mass off by about 0.005
+        x, zero = scaled.starts.draw(2**15).x[None], torch.zeros(1)
+        odds = start.dying(zero).value(x) - start.surviving(zero).value(x)
+        start.offsets += (start.fates.killed_mass - odds.sigmoid().mean()) / ((odds.sigmoid() * (-odds).sigmoid()).mean() + 0.01)
 
 
 def _batches(scaled: ScaledProblem) -> Iterator[tuple[Tensor, Draws, Tensor]]:

@@ -35,7 +35,8 @@ class Schedule:
     def is_check(self, done: int) -> bool:
         return done - self.first in _CHECKS or done == self.rounds
 
-    def review(self, done: int, gain: Estimate, dual: float) -> None:
+    def review(self, done: int, gain: Estimate, dual: float, chance: float = 0.0) -> None:
+        """A gain counts if it is above its own noise, and above the KL that `chance` in the rows costs anyway."""
         self.gains.append(gain.mean if self.gains else max(gain.mean, 0.0))  # the first updates may well do harm
-        if done == self.rounds and sum(self.gains[-self.patience :]) > max(self.worth * abs(dual), gain.error):
+        if done == self.rounds and sum(self.gains[-self.patience :]) > max(self.worth * abs(dual), gain.error, chance):
             self.rounds = min(next(self.first + each for each in _CHECKS if self.first + each > done), self.most_rounds)

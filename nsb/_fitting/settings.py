@@ -10,7 +10,7 @@ from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import InputError
 
 _RESOLUTION = 3.5  # the steps, times the deaths' thickness over the prior's spread
-_MOST_STEPS = 128
+_MOST_STEPS, _MOST_NODES = 128, 2**15
 _SHORT = 40  # rounds
 
 
@@ -49,7 +49,8 @@ class Settings:
         """A step must resolve the prior's drift and must not jump over thin deaths, in the most demanding leg."""
         thin = [_RESOLUTION / leg.deaths.factors.thickness for leg in legs if leg.deaths and leg.deaths.factors]
         stiff = [_RESOLUTION**2 * leg.stiffness for leg in legs]
-        return cls(**({"steps": round(min(max(cls.steps, *thin, *stiff), _MOST_STEPS))} | chosen))
+        steps = round(min(max(cls.steps, *thin, *stiff), _MOST_STEPS))
+        return cls(**({"steps": steps, "paths": min(cls.paths, _MOST_NODES // steps)} | chosen))
 
     def shape(self, dim: int) -> Shape:
         return Shape.of(dim, self.width, self.depth, self.experts)

@@ -209,7 +209,7 @@ class Solver(LightningModule):
         """Measure the dual of the averaged weights. It decides what is kept, and whether to go on."""
         terms = [term for each in zip(self.scaled, self.keeper.average, strict=True) for term in self._dual(*each)]
         gain = self.keeper.review(terms)
-        self.schedule.review(self.rounds_done, gain, total(self.keeper.terms).mean)
+        self.schedule.review(self.rounds_done, gain, total(self.keeper.terms).mean, sum(each.chance for each in self.scaled))
         return total(terms).mean
 
     def _dual(self, scaled: ScaledProblem, leg: Any) -> list[Tensor]:

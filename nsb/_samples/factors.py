@@ -72,10 +72,13 @@ def sliced(rows: Draws, count: int) -> Draws:
 
 def factorise(sample: Sample, whitener: Tensor, effort: float) -> Factors:
     """x @ whitener has white noise. With less than the full `effort` of 1, fewer rows and components are used."""
-    t, x = sample.some(max(round(_ROWS * effort), 8 * len(whitener)))
+    count = max(round(_ROWS * effort), 8 * len(whitener))
+    # The rows are parted before they are drawn, since draws by weight repeat.
+    halves = sample.split(len(sample) // 4) if len(sample) >= FEWEST else (sample, sample)
+    fitted, checked = (each.some(round(share * count)) for each, share in zip(halves, (0.75, 0.25), strict=True))
+    t = (every := sample.some(count)).t
     span = torch.stack([t.mean(), t.std(correction=0) + 0.01, t.quantile(0.005), t.quantile(0.995)])
-    held = max(len(t) // 4, 1)
-    parts = [sliced(Draws(t, x).at(each), _SLICES) for each in (slice(held - len(t), None), slice(held), slice(None))]
+    parts = [sliced(each, _SLICES) for each in (fitted, checked, every)]
     rows = _Rows(*(Slices(hermite(t, span), (x @ whitener).mT) for t, x in parts))
     most = min(math.ceil(_MOST_EXPERTS * effort**2), len(t) // _ROWS_EACH) if len(t) >= FEWEST else 1
     best = [_block(rows, torch.eye(len(whitener)), most)]
@@ -86,9 +89,9 @@ def factorise(sample: Sample, whitener: Tensor, effort: float) -> Factors:
         best = fits if is_gain(sum(each[2] for each in fits) - sum(each[2] for each in best)) else best
     mixtures, wholes = [], []
     for axes, mixture, _ in best:
-        every = rows.along(axes).every
-        mixtures.append(mixture.improve(every, mixture.posterior(every)))
-        wholes.append(Mixture.fit(every, 1))
+        own = rows.along(axes).every
+        mixtures.append(mixture.improve(own, mixture.posterior(own)))
+        wholes.append(Mixture.fit(own, 1))
     return Factors(whitener @ torch.cat([axes for axes, *_ in best], 1), span, mixtures, wholes)
 
 

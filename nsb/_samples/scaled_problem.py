@@ -42,6 +42,12 @@ class ScaledProblem:
         """The share of the problem's starts that die in this leg."""
         return self.alive * self.fates.killed_mass
 
+    @property
+    def chance(self) -> float:
+        """The KL that chance in this leg's ends is expected to cost."""
+        ends = (self.deaths, self.dying), (self.survivors, self.alive - self.dying)
+        return sum(mass * source.sampling_error for source, mass in ends if source)
+
 
 def scale(
     problem: Problem, effort: float = 1.0, begin: Callable[[str], None] = lambda stage: None

@@ -19,7 +19,7 @@ from nsb._verdict.gap import at_zero_step
 from nsb._verdict.measurements import Measurements
 
 _PATHS, _STEPS = 4096, 96  # for the killed mass and the KL, at full effort; more steps get fewer paths
-_ENDS = 2000, 12_000  # of each fate: the fewest and the most, and otherwise three for each held-out row
+_ENDS = 2000, 15_000  # of each fate: the fewest and the most, and otherwise three for each held-out row
 _MOST_PATHS = 30_000  # that are simulated to get them
 _BATCH = 1024
 _SLIGHT = 0.002
@@ -39,7 +39,7 @@ class Trial:
         for scaled, potentials in legs:
             if self.legs:
                 before = self.legs[-1]
-                arrivals = Sample(before.ends("survivors", _ENDS[1], effort).to(torch.zeros((), dtype=torch.float32)))
+                arrivals = Sample(before.ends("survivors", _PATHS, effort).to(torch.zeros((), dtype=torch.float32)))
                 scaled = replace(
                     scaled, starts=handed_on(arrivals.draw, before.scaled.dynamics.units, scaled.dynamics.units)
                 )
@@ -82,7 +82,7 @@ class Trial:
                 continue
             legs = [self.legs[k] for k in fate.legs]
             shares = [leg.scaled.alive * leg.killed.mean + 1e-300 for leg in legs]
-            count = min(max(3 * len(fate.source.held_out.t), _ENDS[0]), _ENDS[1])
+            count = max(round(critic * min(3 * len(fate.source.held_out.t), _ENDS[1])), _ENDS[0])
             model = _pooled([leg.ends(fate.kind, count, self.effort) for leg in legs], shares)
             if len(model.t) >= FEWEST_ENDS:
                 finer = _pooled([leg.halved.ends[fate.kind].draw() for leg in legs], shares)

@@ -6,6 +6,7 @@ import torch
 
 import nsb
 from nsb._fitting.schedule import Schedule
+from nsb._verdict.estimate import Estimate
 
 TINY = {"rounds": 10, "paths": 128, "batch": 256, "steps": 8, "updates": 3, "source_updates": 3, "width": 16}
 PRIOR = nsb.Prior(1.0, 0.5)
@@ -68,9 +69,10 @@ def test_bad_settings_are_refused(settings, message):
         nsb.fit(problems()["one row"], **settings)
 
 
-def test_the_schedule_waits_for_a_climbing_kl_and_then_refines_the_steps():
-    schedule, history = Schedule(rounds=100, decay=70, steps=20, most_rounds=300, most_steps=60), []
-    while len(history) < schedule.rounds:
-        history.append({"kl": min(len(history) / 5, 12.0)})
-        schedule.review(history)
-    assert schedule.rounds - schedule.decay > 60 and schedule.rounds <= 300 and schedule.steps == 40
+@pytest.mark.parametrize(("gains", "rounds"), [([1, 0, 0, 0], 27), ([1, 0.1, 0.1, 0, 0, 0], 61), ([-1, 0, 0], 18)])
+def test_the_schedule_goes_on_while_the_last_checks_brought_a_gain(gains, rounds):
+    schedule, done, gains = Schedule.up_to(300, 3), 0, iter(gains)
+    while done < schedule.rounds:
+        if schedule.is_check(done := done + 1):
+            schedule.review(done, Estimate(next(gains), 0.01), 1.0)
+    assert done == rounds

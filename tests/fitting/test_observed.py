@@ -14,7 +14,7 @@ from nsb._samples.scaled_problem import scale
 from tests.cases import CASES
 from tests.commands import SETTINGS
 from tests.fitting.test_lightning import interrupt
-from tests.fitting.test_training import PLENTY, QUICK, drafted
+from tests.fitting.test_training import QUICK, ROWS
 from tests.fixtures.make import evaluate
 
 MEANS, VARIANCES, TIMES = [0.0, 1.0, 0.5], [1.0, 0.8, 1.5], [0.0, 1.0, 3.0]
@@ -34,7 +34,7 @@ def covariance(k):
 @cache
 def gaussian_chain():
     problem = nsb.Problem(nsb.Prior(SIGMA), normal(0), horizon=3, snapshots={1: normal(1), 3: normal(2)})
-    return nsb.fit(problem, rounds=32, **QUICK | {"steps": 12, "width": 16})
+    return nsb.fit(problem)
 
 
 # Each bound is two or three times what so short a training reaches.
@@ -43,7 +43,7 @@ def gaussian_chain():
 )
 def test_training_nears_the_grid_solution(name, rounds, bound):
     case = CASES[name]()
-    bridge = drafted(case.problem(PLENTY), rounds, learning_rate=0.012, steps=12, width=32)
+    bridge = nsb.fit(case.problem(ROWS), rounds=rounds, **QUICK)
     assert case.reference().score(bridge).path_error < bound
 
 

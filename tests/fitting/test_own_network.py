@@ -7,7 +7,7 @@ from benchmarks.python_api import Perceptron, exact_survival
 from nsb._command import sample
 from nsb._exact.mixture import Mixture
 from nsb._fitting.solver import Solver
-from nsb._fitting.training import train as run_rounds
+from tests.cases import CASES
 from tests.commands import MIXTURE, TINY, refusal, train
 
 QUICK = {"rounds": 2, "paths": 32, "batch": 64, "steps": 4, "width": 8}
@@ -34,12 +34,18 @@ def variant(forward):
 
 def test_a_perceptron_learns_the_mixture_and_each_start_s_survival():
     exact = Mixture(2)
-    solver = Solver(exact.problem(1000), network=Perceptron, rounds=25, paths=256, batch=256, steps=12)
-    run_rounds(solver, accelerator="cpu")
-    bridge, x = solver.draft(), exact.living(0.25, 20, seed=1)
+    bridge, x = nsb.fit(exact.problem(1000), network=Perceptron), exact.living(0.25, 20, seed=1)
     error = (bridge.survival(1, x, 0.25, n=1000)[0] - exact_survival(exact, 0.25, x)).abs().mean()
-    assert exact.reference(2000).score(bridge).path_error < 0.04  # about 2% at this length, and the prior has 100%
+    assert exact.reference(2000).score(bridge).path_error < 0.04  # about 2%, and the prior has 100%
     assert error < 0.03  # counting alone gives 0.012, and the mean survival for all gives 0.12
+
+
+def test_a_perceptron_learns_what_the_closed_form_misses():
+    exact = CASES["unbalanced"]()
+    errors = [
+        exact.reference().score(nsb.fit(exact.problem(5000), 0, n, network=Perceptron)).path_error for n in (1, 25)
+    ]
+    assert errors[1] < min(errors[0] / 3, 0.1)
 
 
 def test_only_the_same_network_loads_the_bridge(tmp_path):

@@ -1,4 +1,4 @@
-"""Short trainings against exact answers. The prior scores a path error of 1, and a wrong sign scores more."""
+"""nsb.fit against exact answers. The prior scores a path error of 1, and a wrong sign scores more."""
 
 import math
 from functools import cache
@@ -7,14 +7,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 
 import nsb
-from nsb._fitting.solver import Solver
-from nsb._fitting.training import train
 from tests.cases import CASES
 
-QUICK = {"paths": 256, "batch": 512, "steps": 20, "updates": 5, "source_updates": 5, "depth": 2, "width": 48}
-PLENTY = 130_000  # enough rows to be used as they are, which saves the time of smoothing them
+QUICK = {"paths": 256, "batch": 512, "steps": 20, "depth": 2, "width": 48}
+ROWS = 20_000
 
 
 @cache
@@ -23,35 +22,30 @@ def case(name):
 
 
 @cache
-def fitted(name, rounds):
-    return nsb.fit(case(name).problem(None if name == "paper" else PLENTY), rounds=rounds, **QUICK)
+def fitted(name):
+    return nsb.fit(case(name).problem(None if name == "paper" else ROWS))
 
 
-def drafted(problem, rounds, **settings):
-    solver = Solver(problem, rounds=rounds, **(QUICK | settings))
-    train(solver, accelerator="cpu")
-    return solver.draft()
+# Here and below, each bound is two or three times the usual error.
+@pytest.mark.parametrize(("name", "bound"), [("nonlinear", 0.015), ("classical", 0.006), ("mixture8", 0.02)])
+def test_the_defaults_reach_the_exact_bridge(name, bound):
+    score, bridge = case(name).reference().score(fitted(name)), fitted(name)
+    assert score.path_error < bound and score.drift_error < 2 * bound and bridge.report.converged
 
 
-# Each bound is about two or three times what so short a training reaches.
-@pytest.mark.parametrize(
-    ("name", "rounds", "path", "drift"),
-    [
-        ("nonlinear", 36, 0.04, 0.04),
-        ("rotating", 34, 0.08, 0.1),
-        ("survivors_deaths", 40, 0.1, 0.15),
-        ("unbalanced", 24, 0.12, 0.15),
-        ("classical", 32, 0.08, 0.08),
-    ],
-)
-def test_training_nears_the_grid_solution(name, rounds, path, drift):
-    score = case(name).reference().score(drafted(case(name).problem(PLENTY), rounds, learning_rate=0.012))
-    assert score.path_error < path and score.drift_error < drift
+def test_training_stops_at_once_where_the_closed_form_is_right_and_goes_on_where_it_is_not():
+    assert fitted("classical").report.rounds <= 18 and fitted("nonlinear").report.rounds >= 40
+
+
+@pytest.mark.parametrize(("name", "bound"), [("rotating", 0.05), ("survivors_deaths", 0.05), ("unbalanced", 0.05)])
+def test_a_few_rounds_mend_the_closed_form_of_another_prior(name, bound):
+    bridge = nsb.fit(case(name).problem(ROWS), rounds=20)
+    assert case(name).reference().score(bridge).path_error < bound and bridge.report.rounds == 20
 
 
 def test_the_priors_own_deaths_give_the_prior_back():
     own = case("own_deaths")
-    bridge = drafted(own.problem(PLENTY), 14)
+    bridge = nsb.fit(own.problem(ROWS), rounds=14)
     assert own.reference().score(bridge).divergence < 0.01
     for t in (0.0, 0.002, 0.998, 1.0):  # a classifier that learns where the grid's nodes lie is off by 1 here
         x = own.living(t, 500)
@@ -59,9 +53,9 @@ def test_the_priors_own_deaths_give_the_prior_back():
 
 
 def test_the_papers_example_is_solved_and_judged_so():
-    paper, bridge = case("paper"), fitted("paper", 40)
+    paper, bridge = case("paper"), fitted("paper")
     score, report = paper.reference().score(bridge), bridge.report
-    assert score.path_error < 0.015 and score.drift_error < 0.1
+    assert score.path_error < 0.005 and score.drift_error < 0.05
     assert report.converged and not report.reasons
     assert report.kl == pytest.approx(paper.kl, rel=0.04)
     assert report.kl_lower_bound < paper.kl + 3 * report.kl_lower_bound_error
@@ -69,7 +63,7 @@ def test_the_papers_example_is_solved_and_judged_so():
 
 
 def test_the_fields_are_in_the_papers_units():
-    paper, bridge = case("paper"), fitted("paper", 40)
+    paper, bridge = case("paper"), fitted("paper")
     line = torch.linspace(-1.2, 2.2, 1001, dtype=torch.float64)[:, None]
     for t in (0.0, 0.2, 0.6, 1.0):
         x = paper.living(t, 2000)
@@ -82,7 +76,7 @@ def test_the_fields_are_in_the_papers_units():
 
 def test_particles_really_die_and_then_stay():
     paper, n = case("paper"), 20_000
-    paths = fitted("paper", 40).sample(n, [0.0, 0.5, 0.75, 1.0])
+    paths = fitted("paper").sample(n, [0.0, 0.5, 0.75, 1.0])
     dead = paths.death_time.isfinite()
     times = paths.death_time[dead]
     assert float(dead.double().mean()) == pytest.approx(paper.killed_mass, abs=0.018)  # five standard errors
@@ -100,7 +94,7 @@ def test_forecasts_have_the_exact_chance_and_places_of_survival():
     paper, n = case("paper"), 4000
     t = torch.tensor([0.8, 0.0, 0.97, 0.5], dtype=torch.float64)
     x = torch.cat([paper.living(float(each), 500).median(0, keepdim=True).values for each in t])
-    paths = fitted("paper", 40).sample(n, starts=x, start_time=t)
+    paths = fitted("paper").sample(n, starts=x, start_time=t)
     survived, moves = paths.death_time.isinf().view(4, n), paths.death_place.view(4, n) - x
     exact = (-0.3 * (1 - t) - paper.log_phi(t, x)).exp()
     assert survived.double().mean(1).tolist() == pytest.approx(exact.tolist(), abs=0.035)  # 3 standard errors and 1%
@@ -110,13 +104,12 @@ def test_forecasts_have_the_exact_chance_and_places_of_survival():
 
 
 def test_a_seed_fixes_a_sample():
-    first, again, other = (fitted("paper", 40).sample(50, seed=seed).positions for seed in (0, 0, 1))
+    first, again, other = (fitted("paper").sample(50, seed=seed).positions for seed in (0, 0, 1))
     assert torch.equal(first, again) and not torch.equal(first, other)
 
 
 def test_origins_and_density_in_eight_dimensions():
-    exact, bridge = case("mixture8"), fitted("mixture8", 40)
-    assert exact.reference().score(bridge).path_error < 0.08
+    exact, bridge = case("mixture8"), fitted("mixture8")
     t, *z = exact.problem(1).deaths.rows[0].tolist()
     mean, covariance = exact.origins(t, torch.tensor(z, dtype=torch.float64))
     origins, deviation = bridge.origins(t, z, 2000), covariance.diagonal().sqrt()
@@ -129,50 +122,54 @@ def test_origins_and_density_in_eight_dimensions():
 
 
 def test_an_unfinished_training_is_not_called_converged():
-    bridge = fitted("mixture8", 4)
-    assert case("mixture8").reference().score(bridge).path_error > 0.1
-    assert not bridge.report.converged and any("rounds=8" in reason for reason in bridge.report.reasons)
+    bridge = nsb.fit(case("nonlinear").problem(ROWS), rounds=2)
+    assert case("nonlinear").reference().score(bridge).path_error > 0.1
+    assert not bridge.report.converged and any("rounds=4" in reason for reason in bridge.report.reasons)
 
 
 def test_units_do_not_matter():
     paper, scale, shift, days = case("paper"), 1000.0, 1e8, 365.0
-    plain = paper.problem(PLENTY)
+    plain = paper.problem(ROWS)
     deaths = nsb.Deaths(plain.deaths.rows[:, 0] * days, plain.deaths.rows[:, 1:] * scale + shift, plain.killed_mass)
     prior = nsb.Prior(0.25 * scale / math.sqrt(days), 0.3 / days)
-    bridge = drafted(nsb.Problem(prior, plain.starts.rows * scale + shift, deaths, days), 36)
+    bridge = nsb.fit(nsb.Problem(prior, plain.starts.rows * scale + shift, deaths, days))
     in_plain_units = SimpleNamespace(
         control=lambda t, x: bridge.control(t * days, x * scale + shift) * days / scale,
         killing_rate=lambda t, x: bridge.killing_rate(t * days, x * scale + shift) * days,
     )
     score = paper.reference().score(in_plain_units)
-    assert score.path_error < 0.015 and score.drift_error < 0.1  # the bounds of the plain example
-
-
-def test_the_offset_stays_put_over_many_coarse_rounds():
-    tiny = {"paths": 32, "batch": 64, "steps": 6, "updates": 1, "source_updates": 1, "width": 8}
-    offsets = drafted(case("paper").problem(), 200, **tiny)._legs[0].potentials.offsets
-    assert offsets.max() - offsets.min() < 5  # if c and the classifier pull apart, this passes 15
+    assert score.path_error < 0.015 and score.drift_error < 0.1
 
 
 def test_few_rows_are_not_memorised():
     exact = case("mixture16_few")
-    assert exact.reference().score(drafted(exact.problem(), 60)).path_error < 0.15  # used raw, they give over 1
+    assert exact.reference().score(nsb.fit(exact.problem())).path_error < 0.1  # a network on the raw rows gives over 1
+
+
+def small_problem(drift):
+    rng = np.random.default_rng(0)
+    return nsb.Problem(
+        nsb.Prior(1.0, 0.5, drift), rng.normal(size=400), nsb.Deaths(rng.random(200), rng.normal(size=200))
+    )
 
 
 def test_a_non_finite_prior_stops_the_run_and_keeps_the_last_good_state():
-    broken = False
-    prior = nsb.Prior(1.0, 0.5, lambda t, x: x * (np.nan if broken else -1.0))
-    rng = np.random.default_rng(0)
-    solver = Solver(nsb.Problem(prior, rng.normal(size=40), nsb.Deaths(rng.random(20), rng.normal(size=20))), **QUICK)
-    review = solver.schedule.review
-
-    def break_after_three(history, legs):
-        nonlocal broken
-        broken = len(history) == 3
-        review(history, legs)
-
-    solver.schedule.review = break_after_three
+    rounds = []
+    problem = small_problem(lambda t, x: x * (np.nan if len(rounds) == 3 else -1.0))
     with pytest.raises(nsb.TrainingError, match="non-finite in round 4.*prior's functions") as caught:
-        train(solver, accelerator="cpu")
+        nsb.fit(problem, rounds=6, callbacks=LambdaCallback(on_train_epoch_end=lambda *_: rounds.append(0)), **QUICK)
     kept = caught.value.bridge
     assert not kept.report.converged and kept.control(0.5, [0.0, 1.0]).isfinite().all()
+
+
+def test_a_round_that_ruins_the_networks_is_undone():
+    def ruin(trainer, solver):
+        if solver.rounds_done == 5:
+            solver.legs[0].phi.forms.data += 3
+
+    bridge = nsb.fit(
+        small_problem(lambda t, x: -x), rounds=10, callbacks=LambdaCallback(on_train_epoch_end=ruin), **QUICK
+    )
+    lags, rates = ([each[key] for each in bridge.history] for key in ("lag", "learning_rate"))
+    assert lags[5] > 10 and max(lags[6:]) < 1 and rates[5] == 0 and rates[6] < 0.6 * rates[4]
+    assert bridge.report.optimality_gap < 0.05

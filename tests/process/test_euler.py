@@ -2,10 +2,9 @@
 
 import pytest
 import torch
-import torchsde
 
 import nsb
-from nsb._process.euler import Displacement, Stepper, _Brownian, _Equation, girsanov_log_weight, integrate
+from nsb._process.euler import Displacement, Stepper, girsanov_log_weight, integrate
 from nsb._util.random import stream
 from tests.truth.quadratic import Quadratic, in_own_units
 
@@ -78,17 +77,3 @@ def test_each_step_is_taken_once_with_the_draw_that_it_was_shown():
         torch.testing.assert_close(given, states[-1])
         states.append(2 * given if node == 2 else given / 2 + given.cos() * draw)
     torch.testing.assert_close(found, torch.stack(states)[[0, 2, 5]])
-
-
-def test_torchsde_may_ask_again_and_with_any_increment():
-    x, nodes = torch.randn(4000, 2), []
-    brownian = _Brownian(x)
-    last, whole, first = brownian(2, 3), brownian(0, 3), brownian(0, 2)
-    assert torch.equal(first + last, whole) and whole.var() == pytest.approx(3, abs=0.2)  # four standard errors
-
-    equation = _Equation(lambda node, x, draw: nodes.append(node) or Displacement(-x, lambda draw: 2 * draw), brownian)
-    for increment in (last, first):
-        torch.testing.assert_close(equation.f_and_g_prod(torch.tensor(0.0), x, increment), (-x, 2 * increment))
-    ends = torchsde.sdeint(equation, x, [0, 3], bm=brownian, method="euler", dt=1.0)[1]
-    assert nodes == [0, 1, 2]
-    torch.testing.assert_close(ends, 2 * last)

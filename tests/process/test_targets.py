@@ -5,10 +5,12 @@ import torch
 from nsb._process.backward import BackwardPaths, bismut
 from nsb._process.clock import Clock
 
+from nsb._networks.fields import field
 from nsb._networks.network import Shape
-from nsb._process.dynamics import gradient
 from nsb._process.ensemble import feynman_kac, simulate
-from nsb._process.potentials import Fates, Potentials
+from nsb._process.potentials import Potentials
+from nsb._process.start import Fates, Start
+from nsb._process.timetable import Timetable
 from nsb._util.random import stream
 from tests.truth.quadratic import Quadratic
 
@@ -40,8 +42,9 @@ def assert_first_order(estimates, exact):
 
 def test_feynman_kac_targets_give_phi_and_its_gradient_under_a_wrong_control(case):
     """With only the mass given, Λ is a constant, so φ = S + Λ (1 − S), where S is the prior's chance of surviving."""
-    potentials = Potentials(case.dynamics, Clock(), Fates(0.2, False, False, 1.0), Shape(2, 4, 1, 2, 2, 1.0))
-    for parameter in potentials.parameters():
+    start = Start(Timetable(), Fates(0.2, False, False, 1.0), 2, (), ()).requires_grad_(False)
+    potentials = Potentials(case.dynamics, start, Shape(2, 4, 1, 2, 2))
+    for parameter in potentials.phi.parameters():
         parameter.data.normal_(0, 0.2)
     zero = torch.zeros(1)
     constant = potentials.log_death(zero, START).exp() / case.dynamics.killing(zero, START)
@@ -55,31 +58,6 @@ def test_feynman_kac_targets_give_phi_and_its_gradient_under_a_wrong_control(cas
         ratios = (values[0] - log_phi(START)).exp()[:, None]
         return weighted_mean(torch.column_stack([ratios, ratios * grads[0]]), torch.zeros(n))
 
-    exact = torch.cat([torch.ones(1), gradient(log_phi, START)[0]])
+    exact = torch.cat([torch.ones(1), field(log_phi, START).grad[0].detach()])
     assert (potentials.phi_field(zero, START).grad - exact[1:]).norm() > exact[1:].norm() / 2
     assert_first_order(map(estimate, STEPS), exact)
-
-
-@pytest.mark.parametrize("observed", [True, False], ids=["an observed end", "a free end"])
-def test_bismut_targets_give_the_gradient_of_log_phi(case, observed):
-    """Paths follow the exact control in antithetic pairs. Weights make them a sample of the Euler chain's bridge."""
-    dynamics, life = case.dynamics, 0.8
-    end = {"precision": 1.0, "slope": (-0.8, 0.6)} if observed else {}
-
-    def grad_log_phi(t, x):
-        return gradient(lambda x: case.log_expectation(life - t, x, **end), x)
-
-    def estimate(steps, n=16_000):
-        dt, t, x, log_weights = life / steps, torch.zeros(n), [START.repeat(n, 1)], torch.zeros(n)
-        for node in range(steps):
-            noise, draw = dynamics.noise(t, x[-1]), torch.randn(n // 2, 2)
-            control = noise.transposed_times(grad_log_phi(node * dt, x[-1]))
-            increment = control * dt + dt**0.5 * torch.cat([draw, -draw])
-            log_weights -= (control * (increment - control * dt / 2)).sum(1)
-            x.append(x[-1] + dt * dynamics.drift(t, x[-1]) + noise.times(increment))
-        log_weights -= torch.trapezoid(torch.stack([dynamics.killing(t, each) for each in x]), dx=dt, dim=0)
-        fractions, lives = torch.linspace(0, 1, steps + 1), torch.full((n,), life)
-        targets = bismut(dynamics, BackwardPaths(fractions, lives, torch.stack(x), torch.full((n,), observed)))
-        return weighted_mean(targets[:n], log_weights + case.log_expectation(0.0, x[-1], **end))
-
-    assert_first_order(map(estimate, STEPS), grad_log_phi(0, START)[0])

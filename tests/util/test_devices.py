@@ -52,28 +52,49 @@ def test_other_errors_are_not_a_wish_for_float32(error):
 def test_the_network_reads_nothing_back_from_a_device():
     x = torch.tensor([[0.5, -30.0]])
     with FakeDevice() as device:
-        found = compress(x.to(FAKE))[0].cpu()
-    assert device.reads == 0 and torch.equal(found, compress(x)[0])
+        found = compress(x.to(FAKE))
+        assert device.reads == 0 and torch.equal(found.cpu(), compress(x))
+
+
+def one_round(solver):
+    """Lightning knows no such device, so a stand-in gives the solver what it asks of a trainer."""
+    strategy = SimpleNamespace(reduce=lambda values, **_: values)
+    solver.trainer = SimpleNamespace(world_size=1, global_rank=0, strategy=strategy, should_stop=False)
+    if not solver.history:
+        optimiser = solver.configure_optimizers()
+        solver.optimizers = lambda: SimpleNamespace(
+            optimizer=optimiser, param_groups=optimiser.param_groups, step=optimiser.step
+        )
+        solver.manual_backward = torch.Tensor.backward
+    solver.training_step()
+    return solver.history[-1]
+
+
+def prepared(prior):
+    rng = np.random.default_rng(0)
+    deaths = nsb.Deaths(rng.random(30), rng.normal(size=(30, 2)))
+    solver = Solver(
+        nsb.Problem(prior, rng.normal(size=(50, 2)), deaths, survivors=rng.normal(size=(20, 2))), **SETTINGS
+    )
+    solver.prepare()
+    return solver
 
 
 @pytest.mark.parametrize("float64", [True, False])
 def test_a_round_with_function_priors_is_the_same_on_a_device(float64):
-    rng, functions = np.random.default_rng(0), Quadratic(warped=True).dynamics.prior
-    deaths = nsb.Deaths(rng.random(30), rng.normal(size=(30, 2)))
-    problem = nsb.Problem(functions, rng.normal(size=(50, 2)), deaths, survivors=rng.normal(size=(20, 2)))
-
-    def one_round(solver):
-        """Lightning knows no such device, so a stand-in gives the solver what it asks of a trainer."""
-        strategy = SimpleNamespace(reduce=lambda values, **_: values)
-        solver.trainer = SimpleNamespace(world_size=1, global_rank=0, strategy=strategy)
-        solver.trainer.optimizers, solver.manual_backward = solver.configure_optimizers(), torch.Tensor.backward
-        solver.training_step()
-        return solver.history[0]
-
-    expected, solver = (Solver(problem, **SETTINGS, updates=2, source_updates=2) for _ in range(2))
+    expected, solver = (prepared(Quadratic(warped=True).dynamics.prior) for _ in range(2))
     with FakeDevice(float64):
         found = one_round(solver.to(FAKE))
     assert found == pytest.approx(one_round(expected), rel=1e-3)
+
+
+def test_a_round_makes_at_most_five_read_backs_and_ten_uploads():
+    solver = prepared(nsb.Prior(1.0, 0.3, nsb.LinearDrift([[-1.0, 0.5], [0.0, -1.0]])))
+    with FakeDevice() as device:
+        one_round(solver.to(FAKE))  # which also uploads the prior's constants
+        device.reads = device.uploads = 0
+        one_round(solver)
+    assert 0 < device.reads <= 5 and 0 < device.uploads <= 10
 
 
 def test_a_device_without_float64_leaves_the_finishing_to_the_cpu(monkeypatch):

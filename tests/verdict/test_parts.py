@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from nsb._networks.two_sample import compare
-from nsb._process.potentials import Fates
+from nsb._process.start import Fates
 from nsb._util.draws import Draws
 from nsb._util.random import stream
 from nsb._verdict.advice import Training

@@ -7,39 +7,35 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 import torch
-from nsb._fitting.calibration import calibrate
-
-import nsb
 from nsb._fitting.solver import Solver
-from nsb._fitting.training import train
 from nsb._plots import difference
 from nsb._plots.scene import Scene
-from nsb._process.ensemble import simulate
-from nsb._util.draws import Draws
-from nsb._util.random import stream
-from nsb._verdict.advice import Training
-from nsb._verdict.measurements import Measurements
-from nsb._verdict.verdict import judge
-
-STEPS = 24
+from nsb._samples.factors import factorise
+from nsb._util.draws import Draws, Sample
 
 
-def untrained(problem):
-    return Solver(problem, rounds=25, steps=STEPS // 2, paths=256, batch=512, width=16, depth=2, experts=2)
+def untrained(problem, rounds=8):
+    """With no experts, so that it is the prior, but for the times of its deaths."""
+    solver = Solver(problem, rounds=rounds, steps=12, paths=64, width=16, depth=2)
+    scaled, solver.scaled = (
+        solver.scaled,
+        [replace(leg, deaths=blank(leg.deaths), survivors=blank(leg.survivors)) for leg in solver.scaled],
+    )
+    solver.prepare()
+    solver.scaled = scaled
+    return solver
 
 
-def fresh(leg, n):
-    return simulate(leg.potentials, leg.scaled.starts.draw(n).x, leg.potentials.grid(STEPS))
+def blank(source):
+    return source and replace(source, factors=None)
 
 
-@torch.no_grad()
-def judged(solver, rounds=4):
-    legs = [(leg.scaled, Measurements(leg.potentials)) for leg in solver.legs]
-    with stream(0, "test"):
-        for leg, (_, measured) in zip(solver.legs, legs, strict=True):
-            measured.add(fresh(leg, 4096))
-        training = Training([{"kl": 1.0}] * rounds, STEPS // 2, 0.01, 16)
-        return judge(legs, solver.killed_mass, STEPS, training)
+def judged(solver):
+    return solver.finish().report
+
+
+def offsets(solver, leg=0):
+    return solver.keeper.best[leg].start.offsets
 
 
 def dying(n, mass=0.4, shift=0.0, killing=0.3):
@@ -56,14 +52,9 @@ def says(report, *words):
 
 @pytest.mark.parametrize("killing", [0.3, 1e-6])
 def test_a_constant_killing_rate_does_not_change_the_verdict(killing):
-    solver = untrained(dying(6000, shift=0.8, killing=killing))
-    early = judged(solver)
-    assert says(early, "deaths", "rounds=8") and early.allowed_error < 0.03, early
-    train(solver, accelerator="cpu")
-    with stream(0, "calibration"), torch.no_grad():  # as every finished run is
-        (leg,) = solver.legs
-        calibrate(leg.potentials, lambda _: fresh(leg, 1024), solver.settings, 8, 8, retrain=False)
-    late = judged(solver)
+    problem = dying(6000, shift=0.8, killing=killing)
+    early, late = judged(untrained(problem)), nsb.fit(problem).report
+    assert says(early, "deaths", "rounds=") and early.allowed_error < 0.03, early
     assert late.converged, late
     assert late.least_kl == pytest.approx(0.27, abs=0.04) and (late.kl > 4) == (killing < 0.01)
 
@@ -73,7 +64,7 @@ def test_rare_deaths_are_judged_on_their_own_scale():
     assert misplaced.mismatch < 0.02 and says(misplaced, "learned test", "deaths")
 
     solver = untrained(dying(4000, mass=0.01))
-    solver.legs[0].potentials.move_offsets(torch.full_like(solver.legs[0].potentials.offsets, math.log(1.6)))
+    offsets(solver).add_(math.log(1.6))
     report = judged(solver)
     assert report.killed_mass < 0.02 and says(report, "of the mass, not 0.01")
 
@@ -91,14 +82,15 @@ def test_a_curve_that_smoothing_erased_is_found_and_drawn():
     ends[:, [1, 4]] = 1.4 * np.column_stack([np.cos(angles), np.sin(angles)]) + 0.14 * ends[:, [1, 4]]
     starts = 0.6 * rng.normal(size=(n, 6))
     problem = nsb.Problem(nsb.Prior(0.8 * units), starts * units, survivors=ends * units, killed_mass=0.0)
-    solver = untrained(problem)
-    (leg,) = solver.legs
+    solver = untrained(problem, rounds=40)
+    (leg,) = solver.scaled
 
     def gaussian(n):
-        return Draws(torch.ones(n), leg.scaled.dynamics.units.inward(torch.randn(n, 6) * torch.tensor(units)))
+        return Draws(torch.ones(n), leg.dynamics.units.inward(torch.randn(n, 6) * torch.tensor(units)))
 
-    leg.scaled = replace(leg.scaled, survivors=replace(leg.scaled.survivors, draw=gaussian))
-    report = judged(solver, rounds=40)
+    smoothed = replace(leg.survivors, draw=gaussian, factors=factorise(Sample(gaussian(500)), torch.eye(6), 0.05))
+    solver.scaled = [replace(leg, survivors=smoothed)]
+    report = judged(solver)
     assert says(report, "survivors", "Smoothing") and not says(report, "learned test", "Train longer")
     assert report.survivors_auc > 0.7 and report.survivors_distance < 3 * report.survivors_noise_floor + 0.01
     directions = np.array(json.loads(json.dumps(asdict(report)))["survivors_directions"])
@@ -121,8 +113,7 @@ def test_one_missed_snapshot_is_named():
     assert says(report, "learned test", "living at time 0.6") and not says(report, "0.3 from")
     assert [each["auc"] > 0.6 for each in report.snapshots] == [False, True] and not says(report, "of the mass")
 
-    potentials = solver.legs[1].potentials
-    potentials.move_offsets(torch.ones_like(potentials.offsets))
+    offsets(solver, 1).add_(1)
     assert says(judged(solver), "of the mass by time 0.6, not 0.2")
 
 
@@ -133,15 +124,13 @@ def test_half_known_deaths_are_judged_by_the_known_half(known):
     places = rng.normal(size=4000) * np.sqrt(1 + times)
     deaths = nsb.Deaths(times, None, 0.1) if known == "times" else nsb.Deaths(None, places, 0.1)
     solver = untrained(nsb.Problem(nsb.Prior(1.0, 0.1), rng.normal(size=4000), deaths))
-    (leg,) = solver.legs
-    leg.potentials.death = None  # so that Λ is constant
     assert judged(solver).deaths_auc < 0.54
 
     if known == "times":
-        leg.potentials.move_offsets(torch.linspace(-3, 1.5, len(leg.potentials.offsets)))
+        offsets(solver).add_(torch.linspace(-3, 1.5, len(offsets(solver))))
     else:
-        starts = leg.scaled.starts
-        leg.scaled = replace(leg.scaled, starts=replace(starts, draw=lambda n: Draws(*map(abs, starts.draw(n)))))
+        (leg,) = solver.scaled
+        solver.scaled = [replace(leg, starts=replace(leg.starts, draw=lambda n: Draws(*map(abs, leg.starts.draw(n)))))]
     report = judged(solver)
     assert says(report, "learned test", "deaths")
     assert [weight != 0 for weight in report.deaths_directions[0]] == [known == "times", known == "places"]
@@ -149,6 +138,6 @@ def test_half_known_deaths_are_judged_by_the_known_half(known):
 
 def test_a_process_that_is_not_finite_has_no_figures():
     solver = untrained(dying(100))
-    solver.legs[0].potentials.offsets.fill_(math.nan)
+    offsets(solver).fill_(math.nan)
     report = judged(solver)
     assert says(report, "non-finite") and report.kl is None
