@@ -18,6 +18,13 @@ class Report:
     """
 
     converged: bool
+    """Solved, and with rows enough to be accurate."""
+    solved: bool | None = None
+    """Whether the bridge meets the data, and has the product form, as well as these rows can show."""
+    error_range: tuple[float, float] | None = None
+    """A low and a high estimate of the path error, as shares of `kl`."""
+    rows: int | None = None
+    """What the scarcest of the deaths, snapshots and survivors is worth, in rows. None for laws."""
     reasons: list[str]
     """What is wrong and what to change. Empty if converged."""
     rounds: int
@@ -56,8 +63,24 @@ class Report:
     half_step_killed_mass_change: float | None = None
     half_step_kl_change: float | None = None
 
+    def __post_init__(self) -> None:
+        if self.error_range is not None:  # a file holds it as a list
+            object.__setattr__(self, "error_range", tuple(self.error_range))
+
+    def _headline(self) -> str:
+        if not self.converged and not self.solved:
+            return f"Not converged{'' if self.solved is None else ', and not solved,'} after {self.rounds} rounds."
+        low, high = (f"{float(f'{100 * each:.2g}'):g}" for each in self.error_range or (0, 0))
+        expected = f" Expect {low} to {high}% path error" if self.error_range else ""
+        if self.converged:
+            return f"Converged after {self.rounds} rounds.{expected and expected + '.'}"
+        rows = f"{self.rows:,}" if self.rows else "these"
+        return (
+            f"Solved as far as {rows} rows can tell.{expected and expected + ', mostly from the size of the sample.'}"
+        )
+
     def __str__(self) -> str:
-        lines = [f"{'Converged' if self.converged else 'Not converged'} after {self.rounds} rounds."]
+        lines = [self._headline()]
         lines += [f"  - {reason}" for reason in self.reasons]
         if self.kl is not None:
             lines += [

@@ -116,7 +116,9 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
     if start.fates.killed_mass:  # the batches' quadrature is rough, and leaves the killed mass off by about 0.005
         x, zero = scaled.starts.draw(2**15).x[None], torch.zeros(1)
         odds = start.dying(zero).value(x) - start.surviving(zero).value(x)
-        start.offsets += (start.fates.killed_mass - odds.sigmoid().mean()) / ((odds.sigmoid() * (-odds).sigmoid()).mean() + 0.01)
+        start.offsets += (start.fates.killed_mass - odds.sigmoid().mean()) / (
+            (odds.sigmoid() * (-odds).sigmoid()).mean() + 0.01
+        )
 
 
 def _batches(scaled: ScaledProblem) -> Iterator[tuple[Tensor, Draws, Tensor]]:

@@ -19,6 +19,7 @@ from nsb._verdict.estimate import Estimate
 from nsb._verdict.measurements import Measurements
 
 _STARTS = 8192
+_CREDIT = 1.3  # times the model's KL
 
 
 @torch.no_grad()
@@ -35,14 +36,17 @@ def dual_terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
 
 
 @torch.no_grad()
-def path_terms(scaled: ScaledProblem, potentials: Potentials, steps: int, pairs: int) -> list[Tensor]:
-    """What an inexact φ adds. With the w of gap.py, the exact log φ(0, ·) is higher by E log w plus the optimality gap.
+def simulated_terms(scaled: ScaledProblem, potentials: Potentials, steps: int, pairs: int) -> list[Tensor]:
+    """The same for an inexact φ. With the w of gap.py, the exact log φ(0, ·) is higher by E log w plus the gap.
 
-    The gap counts once more, as the model's own distance from the bridge of its Λ.
+    The gap counts once more, as the model's own distance from the bridge of its Λ. Paths cannot show how large φ should
+    be where they never go, so a dual that is far above the model's own KL is not believed.
     """
-    twins, times = Measurements(potentials, twins=True), potentials.grid(steps)
+    terms, twins, times = dual_terms(scaled, potentials), Measurements(potentials, twins=True), potentials.grid(steps)
     twins.add(simulate(potentials, scaled.starts.draw(pairs).x.to(times).repeat(2, 1), times))
-    return [(-twins["mean_log_w"] - 2 * twins["gap"]).float().cpu()]
+    inexact = (-twins["mean_log_w"] - 2 * twins["gap"]).float().cpu()
+    doubt = (total([*terms, inexact]).mean - _CREDIT * twins["kl"].mean()).clamp_min(0)
+    return [*terms, -doubt.float().cpu()[None], inexact]
 
 
 def _held_out(source: Source) -> Draws:

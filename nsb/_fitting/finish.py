@@ -1,21 +1,27 @@
 """From trained potentials to a bridge with its verdict."""
 
+import math
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import NamedTuple
 
 import torch
 
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.report import Report
+from nsb._fitting.lambda_step import mass_errors
 from nsb._fitting.settings import Settings, effort
+from nsb._networks.custom import kind
 from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points
 from nsb._process.chain import FittedLeg
+from nsb._process.ensemble import simulate
 from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._verdict.advice import Training
 from nsb._verdict.verdict import judge
 
+_BATCHES = 8
 _REFINEMENT = 2  # a bridge samples with this many time steps for each one in training
 
 
@@ -43,15 +49,29 @@ class Outline(NamedTuple):
 
 def unfinished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], outline: Outline, reason: str) -> Bridge:
     rounds = len(outline.history)
-    report = Report(converged=False, reasons=[reason], rounds=rounds, target_killed_mass=outline.killed_mass)
+    report = Report(
+        converged=False, solved=False, reasons=[reason], rounds=rounds, target_killed_mass=outline.killed_mass
+    )
     return outline.bridge(problem, legs, report)
 
 
 @torch.no_grad()
-def finished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], outline: Outline) -> Bridge:
-    settings = outline.settings
-    training = Training(outline.history, settings.steps, settings.learning_rate, settings.width)
+def finished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], outline: Outline, trained: bool) -> Bridge:
+    """The `legs` are left as they are. They are `trained` unless they are the exact closed form."""
+    settings, legs = outline.settings, deepcopy(legs)
+    for scaled, leg in zip(problem, legs, strict=True):
+        if trained and leg.fates.killed_mass:
+            _calibrate(scaled, leg, outline.steps, math.ceil(_BATCHES * effort(settings.rounds)), settings.paths)
+    width = None if kind(legs[0].phi) else settings.width
+    training = Training(outline.history, settings.steps, settings.learning_rate, width)
     report = judge(
         list(zip(problem, legs, strict=True)), outline.killed_mass, outline.steps, training, effort(settings.rounds)
     )
     return outline.bridge(problem, legs, report)
+
+
+def _calibrate(scaled: ScaledProblem, leg: Potentials, steps: int, batches: int, paths: int) -> None:
+    """The rounds matched the killed mass on their own coarser grid. Shift c to match it on the sampler's."""
+    for count in range(batches):
+        found = simulate(leg, scaled.starts.draw(2 * paths).x.to(leg.like), leg.grid(steps))
+        leg.start.offsets += 1.5 / (count + 2) * mass_errors(leg.start, found, knots=1).clamp(-0.5, 0.5)

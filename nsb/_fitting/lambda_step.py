@@ -17,6 +17,8 @@ from nsb._process.timetable import cell_edges, invert
 from nsb._util.draws import Draws
 from nsb._util.random import resample
 
+_RESTRAINT = 1.0
+
 
 def death_losses(
     potentials: Potentials, data: Draws, legs: Sequence[tuple[Ensemble, float]], updates: int
@@ -58,19 +60,23 @@ def _drawn(x: Tensor, log_weights: Tensor, nodes: Tensor) -> Tensor:
 def _classify(
     network: Callable[[Tensor, Tensor], Tensor], data: Draws, model: Tensor, updates: int
 ) -> Iterator[Tensor]:
-    """The logits are the network's change since the paths were simulated."""
+    """The logits are the network's change since the paths were simulated.
+
+    A penalty keeps that change under about half a nat, so that φ can follow it.
+    """
     batches = [
         (data.t[k::updates].repeat(2), torch.cat([data.x[k::updates], model[k::updates]])) for k in range(updates)
     ]
     with torch.no_grad():
         before = [network(*each) for each in batches]
-    return (logistic_loss(network(*each) - known) for each, known in zip(batches, before, strict=True))
+    changes = (network(*each) - known for each, known in zip(batches, before, strict=True))
+    return (logistic_loss(each) + _RESTRAINT * each.square().mean() for each in changes)
 
 
-def mass_errors(start: Start, paths: Ensemble) -> Tensor:
-    """What to add to c at each of its knots, for the process to kill the data's mass there: a Newton step on the dual."""
-    fates, knots = start.fates, torch.arange(len(start.offsets), device=paths.x.device)
-    hats = (1 - (start.timetable(paths.times)[:, None] * knots[-1] - knots).abs()).clamp_min(0)
+def mass_errors(start: Start, paths: Ensemble, knots: int) -> Tensor:
+    """What to add to c at each of so many knots, to kill the data's mass around it: a Newton step on the dual."""
+    fates, places = start.fates, start.timetable(paths.times)[:, None] * (knots - 1)
+    hats = (1 - (places - torch.arange(knots, device=places.device)).abs()).clamp_min(0)
     wanted = -fates.killed_mass * start.timetable.left(cell_edges(paths.times)).diff() @ hats
     dying, surviving = death_chances(paths.hazard).mean(1) @ hats, (-paths.hazard.sum(0)).exp().mean()
     slack = 1e-3 * fates.killed_mass + 1e-30  # a stretch with no deaths is left be

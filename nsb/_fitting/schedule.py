@@ -7,7 +7,6 @@ from nsb._verdict.estimate import Estimate
 
 _WARM_UP = 3
 _CHECKS = [round(8 * 1.5**k) for k in range(40)]  # the rounds after which the held-out dual is measured
-_WORTH = 0.005  # the least gain that is worth more rounds, as a share of the dual
 
 
 @dataclass
@@ -17,18 +16,18 @@ class Schedule:
     rounds: int
     most_rounds: int
     patience: int = 1  # checks
-    worth: float = _WORTH
+    worth: float = 0.0  # the least gain that counts, as a share of the dual
     first: int = 0  # the rounds that came before this ascent
     caution: float = 1.0  # halved whenever a round is undone
     gains: list[float] = field(default_factory=list)
 
     @classmethod
-    def up_to(cls, most: int, checks: int, worth: float = _WORTH) -> "Schedule":
+    def up_to(cls, most: int, checks: int, worth: float) -> "Schedule":
         """It has at least so many `checks`, and looks back over as many."""
         return cls(min(_CHECKS[checks - 1], most), most, checks, worth)
 
     def pace(self, done: int) -> float:
-        """It falls slowly, since the weights are averaged over the rounds."""
+        """It falls only slowly, since the weights are averaged over the rounds."""
         done -= self.first
         return self.caution * min((done + 1) / _WARM_UP, 1.0) / math.sqrt(1 + done / _CHECKS[2])
 

@@ -24,7 +24,7 @@ class Settings:
     batch: int = 1024
     updates: int = 6
     source_updates: int = 6
-    learning_rate: float = 5e-3
+    learning_rate: float = 1e-2
     width: int = 64
     depth: int = 3
     experts: int = 2

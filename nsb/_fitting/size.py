@@ -41,5 +41,5 @@ def size_notes(problem: Problem) -> list[str]:
         return []
     return [
         f"Warning: {problem.dim:,} dimensions are beyond the {_MEASURED} at which nsb is measured, where a run takes "
-        f"over an hour and 11 GB. If it is too slow, {_FEWER}."
+        f"several minutes and some GB. If it is too slow, {_FEWER}."
     ]

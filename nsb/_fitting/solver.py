@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.saved_leg import pack_potentials, unpack_potentials
 from nsb._fitting.beginning import beginnings
-from nsb._fitting.dual import Keeper, dual_terms, path_terms, total
+from nsb._fitting.dual import Keeper, simulated_terms, total
 from nsb._fitting.finish import Outline, finished, unfinished
 from nsb._fitting.lambda_step import death_losses, mass_errors, survivor_losses
 from nsb._fitting.phi_step import phi_losses
@@ -25,6 +25,7 @@ from nsb._networks.custom import Make, checked_network
 from nsb._networks.density_ratio import make_optimiser
 from nsb._problem.problem import Problem
 from nsb._process.ensemble import Ensemble, Targets, feynman_kac, simulate
+from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem, scale
 from nsb._samples.sources import kept_starts
 from nsb._util.errors import TrainingError
@@ -33,6 +34,7 @@ from nsb._util.random import stream
 _LARGEST_GRADIENT = 10.0
 _DAMPING = 0.6  # of the update of c, which one batch of paths measures only roughly
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
+_WORTH = 0.003  # the gain over the last checks, as a share of the dual, that is worth more rounds
 _TOLERATED_LAG = 0.5  # at which Λ learns at half the rate
 _WORSE = 4.0  # a round is undone if it raises 1 + lag by this factor over the last few rounds
 
@@ -62,9 +64,8 @@ class Solver(LightningModule):
         self.settings, self.stated = Settings.of(self.scaled, **chosen), set(chosen)
         self.killed_mass, self.clock = problem.killed_mass, problem.clock
         rounds, self.exact = self.settings.rounds, all(each.dynamics.has_closed_form for each in self.scaled)
-        self.schedule = (
-            Schedule(rounds, rounds) if "rounds" in chosen else Schedule.up_to(rounds, 1 if self.exact else 3)
-        )
+        self.schedule = Schedule.up_to(rounds, 1 if self.exact else 4, _WORTH)
+        self.schedule.rounds = chosen.get("rounds", self.schedule.rounds)
         self.legs: Any = nn.ModuleList()
         self.history: list[dict[str, float]] = []
         self._optimiser: torch.optim.Optimizer | None = None
@@ -84,19 +85,17 @@ class Solver(LightningModule):
             return
         shape, shared = self.settings.shape(len(self.columns)), len(self._sharing()) > 1
         with stream(self.seed, "start"), self._few_threads():
-            choices = [beginnings(each, shape, self.make, self.settings.rounds, shared) for each in self.scaled]
-            duals = [
-                [self._dual(scaled, leg) for leg in legs] for scaled, legs in zip(self.scaled, choices, strict=True)
+            legs = [
+                self._likeliest(each, beginnings(each, shape, self.make, self.settings.rounds, shared))
+                for each in self.scaled
             ]
-        best = [
-            max(
-                zip(*each, strict=True),
-                key=lambda pair: total(pair[1]).mean - float(pair[1][-1].var()) / 4 / scaled.alive,
-            )
-            for scaled, *each in zip(self.scaled, choices, duals, strict=True)
-        ]
-        self.legs = self._tied([leg for leg, _ in best])
-        self.keeper = Keeper(self.legs, [term for _, terms in best for term in terms], moved=not self.exact)
+        self.legs = self._tied([leg for leg, _ in legs])
+        self.keeper = Keeper(self.legs, [term for _, terms in legs for term in terms], moved=not self.exact)
+
+    def _likeliest(self, scaled: ScaledProblem, choices: list[Potentials]) -> tuple[Potentials, list[Tensor]]:
+        """By the dual. Where the paths' weights vary widely that is overrated, and the first rounds would go astray."""
+        duals = [(each, self._dual(scaled, each)) for each in choices]
+        return max(duals, key=lambda each: total(each[1]).mean - float(each[1][-1].var()) / 4 / scaled.alive)
 
     def _sharing(self) -> list[int]:
         """With places of death but no times, Λ is one function of the place in these legs, up to a factor."""
@@ -141,7 +140,7 @@ class Solver(LightningModule):
         losses = self._descend(rates, self._phi_losses(paths, targets), self._source_losses(paths))
         for leg, own in zip(self.legs, paths, strict=True):
             if leg.fates.killed_mass:
-                leg.start.offsets += _DAMPING * self._agreed(mass_errors(leg.start, own))
+                leg.start.offsets += _DAMPING * self._agreed(mass_errors(leg.start, own, len(leg.start.offsets)))
         return metrics | losses | {"learning_rate": rates[0]}
 
     def _simulate(self, k: int) -> tuple[Ensemble, Targets]:
@@ -209,13 +208,15 @@ class Solver(LightningModule):
         """Measure the dual of the averaged weights. It decides what is kept, and whether to go on."""
         terms = [term for each in zip(self.scaled, self.keeper.average, strict=True) for term in self._dual(*each)]
         gain = self.keeper.review(terms)
-        self.schedule.review(self.rounds_done, gain, total(self.keeper.terms).mean, sum(each.chance for each in self.scaled))
+        self.schedule.review(
+            self.rounds_done, gain, total(self.keeper.terms).mean, 2 * sum(each.chance for each in self.scaled)
+        )
         return total(terms).mean
 
     def _dual(self, scaled: ScaledProblem, leg: Any) -> list[Tensor]:
         """Every check, on every rank, uses the same random numbers."""
         with stream(self.seed, "check"):
-            terms = dual_terms(scaled, leg) + path_terms(scaled, leg, self.settings.steps, self.settings.paths)
+            terms = simulated_terms(scaled, leg, self.settings.steps, self.settings.paths)
         return [scaled.alive * each for each in terms]
 
     def _own(self, count: float) -> int:
@@ -258,7 +259,7 @@ class Solver(LightningModule):
         """The best process, with its verdict. The solver itself is left as it is."""
         self.prepare()
         with stream(self.seed, "finish"), self._few_threads():
-            return finished(self.scaled, self.keeper.best, self._outline())
+            return finished(self.scaled, self.keeper.best, self._outline(), self.keeper.moved)
 
     def _outline(self) -> Outline:
         return Outline(self.starts, self.columns, self.killed_mass, self.settings, list(self.history), self.clock)

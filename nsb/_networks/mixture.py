@@ -1,4 +1,4 @@
-"""Mixtures of Gaussians with diagonal covariances, which move with time. They are fitted by expectation-maximisation."""
+"""Mixtures of Gaussians with diagonal covariances that move with time, fitted by expectation-maximisation."""
 
 import math
 import warnings
@@ -92,12 +92,12 @@ class Mixture(nn.Module):
         _, terms, total = soft_maximum(self.moments(rows.basis).forms() @ powers(rows.y))
         return terms.div_(total)
 
-    def draw(self, basis: Tensor, n: int) -> Tensor:
-        """n draws at each of g times, of shape (g, n, s)."""
-        log_share, mean, variance = self.moments(basis)
-        chosen = torch.multinomial(log_share.exp(), n, replacement=True)[..., None]
-        mean, variance = (each.take_along_dim(chosen, 1) for each in (mean, variance))
-        return mean + variance.sqrt() * torch.randn_like(mean)
+    def draw(self, basis: Tensor) -> Tensor:
+        """One draw at each of n times, of shape (n, s)."""
+        basis = basis[:, : self.terms]
+        chosen = torch.multinomial((basis @ self.table[..., 0]).softmax(1), 1)[:, 0]
+        mean, log_variance = (self.table[:, chosen, 1:] * basis.T[..., None]).sum(0).chunk(2, 1)
+        return mean + (log_variance / 2).exp() * torch.randn_like(mean)
 
     def improve(self, rows: Slices, shares: Tensor, iterations: int = _ITERATIONS) -> Self:
         """Begin from these `shares` of each row in each component."""

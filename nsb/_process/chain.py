@@ -60,7 +60,7 @@ def fit_densities(legs: Sequence[FittedLeg], starts: Points, steps: int) -> None
 
 
 def _draws(points: Points, units: Units, exact: bool) -> Callable[[int], Draws]:
-    """Unless they are `exact`, rows are blurred by a kernel of their own law, and shrunk so that their covariance stays."""
+    """Unless they are `exact`, rows are blurred by a kernel of their own law. Their covariance stays as it is."""
     pool = units.inward(draw_rows(points, 4096))
     blur = 0.0 if exact else len(points.rows) ** (-1 / (pool.shape[1] + 4)) * _BLUR
 

@@ -70,7 +70,7 @@ class Timetable(nn.Module):
         return interpolate(accumulate(self.density.flip(0)), 1 - t)
 
     def later_deaths(self, t: Tensor, ranks: Tensor) -> tuple[Tensor, Tensor]:
-        """The times at these `ranks`, in [0, 1], among the deaths after each t, and the share that those deaths are."""
+        """The times at these `ranks`, in [0, 1], among the deaths after each t, and the share of those deaths."""
         left = self.left(t)
         later = 1 - invert(accumulate(self.density.flip(0)), left[:, None] * (1 - ranks))
         return torch.maximum(later, t[:, None]), left

@@ -35,7 +35,7 @@ class Factors:
     wholes: list[Mixture]
 
     def draw(self, t: Tensor) -> Draws:
-        y = torch.cat([each.draw(hermite(t, self.span), 1)[:, 0] for each in self.mixtures], 1)
+        y = torch.cat([each.draw(hermite(t, self.span)) for each in self.mixtures], 1)
         return Draws(t, torch.linalg.solve(self.axes, y, left=False))
 
     @property
@@ -106,7 +106,7 @@ def _block(rows: _Rows, axes: Tensor, most: int) -> tuple[Tensor, Mixture, Tenso
 
 
 def _common_axes(mixture: Mixture, rows: Slices) -> Tensor:
-    """Flury's common principal components, by damped Newton steps on all the angles, from those of the pooled scatter."""
+    """Flury's common principal components, by damped Newton steps on the angles, from the pooled scatter's axes."""
     roots, means = mixture.posterior(rows).sqrt().unbind(1), mixture.moments(rows.basis).mean.unbind(1)
     residuals = (
         ((rows.y.mT - mean[:, None]) * root[..., None]).flatten(0, 1) for root, mean in zip(roots, means, strict=True)

@@ -33,6 +33,10 @@ class Source:
     factors: Factors | None = None  # always known for the places of deaths and survivors
     raw: Sample | None = None  # the rows that are trained on; None for a law, whose draws are all fresh
 
+    @property
+    def rows(self) -> int | None:
+        return None if self.raw is None else self.raw.worth + (0 if self.held_out is None else len(self.held_out.t))
+
     def shrunk(self, n: int, weights: float) -> Draws:
         """Draws for training a model with so many `weights`. The fewer rows it has for each, the more it would learn
         them by heart, so the share weights / (weights + rows) of the places are drawn from the mixture instead.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 @contextmanager
 def private_randomness(key: int = 0) -> Iterator[None]:
-    """Make the block repeatable on the CPU and on the current accelerator, and leave the caller's generators as they were."""
+    """Make the block repeatable on the CPU and the current accelerator, and leave the caller's generators alone."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
     accelerators = [torch.cuda] * torch.cuda.is_initialized() + [torch.mps] * torch.mps.is_available()
     states = [each.get_rng_state() for each in accelerators]

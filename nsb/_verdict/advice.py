@@ -8,7 +8,7 @@ from statistics import fmean, stdev
 from nsb._verdict.evidence import Cause
 
 MORE_DATA = "Give more rows, or fewer columns."
-_FEWEST_TO_LEVEL = 100  # rounds; a shorter run levels off only because its learning rate falls
+_FEWEST_TO_LEVEL = 60  # rounds; the KL of a shorter run is too noisy to tell
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Training:
     history: Sequence[Mapping[str, float]]
     steps: int
     learning_rate: float
-    width: int
+    width: int | None  # None for a user's own network
 
     @property
     def rounds(self) -> int:
@@ -41,8 +41,9 @@ class Training:
             return f"Use finer steps (steps={2 * self.steps})."
         gentler = f"learning_rate={self.learning_rate / 2:.2g}"
         if self.levelled_off(allowed):
+            larger = "a larger network" + (f" (width={2 * self.width})" if self.width else "")
             return (
-                f"Training had levelled off, so try a larger network (width={2 * self.width}) or {gentler}. "
+                f"Training had levelled off, so try {larger} or {gentler}. "
                 "If the prior can hardly reach the data, raise sigma or mend its drift."
             )
         return f"Train longer (rounds={2 * self.rounds}) or more gently ({gentler})."

@@ -15,6 +15,7 @@ from nsb._verdict.tolerances import SHARE, allowed_error, allowed_mass, allowed_
 from nsb._verdict.trial import Trial
 
 _GLANCE = 0.3  # the critic's effort, unless it finds something
+_RANGE, _UNSEEN_SHARE = 1.99, 0.002  # the factor to each side of the estimated path error, and what no check sees of it
 _UNSEEN = 4.0  # n held-out rows measure a KL of δ with the error √(2δ / n), so they can miss about this much over n
 
 
@@ -23,7 +24,7 @@ def judge(
 ) -> Report:
     """On fresh paths with the sampler's number of `steps`. No run passes with less than the full `effort` of 1."""
     trial = Trial(legs, killed_mass, steps, effort)
-    blank = Report(converged=False, reasons=[], rounds=training.rounds, target_killed_mass=killed_mass)
+    blank = Report(converged=False, solved=False, reasons=[], rounds=training.rounds, target_killed_mass=killed_mass)
     if not all(map(math.isfinite, trial.figures().values())):
         return replace(blank, reasons=[f"The process gives non-finite values. {training.advice('training')}"])
     checks = _Checks(trial, trial.evidence(_GLANCE), training)
@@ -32,7 +33,8 @@ def judge(
     if effort < 1 and not checks.reasons():
         return judge(legs, killed_mass, steps, training, 1.0)
     reasons = checks.reasons()
-    return replace(blank, converged=not reasons, reasons=reasons, **trial.figures(), **checks.figures())
+    solved = not reasons or not _Checks(trial, checks.evidence, training, by_rows=True).reasons()
+    return replace(blank, converged=not reasons, solved=solved, reasons=reasons, **trial.figures(), **checks.figures())
 
 
 class _Checks:
@@ -41,10 +43,12 @@ class _Checks:
     A KL is about a squared distance. The gap is that from the model to the bridge of its own Λ, and the mismatch stands
     for that from there to the exact bridge. In an unfinished training both point the same way, so the distances add.
     Chance in the data is independent of them.
+
+    Checks `by_rows` ask only for what these rows can show: chance is then no fault, and widens the allowance.
     """
 
-    def __init__(self, trial: Trial, evidence: dict[Fate, Evidence], training: Training) -> None:
-        self.trial, self.evidence, self.training = trial, evidence, training
+    def __init__(self, trial: Trial, evidence: dict[Fate, Evidence], training: Training, by_rows: bool = False) -> None:
+        self.trial, self.evidence, self.training, self.by_rows = trial, evidence, training, by_rows
         self.allowed = allowed_error(trial.least_kl.mean, trial.whole)
         self.mismatch, chance = Estimate(trial.mass_kl, 0.0), trial.legs[0].scaled.starts.sampling_error
         self.parts = {"gap": trial.gap.at_least(1), "mass": trial.mass_kl}
@@ -54,12 +58,17 @@ class _Checks:
                 self.parts[fate.name] = fate.mass * found.mismatch.at_least(1)
             chance += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
         ends = sum(error for name, error in self.parts.items() if name != "gap")
-        self.parts["chance"] = chance
-        self.total = (math.sqrt(self.parts["gap"]) + math.sqrt(ends)) ** 2 + chance
+        self.parts["chance"], self.allowed = (0.0, self.allowed + chance) if by_rows else (chance, self.allowed)
+        self.total = (math.sqrt(self.parts["gap"]) + math.sqrt(ends)) ** 2 + self.parts["chance"]
+        # Chance shows in the mismatch too, and is in the model's KL but not in the exact one.
+        error = self.parts["gap"] + max(ends, chance)
+        self.share = error / max(trial.kl.mean - chance, trial.kl.mean / 2, 1e-9) + _UNSEEN_SHARE
 
     def figures(self) -> dict[str, Any]:
         figures: dict[str, Any] = {
             "estimated_error": SHARE * self.total / self.allowed,
+            "error_range": (self.share / _RANGE, self.share * _RANGE),
+            "rows": min((fate.source.rows for fate in self.trial.fates if fate.source.rows), default=None),
             "allowed_error": self.allowed,
             "mismatch": self.mismatch.mean,
             "mismatch_error": self.mismatch.error,
@@ -121,7 +130,7 @@ class _Checks:
             unseen += fate.mass * _UNSEEN / len(fate.source.held_out.t)
         if self._to_blame("chance"):
             return f"The data are too few: chance in them costs about {self._nats(self.parts['chance'])}. {MORE_DATA}"
-        if unseen > self.allowed:
+        if unseen > self.allowed and not self.by_rows:
             return f"The data are too few to tell: the held-out rows could miss {self._nats(unseen)}. Give more rows."
         return None
 
