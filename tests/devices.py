@@ -51,4 +51,4 @@ class FakeDevice(TorchDispatchMode):
     def _remote(self, tensor):
         if tensor.dtype == torch.float64 and not self.float64:
             raise TypeError("Cannot convert a Tensor to float64 dtype as this device doesn't support float64.")
-        return _Remote(tensor)
+        return _Remote(torch.zeros(tensor.shape, dtype=tensor.dtype) if tensor._is_zerotensor() else tensor)

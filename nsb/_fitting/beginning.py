@@ -114,7 +114,7 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
     potentials.start.load_state_dict(keeper.best[0].get_submodule("start").state_dict())
     (start := potentials.start).freeze()
     if start.fates.killed_mass:  # the batches' quadrature is rough, and leaves the killed mass off by about 0.005
-        x, zero = scaled.starts.draw(2**15).x[None], torch.zeros(1)
+        x, zero = scaled.starts.draw(2**15).x[None], start.offsets.new_zeros(1)
         odds = start.dying(zero).value(x) - start.surviving(zero).value(x)
         start.offsets += (start.fates.killed_mass - odds.sigmoid().mean()) / (
             (odds.sigmoid() * (-odds).sigmoid()).mean() + 0.01
@@ -131,9 +131,8 @@ def _batches(scaled: ScaledProblem) -> Iterator[tuple[Tensor, Draws, Tensor]]:
         each.shrunk(_SLICES * _UPDATES * _ROWS, each.factors.freedom if each.factors else 0) for each in ends
     )
     slices = torch.rand(_UPDATES, _SLICES).argsort(0) + _UPDATES * torch.arange(_SLICES)
-    times = scaled.timetable.later_deaths(
-        t.new_zeros(1), (slices.flatten() + torch.rand(slices.numel())) / slices.numel()
-    )[0]
+    ranks = (slices.flatten() + torch.rand(slices.numel())).to(t) / slices.numel()
+    times, _ = scaled.timetable.later_deaths(t.new_zeros(1), ranks)
     deaths = map(Draws, times.view(slices.shape), x[t.argsort().view(-1, _ROWS)[slices]])
     return zip(starts.x.chunk(_UPDATES), deaths, survivors.x.chunk(_UPDATES), strict=True)
 

@@ -18,7 +18,7 @@ _SHORT = 40  # rounds
 class Settings:
     """docs/configs.md explains each."""
 
-    rounds: int = 308  # at most, unless they are stated
+    rounds: int = 216  # at most, unless they are stated
     steps: int = 24
     paths: int = 512
     batch: int = 1024
@@ -46,11 +46,15 @@ class Settings:
 
     @classmethod
     def of(cls, legs: list[ScaledProblem], **chosen: Any) -> Self:
-        """A step must resolve the prior's drift and must not jump over thin deaths, in the most demanding leg."""
+        """A step must resolve the prior's drift and must not jump over thin deaths, in the most demanding leg.
+
+        Fewer rounds and paths pay for more steps.
+        """
         thin = [_RESOLUTION / leg.deaths.factors.thickness for leg in legs if leg.deaths and leg.deaths.factors]
         stiff = [_RESOLUTION**2 * leg.stiffness for leg in legs]
         steps = round(min(max(cls.steps, *thin, *stiff), _MOST_STEPS))
-        return cls(**({"steps": steps, "paths": min(cls.paths, _MOST_NODES // steps)} | chosen))
+        paid = {"rounds": round(cls.rounds * cls.steps / steps), "paths": min(cls.paths, _MOST_NODES // steps)}
+        return cls(**({"steps": steps} | paid | chosen))
 
     def shape(self, dim: int) -> Shape:
         return Shape.of(dim, self.width, self.depth, self.experts)
@@ -58,7 +62,7 @@ class Settings:
 
 def effort(rounds: int) -> float:
     """The share of their full work that the set-up and the checks do, so that a trial of a few rounds stays short."""
-    return min(rounds / _SHORT, 1.0)
+    return min(rounds / _SHORT, 1.0) ** 1.5
 
 
 def check_seed(seed: Any) -> int:

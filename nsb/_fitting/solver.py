@@ -197,7 +197,7 @@ class Solver(LightningModule):
             norm = nn.utils.clip_grad_norm_(self.legs.parameters(), _LARGEST_GRADIENT)
             for each in self.legs.parameters():
                 if each.grad is not None:
-                    each.grad.nan_to_num_(0, 0, 0)  # the norm reports it below, with no wait for the device here
+                    each.grad = each.grad.nan_to_num(0, 0, 0)  # the norm reports it below, with no wait here
             optimiser.optimizer.step()
             optimiser.zero_grad()
             seen.append(torch.stack([*losses, norm]).detach())

@@ -140,7 +140,7 @@ class Mixture(nn.Module):
     def fit(cls, rows: Slices, size: int) -> Self:
         """From k-means in time and place."""
         g, s, n = rows.y.shape
-        points = torch.cat([rows.y / rows.y.std(), rows.basis[:, 1:2, None].expand(-1, -1, n) / 2], 1).mT.flatten(0, 1)
+        points = torch.cat([rows.y / (rows.y.std(correction=0) + 1e-6), rows.basis[:, 1:2, None].expand(-1, -1, n) / 2], 1).mT.flatten(0, 1)
         with warnings.catch_warnings(action="ignore"):  # of an empty cluster
             centres, _ = kmeans2(points[torch.randperm(g * n)[: 1000 + 20 * size]].numpy(), size, minit="++")
         nearest = torch.from_numpy(vq(points.numpy(), centres)[0]).long()

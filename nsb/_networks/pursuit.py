@@ -96,4 +96,4 @@ def _partner(sides: Sequence[Tensor], axis: Tensor) -> Tensor:
 
 def independent_axes(z: Tensor) -> Tensor:
     """The independent components of white and centred rows, as columns."""
-    return _pursue([z], _pursue([z], torch.eye(z.shape[1]), _COARSE, 40), _FINE, 3)
+    return _pursue([z], _pursue([z], torch.eye(z.shape[1]).to(z), _COARSE, 40), _FINE, 3)

@@ -42,8 +42,12 @@ class Potentials(nn.Module):
 
     @property
     def weights(self) -> int:
-        """The number of them in one network."""
-        return sum(each.numel() for each in self.phi.parameters())
+        """The number in one network, by which draws are shrunk towards the mixture that the start was fitted to.
+
+        A start with no experts gives 0. It is the prior, and stopping early is what shrinks towards that.
+        """
+        fitted = self.start.deaths.layout or self.start.survivors.layout
+        return sum(each.numel() for each in self.phi.parameters()) if fitted else 0
 
     def grid(self, steps: int, shift: float | None = None) -> Tensor:
         """Times for one batch of paths, shifted at random so that batches together cover every t."""

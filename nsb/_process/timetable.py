@@ -82,7 +82,7 @@ class Timetable(nn.Module):
 
 
 def _ending(sharpness: float) -> Tensor:
-    """The reading's extra speed, where the prior's variance is `sharpness` times that of the survivors' finest detail."""
+    """The reading's extra speed, where the prior's variance is `sharpness` times that of the survivors' details."""
     left = 1 - (torch.arange(BINS) + 0.5) / BINS
     return 0.75 / (left + 0.005).sqrt() + min(sharpness / 50, 0.4) / (left + 1 / sharpness)
 

@@ -80,8 +80,8 @@ def factorise(sample: Sample, whitener: Tensor, effort: float) -> Factors:
     span = torch.stack([t.mean(), t.std(correction=0) + 0.01, t.quantile(0.005), t.quantile(0.995)])
     parts = [sliced(each, _SLICES) for each in (fitted, checked, every)]
     rows = _Rows(*(Slices(hermite(t, span), (x @ whitener).mT) for t, x in parts))
-    most = min(math.ceil(_MOST_EXPERTS * effort**2), len(t) // _ROWS_EACH) if len(t) >= FEWEST else 1
-    best = [_block(rows, torch.eye(len(whitener)), most)]
+    most = min(math.ceil(_MOST_EXPERTS * effort**1.5), len(t) // _ROWS_EACH) if len(t) >= FEWEST else 1
+    best = [_block(rows, torch.eye(len(whitener)).to(whitener), most)]
     for blocks in _groupings(rows.fitted) if most > 1 else []:
         fits = [_block(rows, axes, most) for axes in blocks]
         if len(plain := [axes for axes, mixture, _ in fits if mixture.size == 1]) > 1:
@@ -112,7 +112,7 @@ def _common_axes(mixture: Mixture, rows: Slices) -> Tensor:
         ((rows.y.mT - mean[:, None]) * root[..., None]).flatten(0, 1) for root, mean in zip(roots, means, strict=True)
     )
     scatters, counts = torch.stack([each.T @ each for each in residuals]), torch.stack(roots).square().sum((1, 2))
-    axes, identity = torch.linalg.eigh(scatters.sum(0)).eigenvectors, torch.eye(mixture.dim)
+    axes, identity = torch.linalg.eigh(scatters.sum(0)).eigenvectors, torch.eye(mixture.dim).to(scatters)
     for _ in range(30 * (mixture.size > 1)):
         turned = axes.T @ (scatters + scatters.sum(0) / counts.sum() + 1e-6 * identity) @ axes
         variances = turned.diagonal(dim1=1, dim2=2)[..., None]

@@ -112,9 +112,7 @@ def test_a_last_good_state_with_a_constant_prior_is_saved_whole(prior, tmp_path)
     bridge = untrained(prior)
     bridge.save(tmp_path)
     again = nsb.load(tmp_path)
-    assert evaluate(again, WITHOUT_DENSITY) == evaluate(bridge, WITHOUT_DENSITY)
-    with pytest.raises(nsb.InputError, match="no density"):
-        again.log_density(TIMES, PLACES)
+    assert evaluate(again) == evaluate(bridge)  # each fits its own density
 
 
 def test_functions_are_given_again_and_must_be_the_same(tmp_path):

@@ -19,7 +19,7 @@ def bridge():
         t, (starts, places, survivors) = torch.rand(3000), torch.randn(3, 3000, 2)
         places = 0.5 * places + t[:, None] + torch.randint(2, (3000, 1)) * torch.tensor([2.0, -1.0])
     prior = nsb.Prior(SIGMA, KILLING, nsb.LinearDrift(-PULL * torch.eye(2), OFFSET))
-    return Solver(nsb.Problem(prior, starts, nsb.Deaths(t, places), 1.0, survivors=survivors), rounds=10).draft()
+    return Solver(nsb.Problem(prior, starts, nsb.Deaths(t, places, 0.5), 1.0, survivors=survivors), rounds=10).draft()
 
 
 def moved(x, lag):

@@ -2,8 +2,6 @@
 
 import pytest
 import torch
-from nsb._process.backward import BackwardPaths, bismut
-from nsb._process.clock import Clock
 
 from nsb._networks.fields import field
 from nsb._networks.network import Shape

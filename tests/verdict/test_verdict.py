@@ -7,11 +7,12 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 import torch
+
+import nsb
 from nsb._fitting.solver import Solver
 from nsb._plots import difference
 from nsb._plots.scene import Scene
-from nsb._samples.factors import factorise
-from nsb._util.draws import Draws, Sample
+from nsb._util.draws import Draws
 
 
 def untrained(problem, rounds=8):
@@ -88,8 +89,7 @@ def test_a_curve_that_smoothing_erased_is_found_and_drawn():
     def gaussian(n):
         return Draws(torch.ones(n), leg.dynamics.units.inward(torch.randn(n, 6) * torch.tensor(units)))
 
-    smoothed = replace(leg.survivors, draw=gaussian, factors=factorise(Sample(gaussian(500)), torch.eye(6), 0.05))
-    solver.scaled = [replace(leg, survivors=smoothed)]
+    solver.scaled = [replace(leg, survivors=replace(leg.survivors, draw=gaussian))]
     report = judged(solver)
     assert says(report, "survivors", "Smoothing") and not says(report, "learned test", "Train longer")
     assert report.survivors_auc > 0.7 and report.survivors_distance < 3 * report.survivors_noise_floor + 0.01
