@@ -1,5 +1,6 @@
 # make train [ARGS="problem=storms"]   sets everything up, and trains
 # make test                            sets everything up, and runs ruff, mypy, import-linter and pytest
+# make results                         measures what docs/results.md shows, and writes its tables and figures
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -8,7 +9,7 @@ READY := $(VENV)/.ready
 # Most installed modules are never imported, so each is compiled on first use, and must then be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: train test fixtures
+.PHONY: train test results fixtures
 
 train: $(READY)
 	$(BIN)/python train.py $(ARGS)
@@ -18,6 +19,9 @@ test: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+results: $(READY)
+	$(BIN)/python -m benchmarks.results $(ARGS)
 
 # Only for a new format version: see docs/format.md.
 fixtures: $(READY)

@@ -1,4 +1,4 @@
-"""Accuracy with default settings: python -m benchmarks.accuracy [GROUP or CASE ...].
+"""Every figure of any case, with default settings: python -m benchmarks.accuracy [GROUP or CASE ...].
 
 A line is printed as each run ends, and a table after the last.
 """
@@ -15,11 +15,11 @@ from scipy.stats import energy_distance
 
 import nsb
 from benchmarks.common import cpu_seconds, header, isolated, peak_megabytes, row
-from benchmarks.storms import WIND, storms
-from benchmarks.tasks import CELLS, CYCLONES, NAMES, Exact, Task, available, describe, pose, shown
+from benchmarks.storms import WIND
+from benchmarks.tasks import CELLS, CYCLONES, NAMES, Exact, Storms, Task, available, describe, pose, shown
 from nsb._problem.marginals import draw_rows
 from nsb._util.random import stream
-from nsb._verdict.midlife import bridge_living, mean_distance, midlife_score, midlife_times
+from nsb._verdict.midlife import bridge_living, mean_distance, midlife_times
 from tests.curved import CURVED, UNSEEN
 from tests.static import StaticBridge
 from tests.truth.observed import OBSERVED
@@ -64,17 +64,6 @@ class Result:
     def __str__(self) -> str:
         times = f"{self.cpu_seconds:.0f} s CPU, {self.wall_seconds:.0f} s wall"
         return "; ".join(filter(None, [self.verdict, describe(self.figures), times]))
-
-
-class Storms:
-    """The Atlantic storms' positions, judged by where they were in mid-life."""
-
-    def __init__(self, prior: nsb.Prior) -> None:
-        self.dataset = storms(16.0)
-        self.problem = self.dataset.problem(prior)
-
-    def score(self, bridge: nsb.Bridge) -> dict[str, float]:
-        return {"mid-life distance": midlife_score(bridge, self.dataset)["energy_distance"]}
 
 
 def measure(run: Run) -> Result:

@@ -15,9 +15,11 @@ T = TypeVar("T")
 def isolated(
     function: Callable[..., T], calls: Iterable[Sequence[Any]], jobs: int = 1, threads: int = 1
 ) -> Iterator[T]:
-    """The results in order. Each call has a fresh process, since peak memory never falls."""
+    """The results in order. Each call has a fresh process, since peak memory never falls. Imports are shared."""
     os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
-    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["lightning.pytorch", "pytorch_optimizer", "scipy.stats", "pandas"])
+    with ProcessPoolExecutor(jobs, context, max_tasks_per_child=1) as pool:
         for future in [pool.submit(function, *arguments) for arguments in calls]:
             yield future.result()
 

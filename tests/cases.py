@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 from scipy.stats import beta, gamma, gumbel_r, logistic, norm, skewnorm, uniform
+from scipy.stats import t as student
 
 import nsb
 from nsb._exact.mixture import Mixture
@@ -119,6 +120,22 @@ def small_noise():
     return GridCase(nsb.Prior(0.13, 1.0), Grid(((-2.5, 2.5),), (1500,), 480), starts, deaths, mass=0.97)
 
 
+def heavy_tails():
+    """Starts and deaths have the tails of Student's t with three degrees of freedom."""
+    deaths = Blend((1, beta(3, 3), lambda t: student(3, 0.8 * t, 0.3 + 0.3 * t)))
+    grid = Grid(((-9, 9),), (900,), 200)
+    return GridCase(nsb.Prior(1.0, 0.5), grid, Blend((1, student(3, 0, 0.5))), deaths, mass=0.6, samples=20_000)
+
+
+def coast():
+    """V rises three hundredfold across a coast, and the deaths lie along it."""
+    prior = nsb.Prior(0.6, lambda t, x: 0.1 + 30 * torch.sigmoid((x[:, 0] - 0.8) / 0.05), lambda t, x: 0.5 - 0.3 * x)
+    deaths = Blend((0.9, beta(4, 2), skewnorm(2, 0.75, 0.15)), (0.1, beta(2, 2), norm(0, 0.4)))
+    return GridCase(
+        prior, Grid(((-3, 2.5),), (700,), 480), Blend((1, norm(-0.3, 0.3))), deaths, mass=0.7, samples=20_000
+    )
+
+
 def twisted(dim, seed=0):
     return Twisted(nonlinear(), dim, seed)
 
@@ -142,6 +159,10 @@ CASES: dict[str, Callable] = {
     "unbalanced": unbalanced,
     "classical": classical,
     "small_noise": small_noise,
+    "heavy_tails": heavy_tails,
+    "coast": coast,
+    "mixture2": partial(mixture, 2, samples=5000),
+    "mixture4": partial(mixture, 4),
     "mixture8": partial(mixture, 8),
     "mixture8_survivors": partial(mixture, 8, survivors=True),
     "mixture16": partial(mixture, 16),

@@ -78,13 +78,17 @@ def _place(experts: Experts, factors: Factors, scaled: ScaledProblem) -> float:
     ratios = squares.outer(torch.cat([share.exp() @ (1 / variance) for share, _, variance in moments]))
     experts.unit = (ratios + ratios.T - 2).clamp_min(0.01).rsqrt() / 4
     experts.frame, experts.span, experts.turning = axes, factors.span, True
-    # Under any other prior an expert that grows may have no mean at all.
     noise, white = scaled.dynamics.noise(*scaled.probes), torch.randn_like(y)
     misses = drift + pull * y - prior[1], noise.times(noise.transposed_times(white @ axes.T)) @ axes - white
     misfit = torch.cat(misses, 1).square().sum(1).mean() / 2
-    experts.growth = _WIDEST / (1 + misfit)
+    experts.growth = _growth(misfit)
     experts.drift = torch.linalg.solve(axes.T, prior[1])
     return float(misfit)
+
+
+def _growth(misfit: Tensor) -> Tensor:
+    """Under any other prior than the linear one, an expert that grows with the distance may have no mean at all."""
+    return _WIDEST / (1 + misfit)
 
 
 def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -> None:

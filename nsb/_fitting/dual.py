@@ -19,6 +19,7 @@ from nsb._verdict.estimate import Estimate
 from nsb._verdict.measurements import Measurements
 
 _STARTS = 8192
+_MEMORY = 4  # the k-th weights count as k³ in the average, so the early ones fade
 _CREDIT = 1.3  # times the model's KL
 
 
@@ -70,9 +71,8 @@ class Keeper(nn.Module):
 
     @torch.no_grad()
     def follow(self, model: nn.Module, count: int) -> None:
-        """The k-th weights count as k³, so the early ones fade."""
         for mean, latest in zip(self.average.parameters(), model.parameters(), strict=True):
-            mean.lerp_(latest, 4 / (count + 4))
+            mean.lerp_(latest, _MEMORY / (count + _MEMORY))
 
     def review(self, terms: list[Tensor]) -> Estimate:
         """Keep the average, whose `terms` these are, if it is the best so far. Return its gain since the last review.

@@ -126,7 +126,7 @@ class Mixture(nn.Module):
         def squares() -> Tensor:
             centres = torch.tensordot(basis, mean, 1)
             found = (rows * centres.square() - 2 * (centres * firsts + seconds)).clamp_min(0)
-            return found + borrowed * (found.sum((0, 1)) / rows.sum() + 1e-6)
+            return found + borrowed * (found.sum((0, 1)) + 1 / rows.sum()) / rows.sum()
 
         if first:
             share[0], mean[0] = (rows + borrowed).sum(0).log(), firsts.sum(0) / (rows.sum(0) + 1e-6)

@@ -1,0 +1,151 @@
+"""The tables and figures of the docs, from results.jsonl. A table goes between the two comments that bear its name."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from benchmarks.ablations import WHOLE
+
+DATA, DOCS = Path(__file__).with_name("results.jsonl"), Path(__file__).parents[1] / "docs"
+
+Cases = list[tuple[str, int | None]]  # with their rows, if not the case's own
+
+
+def _cases(names: str) -> Cases:
+    return [(name, None) for name in names.split()]
+
+
+TABLES: dict[str, Cases] = {
+    "linear": _cases(
+        "paper mixture2 mixture16_few mixture16 mixture64 mixture128 censored4 heavy_tails spiral32 board eight8 moons16 "
+        "snapshots16 entropic16_1 entropic16_10 entropic64_0.1 mixture512"
+    ),
+    "non-linear": _cases("nonlinear coast places_only_2d vortex12 twisted12 warped_curves6"),
+    "real": _cases("storms typhoons typhoons_learned cells"),
+}
+SLOW = "mixture512", "typhoons_learned"  # which get one seed
+PEER_CASES = {"entropic16_1": "path error", "board": "path error", "cells": "day 3"}
+SCALING: dict[str, Cases] = {
+    "rows": [("mixture16", 5000), ("mixture16", 50_000), ("mixture16", None)],
+    "d": _cases("mixture4 mixture16 mixture64 mixture128 mixture512"),
+}
+REAL = {
+    "storms": "mid-life distance",
+    "typhoons": "held-out deaths' distance",
+    "typhoons_learned": "mid-life",
+    "cells": "day 3",
+}
+PLENTY = 500_000  # the mixtures' own rows
+
+
+def write_pages() -> None:
+    lines = pd.read_json(DATA, lines=True)
+    own = lines[lines.kind == "nsb"]
+    tables = {name: _accuracy(own[own.seed < 3], cases, name == "real") for name, cases in TABLES.items()}
+    tables |= {
+        "ablations": _ablations(lines[lines.kind == "ablation"]),
+        "peers": _peers(lines),
+        "subsets": _subsets(own),
+    }
+    for page in (DOCS / "results.md", DOCS / "method.md"):
+        text = page.read_text()
+        for name, rows in tables.items():
+            table = "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]])
+            text = re.sub(f"(<!-- {name} -->\n).*?(<!-- /{name} -->)", rf"\1\n{table}\n\2", text, flags=re.DOTALL)
+        page.write_text(text)
+    _draw_peers(lines).savefig(DOCS / "images/peers.png", dpi=90)
+    _draw_scaling(own[own.seed == 0]).savefig(DOCS / "images/scaling.png", dpi=90)
+
+
+def _of(lines: pd.DataFrame, case: str, rows: int | None = None) -> pd.DataFrame:
+    return lines[(lines.case == case) & (lines.rows.isna() if rows is None else lines.rows == rows)].sort_values("seed")
+
+
+def _short(value: float, digits: int = 2) -> str:
+    return f"{float(f'{value:.{digits}g}'):g}"
+
+
+def _accuracy(lines: pd.DataFrame, cases: Cases, real: bool) -> list[list[str]]:
+    table = [
+        ["case", "d", "distance" if real else "path error, %", "by seed", "solved", "converged", "rounds", "time, s"]
+    ]
+    for case, rows in cases:
+        if len(runs := _of(lines, case, rows)):
+            errors, digits = (runs[REAL[case]], 3) if real else (100 * runs["path error"], 2)
+            each = ", ".join(_short(error, digits) for error in errors) if len(runs) > 1 else "one seed"
+            verdicts = (f"{runs[name].sum():.0f} of {len(runs)}" for name in ("solved", "converged"))
+            costs = (f"{runs[name].mean():.0f}" for name in ("rounds", "seconds"))
+            table.append([f"`{case}`", f"{runs.d.max():.0f}", _short(errors.mean(), digits), each, *verdicts, *costs])
+    return table
+
+
+def _ablations(lines: pd.DataFrame) -> list[list[str]]:
+    table = [["without", "case", "rows", "path error with it, %", "without it, %"]]
+    errors = 100 * lines.groupby(["case", "rows", "without"], sort=False)["path error"].mean()
+    for (case, rows, name), error in errors.items():
+        if name != WHOLE:
+            table.append([name, f"`{case}`", f"{rows:,.0f}", _short(errors[case, rows, WHOLE]), _short(error)])
+    return table
+
+
+def _subsets(lines: pd.DataFrame) -> list[list[str]]:
+    table = [
+        ["case", "subsets", "solved", "largest gap, % of the KL", "largest distance over its floor", "mean time, s"]
+    ]
+    for case in ("typhoons", "atlantic"):
+        runs = _of(lines, case)
+        worst = (
+            100 * runs["gap over KL"].max(),
+            (runs["held-out deaths' distance"] / runs["held-out deaths' floor"]).max(),
+        )
+        table.append(
+            [f"`{case}`", str(len(runs)), f"{runs.solved.sum():.0f}", *map(_short, worst), f"{runs.seconds.mean():.0f}"]
+        )
+    return table
+
+
+def _ladders(lines: pd.DataFrame, case: str) -> dict[str, pd.DataFrame]:
+    runs = _of(lines[(lines.seed == 0) & (lines.kind != "ablation")], case).replace({"kind": {"rounds": "nsb"}})
+    ladders = {str(kind): each.sort_values("seconds") for kind, each in runs.groupby("kind")}
+    return dict(sorted(ladders.items(), key=lambda pair: pair[0] != "nsb"))
+
+
+def _peers(lines: pd.DataFrame) -> list[list[str]]:
+    cells: dict[str, list[str]] = {}
+    for case, figure in PEER_CASES.items():
+        for kind, runs in _ladders(lines, case).items():
+            error, seconds = runs[[figure, "seconds"]].iloc[-1]
+            shown = f"{_short(100 * error)}%" if figure == "path error" else _short(error, 3)
+            cells.setdefault(kind, []).append(f"{shown} in {seconds:.0f} s")
+    return [["method", *(f"`{case}`" for case in PEER_CASES)], *([kind, *row] for kind, row in cells.items())]
+
+
+def _draw_peers(lines: pd.DataFrame) -> Figure:
+    figure = Figure((11, 3.4), layout="constrained")
+    for axes, (case, name) in zip(figure.subplots(1, 3), PEER_CASES.items(), strict=True):
+        exact = name == "path error"
+        for kind, runs in _ladders(lines, case).items():
+            axes.plot(
+                runs.seconds,
+                runs[name] * (100 if exact else 1),
+                "o-",
+                label=kind,
+                linewidth=3 if kind == "nsb" else 1.2,
+            )
+        label = "path error, %" if exact else "energy distance on the unseen day"
+        axes.set(title=case, xlabel="CPU seconds", ylabel=label, xscale="log", yscale="log")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return figure
+
+
+def _draw_scaling(lines: pd.DataFrame) -> Figure:
+    figure = Figure((9, 3.2), layout="constrained")
+    for axes, (name, cases) in zip(figure.subplots(1, 2), SCALING.items(), strict=True):
+        runs = pd.concat(_of(lines, *each) for each in cases).fillna({"rows": PLENTY})
+        axes.plot(runs[name], runs.seconds, "o-", label="CPU seconds")
+        axes.plot(runs[name], runs.megabytes / 1000, "s-", label="peak memory, GB")
+        axes.set(xlabel="rows, at d = 16" if name == "rows" else "dimension", xscale="log", yscale="log")
+    axes.legend(frameon=False)
+    return figure

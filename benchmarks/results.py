@@ -1,0 +1,104 @@
+"""Measure all that docs/results.md shows, and write its tables and figures: `make results`.
+
+Each finished job adds its lines to results.jsonl, and is not run again. Delete that file to measure anew.
+"""
+
+import argparse
+import json
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import nsb
+from benchmarks import ablations, peers
+from benchmarks.common import isolated, peak_megabytes, timed
+from benchmarks.pages import DATA, PEER_CASES, SCALING, SLOW, TABLES, write_pages
+from benchmarks.tasks import CELLS, Exact, pose
+from nsb._fitting.solver import Solver
+from nsb._fitting.training import train
+
+SEEDS = 0, 1, 2
+SUBSETS = 15  # of each ocean's storms
+
+
+class Job(NamedTuple):
+    kind: str  # "nsb", "rounds", "ablation", or a peer
+    case: str
+    rows: int | None
+    seed: int
+
+
+def plan() -> Iterator[Job]:
+    """The first seed of everything comes first."""
+    for seed in SEEDS:
+        for case, rows in (each for table in TABLES.values() for each in table):
+            if not seed or case not in SLOW:
+                yield Job("nsb", case, rows, seed)
+        yield from (Job("ablation", *each, seed) for each in ablations.TRIED)
+        if not seed:
+            yield from (Job("nsb", *each, 0) for ladder in SCALING.values() for each in ladder)
+            yield from (Job(kind, case, None, 0) for case in PEER_CASES for kind in ("rounds", *peers.PEERS))
+    yield from (Job("nsb", case, None, seed) for seed in range(SUBSETS) for case in ("typhoons", "atlantic"))
+
+
+def measure(job: Job, cells: Path | None) -> None:
+    task, fit, found = pose(job.case, job.seed, job.rows, cells), nsb.fit, []
+    if job.kind in peers.PEERS:
+        found = [{"seconds": seconds} | task.score(model) for model, seconds in peers.ladder(job.kind, task, job.seed)]
+    elif job.kind == "ablation":
+        assert isinstance(task, Exact) and job.rows
+        for name in (ablations.WHOLE, *ablations.TRIED[job.case, job.rows]):
+            with ablations.SWITCHES[name]():
+                bridge, seconds = timed(partial(_unchecked, task.problem, job.seed))
+            found.append({"without": name, "seconds": seconds, "path error": task.reference.score(bridge).path_error})
+    else:
+        for rounds in (None,) if job.kind == "nsb" else (3, 12):
+            bridge, seconds = timed(partial(fit, task.problem, job.seed, rounds))
+            costs = {"seconds": seconds, "megabytes": peak_megabytes(), "d": bridge.dim}
+            found.append(costs | _verdict(bridge.report) | task.score(bridge))
+    with DATA.open("a") as file:  # in one write, since jobs run side by side
+        file.write("".join(json.dumps(job._asdict() | _rounded(each), ensure_ascii=False) + "\n" for each in found))
+    print(*job, *(_rounded(each) for each in found), flush=True)
+
+
+def _unchecked(problem: nsb.Problem, seed: int) -> nsb.Bridge:
+    solver = Solver(problem, seed, rounds=ablations.ROUNDS)
+    train(solver, accelerator="cpu")
+    return solver.draft()
+
+
+def _verdict(report: nsb.Report) -> dict[str, Any]:
+    names = "rounds", "converged", "solved", "error_range", "kl", "optimality_gap"
+    return {name: getattr(report, name) for name in names} | {
+        "mass error": (report.killed_mass or 0) - report.target_killed_mass
+    }
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(each) for key, each in value.items()}
+    if isinstance(value, tuple):
+        return list(map(_rounded, value))
+    return float(f"{value:.4g}") if isinstance(value, float) else value
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help="run only the jobs of these cases or kinds")
+    parser.add_argument("--cells", type=Path, help="the .npz file of the cells, without which they are left out")
+    parser.add_argument("--jobs", type=int, default=2, help="side by side, on one thread each; 0 only writes the page")
+    options = parser.parse_args()
+    lines = map(json.loads, DATA.read_text().splitlines() if DATA.exists() else [])
+    done = {Job(*(line[name] for name in Job._fields)) for line in lines}
+    jobs = [job for job in dict.fromkeys(plan()) if job not in done and (not options.only or {*job} & {*options.only})]
+    possible = [job for job in jobs if peers.is_installed(job.kind) and (options.cells or job.case not in CELLS)]
+    if len(possible) < len(jobs):
+        print(f"Left out: {len(jobs) - len(possible)} jobs that need --cells, or pip install --no-deps torchcfm.")
+    if options.jobs:
+        list(isolated(measure, [(job, options.cells) for job in possible], options.jobs))
+    write_pages()
+
+
+if __name__ == "__main__":
+    main()
