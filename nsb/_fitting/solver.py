@@ -43,6 +43,8 @@ class Solver(LightningModule):
     The lag is the variance of the Feynman–Kac targets about log φ(0, ·). It is 0 once φ is the exact one for Λ.
     """
 
+    units: list[Any] | None = None  # of the legs, if a subclass fixes them
+
     def __init__(
         self,
         problem: Problem,
@@ -57,7 +59,7 @@ class Solver(LightningModule):
         check_size(problem, chosen)
         self.make = None if network is None else checked_network(network, problem.dim)
         with stream(self.seed, "task"):
-            self.scaled = scale(problem, effort(chosen.get("rounds", Settings.rounds)), begin)
+            self.scaled = scale(problem, effort(chosen.get("rounds", Settings.rounds)), begin, self.units)
             self.starts = kept_starts(problem.starts, problem.dim)
         self.settings, self.stated = Settings.of(self.scaled, **chosen), set(chosen)
         self.killed_mass, self.clock = problem.killed_mass, problem.clock

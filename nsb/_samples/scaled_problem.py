@@ -50,13 +50,16 @@ class ScaledProblem:
 
 
 def scale(
-    problem: Problem, effort: float = 1.0, begin: Callable[[str], None] = lambda stage: None
+    problem: Problem,
+    effort: float = 1.0,
+    begin: Callable[[str], None] = lambda stage: None,
+    units: list[Units] | None = None,
 ) -> list[ScaledProblem]:
     """`begin` is told each stage as it begins."""
     begin("the units")
     legs = legs_of(problem)
     points = [_known_points(leg) for leg in legs]
-    units = [_units(leg, places) for leg, (_, places) in zip(legs, points, strict=True)]
+    units = units or [_units(leg, places) for leg, (_, places) in zip(legs, points, strict=True)]
     if problem.observed.places and not problem.observed.times:
         units = _in_common(units)
     scaled: list[ScaledProblem] = []
