@@ -14,6 +14,7 @@ defaults:
 out: null  # the run folder; null makes a new one under runs/
 seed: 0
 rounds: null
+replicates: 0  # more bridges, fitted to resampled data, for error bars; 20 are enough
 resume: false
 dry_run: false  # true reads the data, writes problem.json and stops
 figures: true

@@ -1,6 +1,6 @@
 # Each part is a constant, or a function f(t, x) named as file.py:name or package.module:name.
 # null is the problem's own value if it has one. Otherwise sigma and killing are auto, and there is no drift.
 name: constant
-sigma: null  # a number, a list, a matrix or auto
+sigma: null  # a number, a list, a matrix, auto or validated
 killing: null  # a number or auto
 drift: null  # a number or a list

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from numbers import Integral
 from os import PathLike
 from typing import Any, Self
@@ -11,6 +11,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from nsb._bridge.intervals import LEVEL, Interval, around, as_figure
+from nsb._bridge.replicate import Replicate
 from nsb._bridge.report import Report
 from nsb._bridge.saved_prior import parts
 from nsb._bridge.sde import SDE
@@ -66,6 +68,8 @@ class Bridge:
     report: Report
     history: list[dict[str, float]] = field(default_factory=list)
     clock: Clock = field(default_factory=Clock)
+    _replicates: tuple[Replicate, ...] = ()
+    _stream: tuple[int, ...] = ()  # a replicate's number, so that an interval takes in the noise of simulation
 
     @property
     def prior(self) -> Prior:
@@ -87,6 +91,40 @@ class Bridge:
     @property
     def device(self) -> torch.device:
         return self._legs[0].potentials.like.device
+
+    @cached_property
+    def replicates(self) -> tuple["Bridge", ...]:
+        """The bridges that `nsb.fit(problem, replicates=n)` fitted to resampled data. They have no verdict."""
+        own = (
+            (each.legs, each.starts(self._starts), self._steps, self.columns, each.report) for each in self._replicates
+        )
+        return tuple(Bridge(*parts, clock=self.clock, _stream=(k + 1,)) for k, parts in enumerate(own))
+
+    def interval(self, function: Callable[["Bridge"], Any], level: float = LEVEL) -> Interval:
+        """The low and the high end for a figure of this bridge, from its `replicates`. Both have the figure's shape.
+
+        It shows the chance in the sample and in simulation. It leaves out a wrong prior, and any bias that all the
+        fits share. If no value is negative the ends stop at 0, and if none is above 1 either, they also stop at 1.
+
+        Args:
+            function: Takes a bridge, and gives a number or a tensor.
+            level: The share of such intervals that should hold the true value.
+
+        >>> sure = nsb.fit(nsb.Problem(bridge.prior, [0.0, 0.1, 0.4], killed_mass=0.5), rounds=1, steps=4, replicates=2)
+        >>> low, high = sure.interval(lambda each: each.killing_rate(0.5, [0.0, 0.2]))
+        >>> low <= high
+        tensor([True, True])
+        """
+        if not callable(function):
+            raise InputError(
+                f"function must be callable, as in lambda each: each.drift(t, x), but got {function!r:.60}"
+            )
+        if not 0 < (level := as_number(level, "level")) < 1:
+            raise InputError(f"level must lie between 0 and 1, but got {level:g}")
+        if not self.replicates:
+            raise InputError("an interval needs replicates, but this bridge has none; fit it with replicates=20")
+        own, *others = (as_figure(function(each)) for each in (self, *self.replicates))
+        return around(own, others, level)
 
     def __repr__(self) -> str:
         return f"Bridge(dim={self.dim}, horizon={self.horizon:g}, converged={self.report.converged})"
@@ -176,12 +214,12 @@ class Bridge:
         if starts is None:
             if self._times(start_time, "start_time").any():
                 raise InputError("start_time needs starts=, since the problem's own starts are at time 0")
-            with stream(seed, "sample"):
+            with stream(seed, "sample", *self._stream):
                 paths = sample(self._legs, self._starts, n, self._kept(times, 0, self.horizon), steps)
             return replace(paths, columns=self.columns)
         places, start_times = self._particles(starts, start_time)
         kept = self._kept(times, float(start_times.min()), self.horizon)
-        with stream(seed, "sample"):
+        with stream(seed, "sample", *self._stream):
             return replace(forecast(self._legs, places, start_times, n, kept, steps), columns=self.columns)
 
     def survival(
@@ -243,7 +281,8 @@ class Bridge:
         if float64_device(target) != target:
             raise InputError(f"a bridge needs float64 for your units, but the device {target} has none")
         with torch.inference_mode(False):
-            for module in (each for leg in self._legs for each in (leg.potentials, leg.density)):
+            legs = [*self._legs, *(leg for each in self._replicates for leg in each.legs)]
+            for module in (each for leg in legs for each in (leg.potentials, leg.density)):
                 if module is not None:
                     module.to(target)
         return self
@@ -273,7 +312,7 @@ class Bridge:
         end, place = as_number(self._times(t, "t"), "t"), self._places(z, "z", single=True)
         n, kept = _count(n, "n"), self._kept(times, 0, end)
         self._fit_densities()
-        with stream(seed, "origins"):
+        with stream(seed, "origins", *self._stream):
             positions = origins(self._legs, self._starts, end, place, n, kept, self._steps)
         death_time = torch.full((n,), end, dtype=torch.float64)
         return Paths(kept, positions, death_time, place.expand(n, -1).clone(), self.columns)
@@ -286,7 +325,7 @@ class Bridge:
         True
         """
         parts = self._legs, self._starts, self._steps, self.columns, self.report, self.history, self.clock
-        write(Contents(*parts), folder)
+        write(Contents(*parts, self._replicates), folder)
 
     def _fit_densities(self) -> None:
         fit_densities(self._legs, self._starts, self._steps)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from nsb._bridge.replicate import Replicate
 from nsb._bridge.report import Report
 from nsb._bridge.saved_leg import pack_leg, unpack_leg
 from nsb._bridge.saved_prior import PARTS, WarpedPrior, differences, pack_prior, probe, unpack_parts
@@ -33,6 +34,7 @@ class Contents(NamedTuple):
     report: Report
     history: list[dict[str, float]]
     clock: Clock
+    replicates: tuple[Replicate, ...]
 
 
 class MissingPrior(InputError):
@@ -65,6 +67,7 @@ def write(bridge: Contents, folder: str | PathLike[str]) -> None:
         "later": [pack_leg(leg) for leg in later],
         "report": asdict(bridge.report),
         "history": bridge.history,
+        "replicates": [each.pack() for each in bridge.replicates],
     }
     _ARCHIVE.write(_as_path(folder) / FILE, tree)
 
@@ -83,7 +86,8 @@ def read(folder: str | PathLike[str], given: dict[str, Any], network: Make | Non
         starts, columns = Points(**tree["starts"]), tuple(tree["columns"])
         stored = tree.get("clock", {})  # which formats 1 and 2 lack
         clock = Clock(**stored | {"labels": dict(stored.get("labels", []))})
-        return Contents(legs, starts, tree["steps"], columns, report, tree["history"], clock)
+        replicates = tuple(Replicate.unpack(each, prior, network) for each in tree.get("replicates", []))
+        return Contents(legs, starts, tree["steps"], columns, report, tree["history"], clock, replicates)
 
 
 def _check_network(trained: str | None, given: Make | None, path: Path) -> None:

@@ -46,6 +46,7 @@ _COUNT: _Rule = "a whole number of at least 1", lambda value: value is None or (
 _RULES: dict[str, _Rule] = {
     "out": ("the path of a folder", lambda value: value is None or (isinstance(value, str) and bool(value))),
     "seed": ("a whole number from 0", lambda value: type(value) is int and 0 <= value < 2**63),
+    "replicates": ("a whole number from 0", lambda value: type(value) is int and value >= 0),
     "resume": _FLAG,
     "dry_run": _FLAG,
     "figures": _FLAG,
@@ -54,6 +55,7 @@ _RULES: dict[str, _Rule] = {
     "densities": ("a list of times", lambda value: value is None or _are_times(value)),
     "trainer.accelerator": ("cpu, gpu or auto", lambda value: value in ("cpu", "gpu", "cuda", "auto")),
     "trainer.devices": _COUNT,
+    "trainer.jobs": _COUNT,
     "trainer.num_nodes": _COUNT,
     "trainer.checkpoint_seconds": ("a number from 0", lambda value: _is_number(value) and value >= 0),
     "trainer.progress": _FLAG,

@@ -4,6 +4,7 @@ import argparse
 import re
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -117,14 +118,18 @@ def _tables(
     known = numbers | particles.others | {unused(bridge.clock.column, given): t.numpy() + bridge.clock.origin} | given
     names, course = [unused(bridge.clock.column, bridge.columns), *bridge.columns], bool(bridge.clock.labels)
     kept = fates.forecast_times(options.times, bridge.clock, bridge.horizon) if course else []
-    for rows, seed in lots(len(x), options.count * (bridge.dim + 1) * (len(kept) + 1), options.seed):
-        paths = bridge.sample(options.count, kept, seed, starts=x[rows], start_time=t[rows])
-        found = {"far": far[rows]}
+
+    def forecasts(rows: slice, seed: int, each: Bridge) -> dict[str, Tensor]:
+        paths, found = each.sample(options.count, kept, seed, starts=x[rows], start_time=t[rows]), {}
         if not course or bridge.prior.killing != 0:
             found |= fates.deaths(paths, options.count, names, options.times or kept, options.quantiles, bridge.clock)
         for moment, *figures in zip(kept, *fates.places(paths, options.count, t[rows]), strict=True):
             for suffix, values in zip(("", "_sd"), figures, strict=True):
                 ending = f"_at_{bridge.clock.own(moment):.15g}{suffix}"
                 found |= {name + ending: column for name, column in zip(bridge.columns, values.T, strict=True)}
+        return found
+
+    for rows, seed in lots(len(x), options.count * (bridge.dim + 1) * (len(kept) + 1), options.seed):
+        found = {"far": far[rows]} | fates.with_intervals(bridge, partial(forecasts, rows, seed))
         table = {name: column[rows] for name, column in known.items()}
         yield table | {unused(name, known): column.numpy() for name, column in found.items()}

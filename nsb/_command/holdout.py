@@ -7,21 +7,24 @@ import numpy as np
 
 from nsb._bridge.bridge import Bridge
 from nsb._data.snapshots.course import Course, Withheld
-from nsb._util.energy import energy_distance
+from nsb._util.energy import energy_distance, some_rows
+from nsb._util.transport import midpoints, wasserstein
 from nsb._verdict.midlife import sample_size
 
 _HALVINGS = 20
 _HALF = 1024  # rows at most
+_PAIRED, _MATCHED = 3000, 1024  # rows a side, for the transport's midpoints and for W1
 _BASELINES = {
     "previous": "the snapshot before",
     "next": "the snapshot after",
     "mixed": "the two mixed",
     "shifted": "the two mixed, each moved to the mean in between",
+    "transport": "the midpoints of exact optimal transport between the two",
 }
 
 
 def holdout_score(bridge: Bridge, course: Course, withheld: Withheld) -> dict[str, Any]:
-    """Energy distances from the held-out rows, in the user's units. One with under two rows on a side is None."""
+    """Distances from the held-out rows, in the user's units. One with under two rows on a side is None."""
     n, rng = sample_size(bridge.dim), np.random.default_rng(0)
     paths = bridge.sample(n, [withheld.time])
     model, real = paths.positions[0, paths.alive[0]].numpy(), rng.permutation(withheld.rows)[:n]
@@ -29,12 +32,21 @@ def holdout_score(bridge: Bridge, course: Course, withheld: Withheld) -> dict[st
     def distance(rows: np.ndarray) -> float | None:
         return energy_distance(rows, real) if min(len(rows), len(real)) > 1 else None
 
+    guesses = _guesses(course.seen, withheld.time, n, rng)
+    count = min([_MATCHED, *(len(rows) for rows in (model, *guesses.values()) if len(rows) > 1)])
+
+    def w1(rows: np.ndarray) -> float | None:
+        """Every guess has as many rows, since W1 favours a larger sample."""
+        return wasserstein(some_rows(rows, count), real[:_MATCHED]) if min(len(rows), len(real)) > 1 else None
+
     return {
         **on_both_clocks(course, withheld.time),
         "rows": len(withheld.rows),
         "energy_distance": distance(model),
         "noise_floor": _noise_floor(real, len(model), rng),
-        "baselines": {name: distance(rows) for name, rows in _guesses(course.seen, withheld.time, n, rng).items()},
+        "baselines": {name: distance(rows) for name, rows in guesses.items()},
+        "w1": w1(model),
+        "w1_baselines": {name: w1(rows) for name, rows in guesses.items()},
         "alive": len(model) / n,
         "stated_alive": withheld.alive,
     }
@@ -48,11 +60,13 @@ def holdout_lines(score: dict[str, Any]) -> list[str]:
     own, baselines = score["energy_distance"], {k: v for k, v in score["baselines"].items() if v is not None}
     if own is None:
         return [f"held out        {score['label']}: too few rows, or too few alive, for a score"]
-    figures = {"the bridge": own} | {_BASELINES[name]: value for name, value in baselines.items()}
+    figures = {"the bridge": (own, score["w1"])}
+    figures |= {_BASELINES[name]: (value, score["w1_baselines"][name]) for name, value in baselines.items()}
+    rows = f"its {score['rows']:,} rows"
+    lines = [f"held out        {score['label']}, in energy distance and in W1 from {rows} (lower is better):"]
+    lines += [f"{'':<16}{energy:<11.4g}{w1:<10.4g}{name}" for name, (energy, w1) in figures.items()]
     if score["noise_floor"] is not None:
-        figures["the noise floor"] = score["noise_floor"]
-    lines = [f"held out        {score['label']}, in energy distance from its {score['rows']:,} rows (lower is better):"]
-    lines += [f"{'':<16}{value:<10.4g}{name}" for name, value in figures.items()]
+        lines.append(f"{'':<16}{score['noise_floor']:<21.4g}the noise floor")
     if score["stated_alive"] is not None:
         lines.append(f"{'':<16}alive {score['alive']:.4f} (stated {score['stated_alive']:.4f})")
     if baselines and own > min(baselines.values()) + (score["noise_floor"] or 0):
@@ -70,7 +84,8 @@ def _guesses(seen: dict[float, np.ndarray], t: float, n: int, rng: np.random.Gen
     first, second = before[: round(total * (1 - share))], after[: round(total * share)]
     move = after.mean(0) - before.mean(0)
     shifted = np.concatenate([first + share * move, second - (1 - share) * move])
-    return {"previous": before, "next": after, "mixed": np.concatenate([first, second]), "shifted": shifted}
+    guesses = {"previous": before, "next": after, "mixed": np.concatenate([first, second]), "shifted": shifted}
+    return guesses | {"transport": midpoints(before[:_PAIRED], after[:_PAIRED], share, rng)}
 
 
 def _noise_floor(real: np.ndarray, drawn: int, rng: np.random.Generator) -> float | None:

@@ -12,8 +12,11 @@ from nsb._command.config import Config, given, prefixed
 from nsb._command.references import imported, users_code
 from nsb._data import Dataset, auto_killing, auto_sigma
 from nsb._data.snapshots.course import Course, course_sigma
+from nsb._posing.validation import can_validate, validated
 from nsb._problem.prior import LinearDrift, Prior
 from nsb._util.errors import InputError
+
+_WORDS = {"sigma": ["auto", "validated"]}
 
 
 def stated_parts(section: Config) -> dict[str, Any]:
@@ -32,9 +35,19 @@ def stated_parts(section: Config) -> dict[str, Any]:
     return stated | _functions(values, stated)
 
 
-def build_prior(stated: dict[str, Any], own: Prior | None, dataset: Dataset | None) -> tuple[Prior, list[str]]:
-    """Complete the stated parts from the problem's own prior, or else from its data. Sentences explain the choices."""
+def build_prior(
+    stated: dict[str, Any], own: Prior | None, dataset: Dataset | None, **fitting: Any
+) -> tuple[Prior, list[str]]:
+    """Complete the stated parts from the problem's own prior, or else from its data. Sentences explain the choices.
+
+    `fitting` is for the trials of sigma=validated, whose first guess is the prior's own σ, or else that of auto.
+    """
+    checked = isinstance(stated.get("sigma"), str) and stated["sigma"] == "validated"
+    stated = {name: value for name, value in stated.items() if not (checked and name == "sigma")}
+    if checked and dataset is None:
+        raise InputError("prior.sigma=validated needs data from files, but this problem has its own sigma")
     values = (parts(own) if own else {"sigma": "auto", "killing": "auto", "drift": None}) | stated
+    guessed = isinstance(values["sigma"], str)
     notes = []
     choose_sigma: Any = course_sigma if isinstance(dataset, Course) else auto_sigma
     for name in ("sigma", "killing"):
@@ -43,8 +56,14 @@ def build_prior(stated: dict[str, Any], own: Prior | None, dataset: Dataset | No
                 raise InputError(f"prior.{name}=auto needs data from files, but this problem has its own {name}")
             values[name], note = choose_sigma(dataset, values["drift"]) if name == "sigma" else auto_killing(dataset)
             notes.append(f"prior.{note}")
-    with prefixed("prior", PARTS):
-        return Prior(**values), notes
+    with prefixed("prior", [*PARTS, "sigma=validated"]):
+        prior = Prior(**values)
+        if dataset and checked:
+            prior, scores = validated(dataset, prior, **fitting)
+            notes.append("prior." + "\n".join(scores))
+        elif dataset and guessed and can_validate(dataset):
+            notes.append("prior.sigma=validated would choose sigma by predicting data that it leaves out.")
+    return prior, notes
 
 
 def load_run(folder: str | PathLike[str], prior_config: Path | None = None) -> Bridge:
@@ -87,8 +106,8 @@ def _functions(values: Config, stated: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"prior.source must name an nsb.Prior or a function that returns one, but got {prior!r}")
         found = {name: part for name, part in parts(prior).items() if name not in stated}
     for name in PARTS:
-        if isinstance(values.get(name), str) and values[name] != "auto":
-            found[name] = imported(f"prior.{name}", values[name], "a number, a list, auto, ")
+        if isinstance(values.get(name), str) and values[name] not in (words := _WORDS.get(name, ["auto"])):
+            found[name] = imported(f"prior.{name}", values[name], f"a number, a list, {', '.join(words)}, ")
     return found
 
 

@@ -1,11 +1,12 @@
 """The problem that a config describes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from nsb._bridge.saved_prior import WarpedPrior
 from nsb._command.account import Account, lines, of_dataset, of_problem
-from nsb._command.config import Config, prefixed
+from nsb._command.config import Config, prefixed, settings
 from nsb._command.data import BUILT_IN, read_data, stated_keys, with_defaults
 from nsb._command.learning import learned_prior
 from nsb._command.priors import build_prior, stated_parts
@@ -46,7 +47,7 @@ class Case:
         return of_dataset(self.dataset, self.problem.prior.killing == 0)
 
 
-def build_case(config: Config) -> Case:
+def build_case(config: Config, say: Callable[[str], None] = lambda line: None) -> Case:
     name, stated = config["problem"]["name"], stated_parts(config["prior"])
     learns = config["prior"]["name"] == "learned"
     if learns and name in BUILT_IN:
@@ -55,7 +56,7 @@ def build_case(config: Config) -> Case:
         return (_paper if name == "paper" else _mixture)(stated_keys(config), stated, config["seed"])
     dataset, arguments, shipped = read_data(config)
     learned, lessons, entry = learned_prior(config, dataset) if learns else (None, [], None)
-    prior, choices = build_prior(stated, learned, dataset)
+    prior, choices = build_prior(stated, learned, dataset, seed=config["seed"], say=say, **settings(config))
     problem = dataset.problem(prior)
     mapped = shipped and name == "storms" and problem.columns == ("lon", "lat") and problem.horizon >= _NEWFOUNDLAND[0]
     credit = [_TYPHOONS_CREDIT] if shipped and name == "typhoons" else []

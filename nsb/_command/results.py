@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from nsb._bridge.bridge import Bridge
+from nsb._bridge.intervals import LEFT_OUT
 from nsb._bridge.report import Report
 from nsb._command.config import Config, flatten
 from nsb._command.holdout import holdout_lines, holdout_score, on_both_clocks
@@ -108,6 +109,8 @@ def summary(bridge: Bridge, report: dict[str, Any]) -> str:
         lines.append(f"mid-life        {report['midlife']['energy_distance']:.3g} in energy distance from the tracks")
     if "holdout" in report:
         lines += holdout_lines(report["holdout"])
+    if bridge.replicates:
+        lines.append(f"error bars      from {len(bridge.replicates)} replicates. {LEFT_OUT}")
     return "\n".join(lines)
 
 
@@ -129,7 +132,7 @@ def _figures(case: Case) -> list[str]:
     if case.dataset is not None and case.dataset.tracks is not None:
         names += ["midlife.energy_distance", "midlife.held_out_energy_distance"]
     if case.course and case.course.withheld:
-        names.append("holdout.energy_distance")
+        names += ["holdout.energy_distance", "holdout.w1"]
     return names
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from joblib import parallel_config
 
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.saved_prior import pack_prior
@@ -23,12 +24,11 @@ from nsb._command.references import imported
 from nsb._command.results import Results, summary
 from nsb._command.tracking import Tracker
 from nsb._command.watch import Watch
-from nsb._fitting.callbacks import Progress, Saving
-from nsb._fitting.checkpoint import Checkpoints
+from nsb._fitting.run import Run
 from nsb._fitting.settings import Settings
 from nsb._fitting.size import size_notes
 from nsb._fitting.solver import Solver
-from nsb._fitting.training import complete, train
+from nsb._fitting.training import train
 from nsb._util.errors import InputError, TrainingError
 
 
@@ -50,10 +50,10 @@ def run(config: Config, sweep: bool) -> float:
         name, _, rest = str(error).partition(" ")
         raise InputError(f"{full_key(name)} {rest}") from None
     with ranks.sharing_threads():
-        case = build_case(config)
+        case = build_case(config, _say)
         results = Results(config, case)
         print(*case.notes, *size_notes(case.problem), sep="\n", flush=True)
-        solver = _solver(config, case, _announce)
+        solver = _solver(config, case, lambda stage: _say(f"Setting up {stage}."))
         checkpoints = checkpoints_of(config, case, solver, ranks.count)
     if resume and not folder:
         folder = RunFolder.latest(config, lambda each: not checkpoints.changes(each.checkpoint))
@@ -61,34 +61,44 @@ def run(config: Config, sweep: bool) -> float:
         # This one is refused with the change named. In a sweep it would only be another of the sweep's runs.
         folder = RunFolder.latest(config, lambda each: not each.finished)
     folder = folder or RunFolder.new(config)
-    if resume and folder.finished:
-        checkpoints.restore(folder.checkpoint)
-        print(f"The run in {folder.path} is already finished.")
-        return results.objective(folder.read_report())
-
-    with folder.held():
-        folder.check(resume)  # again, now that no other run can change the answer
-        if resume:
-            _resume(checkpoints, folder)
-        config = config | {"chosen": _chosen(case, solver, ranks)}
-        folder.write_config(config)
-        understood = account.write(case.account, folder.path)
-        print(f"Run folder: {folder.path}", flush=True)
-        tracker = Tracker(config, folder, resumed=solver.rounds_done > 0)
-        try:
-            tracker.log_rounds(solver.history)
-            bridge = _lead(config, checkpoints, Watch(tracker, case.exact), folder, ranks)
-            report = results.report(bridge)
-            print(f"\n{summary(bridge, report)}\n", flush=True)
-            files = results.write(bridge, folder.path)
-            tracker.log_results(report, files)
-            folder.write_report(report)
-            made = [folder.bridge, folder.report, folder.config, understood, *files.values()]
+    trainer = config["trainer"]
+    saving = folder, checkpoints, trainer["checkpoint_seconds"]
+    own = Run(solver, case.problem, config["replicates"], _say, trainer["progress"], *saving)
+    with own.held(resume) as unfinished:
+        if unfinished:
+            made = _lead(own, config | {"chosen": _chosen(case, solver, ranks)}, results, folder, ranks)
             print(f"Finished in {time.monotonic() - began:.0f} s. {folder.path} holds:")
             print(" ", ", ".join(str(file.absolute().relative_to(folder.path.absolute())) for file in made))
-        finally:
-            tracker.close(failed=not folder.finished)
-    return results.objective(report)
+        return results.objective(folder.read_report())
+
+
+def _lead(own: Run, config: Config, results: Results, folder: RunFolder, ranks: Ranks) -> list[Path]:
+    """The part of rank zero. Return the files that it made."""
+
+    @contextmanager
+    def launch() -> Iterator[dict[str, Any]]:
+        with ranks.sharing_threads(), ranks.together(partial(_follow, config, folder)) as first:
+            yield first.trainer_options()
+
+    def publish(bridge: Bridge) -> dict[str, Any]:
+        report = results.report(bridge)
+        print(f"\n{summary(bridge, report)}\n", flush=True)
+        files = results.write(bridge, folder.path)
+        tracker.log_results(report, files)
+        made.extend(files.values())
+        return report
+
+    folder.write_config(config)
+    made = [folder.bridge, folder.report, folder.config, account.write(results.case.account, folder.path)]
+    print(f"Run folder: {folder.path}", flush=True)
+    tracker = Tracker(config, folder, resumed=own.solver.rounds_done > 0)
+    try:
+        tracker.log_rounds(own.solver.history)
+        with parallel_config(n_jobs=config["trainer"]["jobs"]):
+            own.complete(launch(), [Watch(tracker, results.case.exact)], ranks.device, publish)
+    finally:
+        tracker.close(failed=not folder.finished)
+    return made
 
 
 def _solver(config: Config, case: Case, begin: Callable[[str], None] = lambda stage: None) -> Solver:
@@ -97,29 +107,8 @@ def _solver(config: Config, case: Case, begin: Callable[[str], None] = lambda st
     return Solver(case.problem, config["seed"], begin, network, **settings(config))
 
 
-def _announce(stage: str) -> None:
-    print(f"Setting up {stage}.", flush=True)
-
-
-def _resume(checkpoints: Checkpoints, folder: RunFolder) -> None:
-    if not folder.checkpoint.exists():
-        return print(f"There is no checkpoint in {folder.path}, so the run starts from the beginning.")
-    threads = checkpoints.restore(folder.checkpoint)
-    print(f"Resuming after round {checkpoints.solver.rounds_done}.")
-    if threads != checkpoints.identity["threads"]:
-        print(f"The checkpoint was made with {threads} thread(s). With another number, rounding will differ.")
-
-
-def _lead(config: Config, checkpoints: Checkpoints, watch: Watch, folder: RunFolder, ranks: Ranks) -> Bridge:
-    @contextmanager
-    def launch() -> Iterator[dict[str, Any]]:
-        with ranks.sharing_threads(), ranks.together(partial(_follow, config, folder)) as own:
-            yield own.trainer_options()
-
-    callbacks = [watch, Saving(checkpoints, folder.checkpoint, config["trainer"]["checkpoint_seconds"])]
-    if config["trainer"]["progress"]:
-        callbacks.append(Progress())
-    return complete(checkpoints.solver, launch(), callbacks, ranks.device, folder, partial(print, flush=True))
+def _say(line: str) -> None:
+    print(line, flush=True)
 
 
 def _follow(config: Config, folder: RunFolder | None, ranks: Ranks) -> None:

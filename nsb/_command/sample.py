@@ -65,6 +65,10 @@ def _run(options: argparse.Namespace) -> None:
     check(options, bridge)
     if not bridge.report.converged:
         _tell(f"warning: this bridge has not converged. {' '.join(bridge.report.reasons)}")
+    if options.starts and bridge.replicates:
+        from nsb._bridge.intervals import LEFT_OUT
+
+        print(f"The _low and _high ends are 90% intervals from {len(bridge.replicates)} replicates. {LEFT_OUT}")
     if options.cells:
         from nsb._command.cell_forecast import forecast_cells
 

@@ -9,6 +9,7 @@ from nsb._data.columns.roles import Source
 from nsb._data.whole_tracks import Tracks
 from nsb._problem.censoring import Lives
 from nsb._problem.clock import Clock
+from nsb._problem.mass import ROUNDING
 from nsb._util.errors import InputError
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class Dataset:
     death_entry: np.ndarray | None = None  # when each life came into view, if some did so late
     censored_entry: np.ndarray | None = None
     mass_from_survivors: bool = False  # then killed_mass is the share lost, which a prior that never kills overrules
+    mass_is_counted: bool = False  # as the deaths over the starts
     clock: Clock = field(default_factory=Clock)
     tracks: Tracks | None = None  # all of them, held out or not
     held_out: np.ndarray | None = None  # a mask of the tracks whose endpoints are left out of the arrays above
@@ -71,8 +73,12 @@ class Dataset:
         more = {"survivors": self.survivors, "killed_mass": None if follows else self.killed_mass} | more
         more |= {name: getattr(self, name) for name in ("start_weights", "survivor_weights", "columns", "clock")}
         problem = Problem(prior, self.starts, deaths, self.horizon, **more)
+        problem.census = problem.census._replace(counted=problem.census.counted or self.mass_is_counted)
         if self.tracks is not None and self.held_out is not None:
             problem.held_out = tuple(map(str, self.tracks.labels[self.held_out]))
+            used = self.training_tracks()
+            lives = used.follow_up._replace(dead=used.dead & (used.lives <= self.horizon * ROUNDING))
+            problem.census = problem.census._replace(lives=lives, lasting=used.in_view(self.horizon))
         return problem
 
     def training_tracks(self) -> Tracks:

@@ -74,10 +74,13 @@ class Tracks:
         """How many rows each track has up to time t."""
         return np.add.reduceat(self.times <= t * ROUNDING, self.bounds[:-1], dtype=np.int64)
 
+    def in_view(self, t: float) -> np.ndarray:
+        """A mask of the tracks that are alive and in view at time t."""
+        return (self.rows_until(t) > 0) & np.where(self.dead, self.lives > t * ROUNDING, self.lives * ROUNDING >= t)
+
     def at(self, t: float) -> np.ndarray:
         """The interpolated positions of the tracks alive and in view at time t. Past its rows, a track stays put."""
-        passed = self.rows_until(t)
-        there = (passed > 0) & np.where(self.dead, self.lives > t * ROUNDING, self.lives * ROUNDING >= t)
+        passed, there = self.rows_until(t), self.in_view(t)
         before = (self.bounds[:-1] + passed - 1)[there]
         after = before + (passed < self.sizes)[there]
         share = (t - self.times[before]) / np.where(after > before, self.times[after] - self.times[before], 1)

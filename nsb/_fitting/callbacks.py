@@ -25,20 +25,16 @@ class Saving(Callback):
 
     def __init__(self, checkpoints: Checkpoints, path: Path, seconds: float) -> None:
         self.checkpoints, self.path, self.seconds = checkpoints, path, seconds
-        self.saved_at, self.behind = -math.inf, False
+        self.saved_at, self.behind = -math.inf, True
 
     def on_train_batch_end(self, trainer: Any, solver: Any, *_: Any) -> None:
         self.behind = True
-        if solver.is_done or time.monotonic() - self.saved_at >= self.seconds:
-            self._save()
+        self.save(now=solver.is_done)
 
-    def on_train_end(self, *_: Any) -> None:
-        if self.behind:  # a callback has stopped the training early
-            self._save()
-
-    def _save(self) -> None:
-        self.checkpoints.write(self.path)
-        self.saved_at, self.behind = time.monotonic(), False
+    def save(self, now: bool) -> None:
+        if now or time.monotonic() - self.saved_at >= self.seconds:
+            self.checkpoints.write(self.path)
+            self.saved_at, self.behind = time.monotonic(), False
 
 
 class Progress(Callback):

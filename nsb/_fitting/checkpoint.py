@@ -37,6 +37,7 @@ class Checkpoints:
         self, solver: Solver, stated: dict[str, Any], data: dict[str, str], key: Callable[[str], str] = str
     ) -> None:
         self.solver, self.key = solver, key
+        self.replicates: list[dict[str, Any]] = []  # packed, once the solver is done
         self.prior = solver.scaled[0].dynamics.prior
         self.units = [leg.dynamics.units for leg in solver.scaled]
         whole = replace(self.units[0], horizon=solver.scaled[-1].end)
@@ -62,7 +63,7 @@ class Checkpoints:
         return cls(solver, stated, data)
 
     def write(self, path: Path) -> None:
-        _ARCHIVE.write(path, {**self.identity, "solver": self.solver.snapshot()})
+        _ARCHIVE.write(path, {**self.identity, "solver": self.solver.snapshot(), "replicates": self.replicates})
 
     def changes(self, path: Path) -> list[str]:
         """How this run differs from the one that wrote the checkpoint."""
@@ -107,6 +108,7 @@ class Checkpoints:
                     Shape.of(len(self.solver.columns), width, depth, experts),
                 )
                 self.solver.take_over(legs, state["history"], len(state["history"]) >= state["schedule"]["rounds"])
+            self.replicates = then.get("replicates", [])
             return int(then["threads"])
 
     def _has_units(self, stored: list[dict[str, Any]]) -> bool:

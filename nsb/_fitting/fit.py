@@ -1,8 +1,8 @@
 """`nsb.fit`: from a problem to a bridge."""
 
 import sys
-from contextlib import ExitStack, nullcontext
-from dataclasses import asdict
+from contextlib import nullcontext
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,13 +18,11 @@ from nsb._util.environment import private_environment
 from nsb._util.errors import InputError
 
 with private_environment():  # importing Lightning sets variables
-    from nsb._fitting.callbacks import Progress, Saving, is_watched
+    from nsb._fitting.callbacks import is_watched
     from nsb._fitting.checkpoint import Checkpoints
     from nsb._fitting.hosting import Guests
+    from nsb._fitting.run import Run
     from nsb._fitting.solver import Solver
-    from nsb._fitting.training import complete
-
-_CHECKPOINT_SECONDS = 5
 
 
 def fit(
@@ -32,6 +30,7 @@ def fit(
     seed: int = 0,
     rounds: int | None = None,
     *,
+    replicates: int = 0,
     device: Any = "cpu",
     network: Make | None = None,
     progress: bool | None = None,
@@ -47,6 +46,8 @@ def fit(
         problem: The prior and the data.
         seed: The same seed gives the same bridge.
         rounds: Of proportional fitting. Like every setting, by default it follows the problem.
+        replicates: How many more bridges to fit to resampled data, for `bridge.interval`. Twenty are enough. They run
+            side by side within `joblib.parallel_config(n_jobs=...)`.
         device: Where to train.
         network: network(dim) makes a module whose forward(t, x) maps shapes (n,) and (n, dim) to (n,). Each potential
             gets one, and calls it with t in [0, 1] and standardised x. `nsb.load` needs it again.
@@ -66,32 +67,22 @@ def fit(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an nsb.Problem, but got {type(problem).__name__}")
+    if not isinstance(replicates, Integral) or isinstance(replicates, bool) or replicates < 0:
+        raise InputError(f"replicates must be a whole number from 0, but got {replicates!r}")
     device, guests, folder = checked_device(device), Guests(logger, callbacks), _folder(out, resume)
-    precise = float64_device(device)
     shown = is_watched() if progress is None else _flag(progress, "progress")
 
     def say(line: str) -> None:
         if shown:
             print(line, file=sys.stderr, flush=True)
 
-    with torch.inference_mode(False), torch.enable_grad(), private_environment(), ExitStack() as held:
+    with torch.inference_mode(False), torch.enable_grad(), private_environment():
         solver = Solver(problem, seed, lambda stage: say(f"Setting up {stage}."), network, rounds=rounds, **settings)
-        between = list(guests.callbacks)
-        if folder is not None:
-            held.enter_context(folder.held())
-            folder.check(resume)  # again, now that no other run can change the answer
-            checkpoints = Checkpoints.of(solver, problem)
-            if folder.checkpoint.exists():
-                checkpoints.restore(folder.checkpoint)
-            if folder.finished and solver.is_done:
-                return load(folder.path, problem.prior, network).to(precise)
-            folder.report.unlink(missing_ok=True)  # of a run that a callback stopped
-            between.append(Saving(checkpoints, folder.checkpoint, _CHECKPOINT_SECONDS))
-        if shown:
-            between.append(Progress())
-        bridge = complete(solver, nullcontext(guests.trainer_options(device)), between, precise, folder, say)
-        if folder is not None:
-            folder.write_report(asdict(bridge.report))
+        run = Run(solver, problem, int(replicates), say, shown, folder, folder and Checkpoints.of(solver, problem))
+        with run.held(resume) as unfinished:
+            if folder and not unfinished:
+                return load(folder.path, problem.prior, network).to(float64_device(device))
+            bridge = run.complete(nullcontext(guests.trainer_options(device)), guests.callbacks, device)
     if guests.loggers:
         guests.log_report(bridge.report)
     return bridge

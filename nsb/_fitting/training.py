@@ -5,17 +5,14 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 
-from nsb._bridge.bridge import Bridge
-from nsb._fitting.folder import Folder
 from nsb._util.environment import private_environment
-from nsb._util.errors import TrainingError
 from nsb._util.random import private_randomness
 
 with private_environment():  # importing Lightning sets variables
@@ -26,32 +23,6 @@ with private_environment():  # importing Lightning sets variables
     from nsb._fitting.solver import Solver
 
 _UNUSED = ("logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary", "use_distributed_sampler")
-
-
-def complete(
-    solver: Solver,
-    launch: AbstractContextManager[dict[str, Any]],
-    callbacks: Sequence[Any],
-    device: torch.device,
-    folder: Folder | None,
-    say: Callable[[str], None],
-) -> Bridge:
-    """Run the remaining rounds, finish on `device` and save the bridge. `launch` gives the Trainer's options."""
-    try:
-        if not solver.is_done:
-            solver.prepare()
-            with launch as options:
-                train(solver, callbacks, **options)
-    except TrainingError as error:
-        if folder is not None and error.bridge is not None:
-            error.bridge.save(folder.path)
-            error.args = (f"{error} It is in {folder.bridge}; a run with other settings needs another out=",)
-        raise
-    say("Checking the bridge.")
-    bridge = solver.to(device).finish()
-    if folder is not None:
-        bridge.save(folder.path)
-    return bridge
 
 
 def train(solver: Solver, callbacks: Sequence[Any] = (), **options: Any) -> Trainer:

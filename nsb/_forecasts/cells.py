@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
@@ -18,7 +19,7 @@ from nsb._data.columns.options import Spelling, listed
 from nsb._data.files.ann_data import Cells, open_cells
 from nsb._data.files.stores import kind_of
 from nsb._data.snapshots.rows import has_no_time
-from nsb._forecasts.fates import deaths, forecast_times, places
+from nsb._forecasts.fates import deaths, forecast_times, places, with_intervals
 from nsb._problem.mass import ROUNDING
 from nsb._process.sampling import Paths, lots
 from nsb._util.errors import InputError
@@ -176,16 +177,17 @@ def entries(bridge: Bridge, starts: Starts, asked: Asked) -> tuple[dict[str, Any
             stacklevel=1,
         )
 
-    chances = obsm.pop("fates", None)
+    chances = {name: obsm.pop(name) for name in ("fates", "fates_low", "fates_high") if name in obsm}
     new_obs: dict[str, Any] = {f"nsb_{name}": _for_all(values, usable) for name, values in obs.items()}
     new_obsm: dict[str, Any] = {
         f"{basis or 'X'}_nsb_{name}": _for_all(values.float(), usable) for name, values in obsm.items()
     }
-    if kinds and chances is not None:
+    if kinds:
         names = kinds.names + [_DEAD if _DEAD not in kinds.names else f"nsb_{_DEAD}"] * (bridge.prior.killing != 0)
         index = pd.Index(names, dtype=object)
-        new_obsm["nsb_fates"] = pd.DataFrame(_for_all(chances[:, : len(names)], usable), columns=index)
-        new_obs["nsb_fate"] = pd.Categorical.from_codes(_for_all(chances.argmax(1) + 1, usable) - 1, index)
+        for name, values in chances.items():
+            new_obsm[f"nsb_{name}"] = pd.DataFrame(_for_all(values[:, : len(names)], usable), columns=index)
+        new_obs["nsb_fate"] = pd.Categorical.from_codes(_for_all(chances["fates"].argmax(1) + 1, usable) - 1, index)
     record = {
         "converged": bridge.report.converged,
         "columns": list(bridge.columns),
@@ -216,16 +218,21 @@ def _forecasts(
     """The columns for obs and the matrices for obsm."""
     t, x, kinds, each = starts.t, starts.x, starts.kinds, asked.paths
     kept, obs, obsm = times + ([kinds.time] if kinds else []), [], []
+
+    def forecasts(rows: slice, seed: int, own: Bridge) -> dict[str, Tensor]:
+        paths, kills = own.sample(each, kept, seed, starts=x[rows], start_time=t[rows]), own.prior.killing != 0
+        found = deaths(paths, each, ["time"], times, asked.quantiles, own.clock) if kills else {}
+        found["drift"] = own.drift(t[rows], x[rows])
+        for moment, mean, deviation in zip(times, *places(paths, each, t[rows]), strict=False):
+            name = f"{own.clock.own(moment):.15g}"
+            found |= {name: mean, f"{name}_sd": deviation}
+        return found | ({"fates": kinds.chances(paths, each)} if kinds else {})
+
     with tqdm(total=len(x), unit="cell", leave=False, disable=None) as progress:
         for rows, seed in lots(len(x), each * (bridge.dim + 1) * (len(kept) + 1), asked.seed):
-            paths = bridge.sample(each, kept, seed, starts=x[rows], start_time=t[rows])
-            kills = bridge.prior.killing != 0
-            obs.append(deaths(paths, each, ["time"], times, asked.quantiles, bridge.clock) if kills else {})
-            found = {"drift": bridge.drift(t[rows], x[rows])}
-            for moment, mean, deviation in zip(times, *places(paths, each, t[rows]), strict=False):
-                name = f"{bridge.clock.own(moment):.15g}"
-                found |= {name: mean, f"{name}_sd": deviation}
-            obsm.append(found | ({"fates": kinds.chances(paths, each)} if kinds else {}))
+            found = with_intervals(bridge, partial(forecasts, rows, seed))
+            obs.append({name: values for name, values in found.items() if values.ndim == 1})
+            obsm.append({name: values for name, values in found.items() if values.ndim == 2})
             progress.update(rows.stop - rows.start)
     return _joined(obs), _joined(obsm)
 

@@ -1,8 +1,12 @@
 """What the paths from each of some starts say of its future."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from nsb._bridge.bridge import Bridge
+from nsb._bridge.intervals import around
 from nsb._problem.clock import Clock
 from nsb._process.sampling import Paths
 
@@ -28,6 +32,17 @@ def places(paths: Paths, each: int, start_times: Tensor) -> tuple[Tensor, Tensor
     living = paths.positions.double().unflatten(1, (-1, each)).where(alive[..., None], torch.nan)
     mean = living.nanmean(2)
     return mean, (living - mean[:, :, None]).square().nanmean(2).sqrt()
+
+
+def with_intervals(bridge: Bridge, figures: Callable[[Bridge], dict[str, Tensor]]) -> dict[str, Tensor]:
+    """The bridge's figures. If it has replicates, each is followed by the ends of its 90% interval."""
+    own, *others = map(figures, (bridge, *bridge.replicates))
+    found = {}
+    for name, values in own.items():
+        found[name] = values
+        if others:
+            found[f"{name}_low"], found[f"{name}_high"] = around(values, [each[name] for each in others])
+    return found
 
 
 def forecast_times(stated: list[float] | None, clock: Clock, horizon: float) -> list[float]:

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
 from nsb._bridge.bridge import Bridge
+from nsb._bridge.intervals import LEVEL
+from nsb._plots.bands import band, draw_band
 from nsb._plots.clouds import Axis, Plane, short, when
 from nsb._plots.lines import Lines
 from nsb._plots.marks import draw_ends, frame, on_clock, vertices
@@ -20,18 +22,22 @@ MOST = 6  # particles in one figure
 _PARTICLES, _PATHS, _FRAMES = 2500, 15, 33
 _FEWEST_ALIVE = 0.03  # the cone ends where fewer are left
 _SHADES = {0.9: "#D5E7F2", 0.5: "#9CC8E1"}  # opaque, since the pieces of a cone overlap
+_MEDIANS = "#5BA3CF"
 _CIRCLE = np.exp(2j * np.pi * np.arange(48) / 48).view(float).reshape(-1, 2)
 
 
 def draw(bridge: Bridge, starts: np.ndarray, start_times: np.ndarray, names: Sequence[str], seed: int = 0) -> Figure:
     figure, grid = panels(len(starts), 2, 0.4 + 2.5 * len(starts), width_ratios=[3, 2])
-    time = Axis.time(bridge.horizon, bridge.clock)
+    time, bridges = Axis.time(bridge.horizon, bridge.clock), (bridge, *bridge.replicates)
     for x, t, name, cone, curve in zip(starts, start_times, names, grid[::2], grid[1::2], strict=True):
         times = np.linspace(t, bridge.horizon, _FRAMES)
-        lines = Lines.of_paths(bridge.sample(_PARTICLES, times, seed, starts=x[None], start_time=t))
-        _draw_cone(cone, _plane(lines, time, bridge.columns), lines, times)
+        samples = (each.sample(_PARTICLES, times, seed, starts=x[None], start_time=t) for each in bridges)
+        lines, *others = map(Lines.of_paths, samples)
+        _draw_cone(cone, plane := _plane(lines, time, bridge.columns), lines, times)
+        if others:
+            _draw_medians_band(cone, [_medians(each, plane, times) for each in (lines, *others)])
         cone.set_title(f"{short(name)}, from {when(bridge.clock, t)}", parse_math=False)
-        _draw_survival(curve, time, lines, t)
+        _draw_survival(curve, time, lines, others, t)
     add_legend(figure)
     return figure
 
@@ -58,6 +64,24 @@ def _draw_cone(axes: Axes, plane: Plane, lines: Lines, times: np.ndarray) -> Non
     frame(axes, plane)
 
 
+def _medians(lines: Lines, plane: Plane, times: np.ndarray) -> np.ndarray:
+    """Of the living, of shape (k, 2). NaN where the cone has ended."""
+    points, found = vertices(lines, plane), np.full((len(times), 2), np.nan)
+    for k, t in enumerate(times):
+        if (alive := lines.alive(t)).mean() >= _FEWEST_ALIVE:
+            found[k] = np.median(points[alive, k], 0)
+    return found
+
+
+def _draw_medians_band(axes: Axes, medians: list[np.ndarray]) -> None:
+    """The region that is swept by an ellipse, whose axes are the intervals of the two coordinates."""
+    low, high = band(medians[0], medians[1:])
+    sections = [(a + b + (b - a) * _CIRCLE) / 2 for a, b in zip(low, high, strict=True) if np.isfinite(b - a).all()]
+    pieces = [_hull(np.concatenate(pair)) for pair in zip(sections, sections[1:], strict=False)]
+    axes.add_collection(PolyCollection(pieces, color=_MEDIANS, linewidths=0.3), autolim=False)
+    axes.fill([], [], color=_MEDIANS, label=f"{LEVEL:.0%} interval of the median")
+
+
 def _interval(points: np.ndarray, share: float) -> np.ndarray:
     return np.quantile(points, [(1 - share) / 2, (1 + share) / 2], axis=0)
 
@@ -80,9 +104,12 @@ def _hull(points: np.ndarray) -> np.ndarray:
     return points[ConvexHull((points - points[0]) / extent, qhull_options="QJ").vertices]
 
 
-def _draw_survival(axes: Axes, time: Axis, lines: Lines, start: float) -> None:
+def _draw_survival(axes: Axes, time: Axis, lines: Lines, others: list[Lines], start: float) -> None:
     times = np.linspace(start, time.limits[1], 257)
-    axes.plot(times, [lines.alive(t).mean() for t in times], color=DYING, linewidth=1.6, clip_on=False)
+    alive, *rest = (np.array([each.alive(t).mean() for t in times]) for each in (lines, *others))
+    axes.plot(times, alive, color=DYING, linewidth=1.6, clip_on=False)
+    if rest:
+        draw_band(axes, times, alive, rest, DYING)
     axes.set(xlim=time.limits, ylim=(0, 1), title=f"{lines.died.mean():.0%} die by the horizon")
     name_axes(axes, time.label, "chance of being alive")
     on_clock(axes.xaxis, time)

@@ -1,23 +1,30 @@
 """The share that is alive over time, against Kaplan–Meier's estimate and the shares at the snapshots."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nsb._bridge.bridge import Bridge
+from nsb._plots.bands import draw_band
 from nsb._plots.clouds import Cloud
 from nsb._plots.curves import dead_by
 from nsb._plots.marks import AS_DATA, on_clock
 from nsb._plots.scene import Scene
 from nsb._plots.style import DATA, FAINT, LIVING, WIDTH, add_legend, name_axes, panels
 
-_TIMES = 1025
+_TIMES, _PARTICLES = 1025, 8000
 _NORMAL_95 = 1.96
 
 
-def draw(scene: Scene) -> Figure:
+def draw(scene: Scene, replicates: Sequence[Bridge] = ()) -> Figure:
     figure, (axes,) = panels(1, 1, 3.0, 0.7 * WIDTH)
     times = np.linspace(*scene.time.limits, _TIMES)
-    axes.plot(times, 1 - dead_by(times, scene.model_deaths), color=LIVING, linewidth=1.6, label="bridge")
+    alive = (1 - dead_by(times, scene.model_deaths)).clip(0, 1)
+    axes.plot(times, alive, color=LIVING, linewidth=1.6, label="bridge")
+    if replicates:
+        draw_band(axes, times, alive, [each.survival(times, n=_PARTICLES).numpy() for each in replicates], LIVING)
     if scene.kaplan_meier:
         _draw_estimate(axes, times, scene.kaplan_meier)
     elif deaths := scene.deaths_along(scene.time):

@@ -53,7 +53,8 @@ def from_tracks(
 
     Args:
         frame: A row for each track at each time: a data frame, a dictionary of columns, an xarray Dataset or a path.
-        prior: A `Prior`; "learned", to fit one to the tracks that are not held out; or "auto", a Brownian one.
+        prior: A `Prior`; "learned", to fit one to the tracks that are not held out; "auto", a Brownian one; or
+            "validated", the Brownian one whose bridge best predicts the tracks in mid-life.
         id: The column, or columns, that tell tracks apart.
         time: The column of times or dates. Each track's time runs from its own first row.
         columns: The d coordinates. By default those of a learned `prior`, or else the other numeric columns.
@@ -97,7 +98,7 @@ def from_snapshots(data: Any, time: str = "t", *, prior: Prior | str = "auto", *
     Args:
         data: A row for each particle that was seen: a data frame, a dictionary of columns, AnnData or a path.
         time: The column of times, labels or dates, which in AnnData is in `obs`.
-        prior: A `Prior`, or "auto" for a Brownian one.
+        prior: A `Prior`; "auto", a Brownian one; or "validated", the one that best predicts snapshots left out.
         options: Any other key of `problem=snapshots`, such as `obsm`, `alive`, `deaths` or `labels`.
 
     >>> cells = {"stage": ["E6.5", "E6.5", "E8.5", "E8.5"], "x": [0.0, 0.2, 0.9, 1.4]}

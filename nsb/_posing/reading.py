@@ -9,11 +9,13 @@ from nsb._data import READERS, Dataset, auto_killing, auto_sigma, keys_of
 from nsb._data.files.frames import as_file
 from nsb._data.snapshots.course import Course, course_sigma
 from nsb._learning.learner import learn_prior, prior_for
+from nsb._posing.validation import can_validate, validated
 from nsb._problem.prior import Prior
 from nsb._problem.problem import Problem
 from nsb._util.errors import InputError
 
 _FRAMES = {"tracks": ("file",), "table": ("starts", "deaths", "survivors"), "snapshots": ("file", "deaths")}
+_NAMED = {"tracks": ("auto", "learned", "validated"), "table": ("auto",), "snapshots": ("auto", "validated")}
 
 
 def prior_from_tracks(options: dict[str, Any]) -> Prior:
@@ -24,7 +26,7 @@ def prior_from_tracks(options: dict[str, Any]) -> Prior:
 
 
 def problem_from(kind: str, prior: Any, options: dict[str, Any]) -> Problem:
-    named = ("auto", "learned") if kind == "tracks" else ("auto",)
+    named = _NAMED[kind]
     if not isinstance(prior, Prior) and not (isinstance(prior, str) and prior in named):
         raise InputError(f"prior must be an nsb.Prior, {' or '.join(map(repr, named))}, but got {prior!r:.60}")
     if isinstance(prior, Prior) and options.get("columns") is None and options.get("components") is None:
@@ -33,10 +35,15 @@ def problem_from(kind: str, prior: Any, options: dict[str, Any]) -> Problem:
     choices: list[str] = []
     if prior == "learned":
         prior, choices = prior_for(dataset)
-    elif prior == "auto":
+    elif isinstance(prior, str):
         sigma, on_sigma = course_sigma(dataset) if isinstance(dataset, Course) else auto_sigma(dataset)
         killing, on_killing = auto_killing(dataset)
-        prior, choices = Prior(sigma, killing), [on_sigma, on_killing]
+        checked, prior, choices = prior == "validated", Prior(sigma, killing), [on_sigma, on_killing]
+        if checked:
+            prior, scores = validated(dataset, prior)
+            choices.append("\n".join(scores))
+        elif can_validate(dataset):
+            choices.append('prior="validated" would choose sigma by predicting data that it leaves out.')
     try:
         problem = dataset.problem(prior)
     except InputError as error:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -31,8 +31,26 @@ class Given:
     def headcount(self) -> Headcount:
         return Headcount.of(self.name, len(self.rows), as_numpy(self.weights))
 
+    @property
+    def counts(self) -> np.ndarray:
+        """The weights of the rows that its marginal keeps."""
+        if self.weights is None:
+            return np.ones(0 if self.law else len(self.rows))
+        return self.weights[self.weights > 0].numpy()
+
     def marginal(self) -> Points | Law:
         return self.law or Points.of(self.rows, self.weights)
+
+
+class Census(NamedTuple):
+    """The particles behind a problem's rows, as far as resampling them needs."""
+
+    starts: np.ndarray  # the weights as they were given, and none for a law
+    survivors: np.ndarray
+    deaths: Deaths | None
+    counted: bool  # whether the killed mass comes from the rows
+    lives: Lives | None = None  # of a cohort, whose dead are the rows of `deaths`
+    lasting: np.ndarray | None = None  # if the lives are the starts' own: which of them are the survivors
 
 
 def as_numpy(tensor: Tensor | None) -> np.ndarray | None:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nsb._problem.clock import Clock
 from nsb._problem.given import (
+    Census,
     Given,
     as_numpy,
     checked_columns,
@@ -123,12 +124,14 @@ class Problem:
             self.deaths: Points | Law | None = None
             self.observed = Observed(False, False)
             self.censored = deaths is not None and deaths.censored is not None
+            self.census = Census(first.counts, last.counts if last else np.empty(0), deaths, counted=True)
             if deaths is not None and deaths.censored is not None:
                 self._take_cohort(deaths, first, stated)
             else:
                 if stated is None and not (deaths and deaths.observed.times):
                     stated = self._mass_from_shares(shares, bool(snapshots) and not (deaths and deaths.count))
                 self.killed_mass: float = self._whole_mass(stated, first, deaths, last)
+                self.census = self.census._replace(counted=stated is None)
                 if deaths is not None:
                     self._take_deaths(deaths, deaths.weights)
             self.alive: dict[float, float] = self._shares(shares)
@@ -185,7 +188,7 @@ class Problem:
     def _take_cohort(self, deaths: Deaths, starts: Given, stated: float | None) -> None:
         end = self.horizon, self.clock, "horizon"
         lives, notes = lives_of(deaths).completed(0.0 if starts.law else starts.headcount.total, *end)
-        cohort = lives.estimate(*end)
+        cohort, self.census = lives.estimate(*end), self.census._replace(lives=lives)
         self.killed_mass, self.notes = cohort.mass, (*self.notes, *notes, *cohort.notes)
         even = deaths.weights is None and (cohort.weights == 1).all()
         self._take_deaths(deaths, None if even else torch.from_numpy(cohort.weights))

@@ -14,6 +14,7 @@ template: |
     nsb-train problem=tracks problem.file=f.csv problem.id=storm problem.time=day 'problem.columns=[lon,lat]'
     nsb-train problem=snapshots problem.file=cells.h5ad problem.time=day problem.obsm=X_pca problem.holdout_time=3
     nsb-train mine.yaml rounds=200                  the same keys, from your own file
+    nsb-train ... replicates=20                     add error bars
     nsb-train ... dry_run=true                      only show what was read
     nsb-train ... out=DIR resume=true               go on after an interruption
     nsb-train -m seed=0,1,2                         one run for each value

@@ -119,6 +119,7 @@ def read_table_problem(
         notes += remarks
         found |= censored(followed, died, horizon, clock, tables["deaths"].sheet.file, notes)
     else:
+        found["mass_is_counted"] = killed_mass is None and not from_survivors
         killed_mass = _counted_mass(tables, heads, from_survivors, notes) if killed_mass is None else killed_mass
         found["killed_mass"] = killed_mass * died.share
     if died.share < 1:

@@ -158,6 +158,7 @@ def read_tracks_problem(
         death_times=deaths.times,
         death_places=deaths.places,
         survivors=living if survivors else None,
+        mass_is_counted=killed_mass is None,
         clock=clock,
         tracks=tracks,
         held_out=held_out,

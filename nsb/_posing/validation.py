@@ -1,0 +1,97 @@
+"""σ chosen by how well bridges predict data that they were not given."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from nsb._bridge.bridge import Bridge
+from nsb._data.dataset import Dataset
+from nsb._data.snapshots.course import Course
+from nsb._problem.prior import Prior
+from nsb._problem.problem import Problem
+from nsb._util.energy import some_rows
+from nsb._util.environment import private_environment
+from nsb._util.errors import InputError, TrainingError
+from nsb._util.names import shown
+from nsb._verdict.midlife import bridge_living, mean_distance, midlife_times
+
+_LEAST, _MOST = -4, 3  # powers of 2, by which the first guess is multiplied
+_COMPARED = 4096  # rows a side
+
+_Fold = tuple[Dataset, dict[float, np.ndarray]]  # what is fitted, and the living that it leaves out
+
+
+def can_validate(dataset: Dataset) -> bool:
+    return next(_folds(dataset), None) is not None
+
+
+def validated(
+    dataset: Dataset, guess: Prior, seed: int = 0, say: Callable[[str], None] = lambda line: None, **settings: Any
+) -> tuple[Prior, list[str]]:
+    """The prior with the best multiple of its σ, and lines with the scores. The search widens while an end is best."""
+    if not (folds := list(_folds(dataset))):
+        raise InputError(
+            "sigma=validated needs three or more snapshots that are not held out, or tracks with rows between their "
+            "ends, but these data have neither; use auto, or state the noise"
+        )
+    sigma, best = torch.as_tensor(guess.sigma), 0.0
+    scores: dict[float, float] = {}  # by the power of 2 that multiplies σ
+    for step in (1.0, 0.5):
+        while powers := [p for p in (best, best - step, best + step) if p not in scores and _LEAST <= p <= _MOST]:
+            for power in powers:
+                say(f"Trying {2**power:.3g} times the first guess of sigma.")
+                scores[power] = _score(Prior(2**power * sigma, guess.killing, guess.drift), folds, seed, settings)
+            best = min(scores, key=scores.__getitem__)
+    if math.isinf(scores[best]):
+        raise InputError("sigma=validated found no bridge that could be scored; use auto, or state the noise")
+    prior = Prior(2**best * sigma, guess.killing, guess.drift)
+    spreads = (2**best * (sigma.norm(dim=1) if sigma.ndim == 2 else sigma.expand(len(dataset.columns)))).tolist()
+    chosen = shown((f"{value:.3g} for {name}" for name, value in zip(dataset.columns, spreads, strict=True)), 6)
+    left_out = "the snapshots that it was not given" if isinstance(dataset, Course) else "the tracks in mid-life"
+    lines = [f"sigma=validated chose {chosen} per √(unit of time). Each bridge's energy distance from {left_out}:"]
+    for power, score in sorted(scores.items()):
+        lines.append(f"  {score:<10.4g}at {2**power:.3g} times the first guess{', chosen' * (power == best)}")
+    return prior, lines
+
+
+def _folds(dataset: Dataset) -> Iterator[_Fold]:
+    """A bridge sees only the ends of tracks. Of snapshots, every other one is left out, and then the rest."""
+    if isinstance(dataset, Course):
+        inner = list(dataset.snapshots)[:-1]
+        for out in filter(None, (inner[::2], inner[1::2])):
+            snapshots = {t: rows for t, rows in dataset.snapshots.items() if t not in out}
+            alive = {t: share for t, share in dataset.alive.items() if t not in out}
+            yield replace(dataset, snapshots=snapshots, alive=alive), {t: dataset.snapshots[t] for t in out}
+    elif dataset.tracks is not None and ((tracks := dataset.training_tracks()).sizes > 2).any():
+        yield dataset, {t: tracks.at(t) for t in midlife_times(dataset.horizon)}
+
+
+def _score(prior: Prior, folds: list[_Fold], seed: int, settings: dict[str, Any]) -> float:
+    """Infinite if a training fails, as it may at too little noise."""
+    model, real = [], []
+    for data, living in folds:
+        try:
+            bridge = _draft(data.problem(prior), seed, settings)
+        except TrainingError:
+            return math.inf
+        model += bridge_living(bridge, list(living), _COMPARED, seed)
+        real += [some_rows(rows, _COMPARED) for rows in living.values()]
+    distance, _ = mean_distance(model, real)
+    return math.inf if distance is None else distance
+
+
+def _draft(problem: Problem, seed: int, settings: dict[str, Any]) -> Bridge:
+    """A bridge with no verdict, and with no rounds if it has a closed form."""
+    with private_environment(), torch.inference_mode(False), torch.enable_grad():
+        from nsb._fitting.hosting import Guests
+        from nsb._fitting.solver import Solver
+        from nsb._fitting.training import train
+
+        solver = Solver(problem, seed, **settings)
+        if not solver.exact:
+            train(solver, **Guests(None, None).trainer_options(torch.device("cpu")))
+        return solver.draft()
