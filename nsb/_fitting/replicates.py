@@ -25,7 +25,7 @@ from nsb._util.errors import InputError
 from nsb._util.random import stream
 
 _ASCENT = 8  # rounds of a closed form
-_FEWEST, _SHARE = 4, 0.2  # of the rounds that begin from the main fit, and of that fit's own
+_FEWEST, _SHARE = 4, 1 / 6  # of the rounds that begin from the main fit, and of that fit's own
 _ALONE = threading.Lock()  # the global generators are seeded, so the threads of one worker take turns
 
 
