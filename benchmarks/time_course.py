@@ -1,7 +1,8 @@
 """A day of real cells, predicted from the other days: python -m benchmarks.time_course CELLS.npz.
 
 The prior and the score are those of benchmarks/cells.py: σ² is 0.1 over two days in its scaled units, and the score is
-the energy distance in the file's units. Each row is a separate training on one thread, with nsb's defaults.
+the energy distance in the file's units, with W1 on 1,024 cells a side beside it.
+Each row is a separate training on one thread, with nsb's defaults.
 """
 
 import argparse
@@ -19,11 +20,14 @@ from benchmarks.common import header, isolated, row, timed
 from benchmarks.distance import energy_distance, noise_floor
 from benchmarks.lightsb import LightSB, Tuning
 from benchmarks.peers import PEERS, TRIAL_SHARE
+from nsb._util.energy import some_rows
+from nsb._util.transport import midpoints, wasserstein
 
 DAYS = (2, 3, 4, 7)
 HELD_OUT = (3, 4)
 METHODS = ("baselines", "LightSB", "snapshots", "pair")
 DAILY_VARIANCE = EPSILON / 2
+MATCHED = 1024
 
 
 class Course:
@@ -48,8 +52,15 @@ class Course:
     def distance(self, places: torch.Tensor, day: int) -> float:
         return self.scale * energy_distance(places, self.some(day))
 
+    def both(self, places: torch.Tensor, day: int) -> list[str]:
+        w1 = wasserstein(some_rows(places.numpy(), MATCHED), self.some(day)[:MATCHED].numpy())
+        return [f"{self.distance(places, day):.2f}", f"{self.scale * w1:.1f}"]
+
+    def living(self, model: Any, days: list[int], day: int) -> torch.Tensor:
+        return model.sample(COMPARED, [_time(day, days)], self.seed).positions[0]
+
     def score(self, model: Any, days: list[int], day: int) -> float:
-        return self.distance(model.sample(COMPARED, [_time(day, days)], self.seed).positions[0], day)
+        return self.distance(self.living(model, days, day), day)
 
 
 def baselines(course: Course) -> None:
@@ -58,9 +69,12 @@ def baselines(course: Course) -> None:
     mixed = torch.cat([course.some(before)[later:], course.some(after)[:later]])
     guesses = {f"day {before}": course.some(before), f"day {after}": course.some(after), "both, mixed": mixed}
     for name, places in guesses.items():
-        row(day, f"the cells of {name}", "", f"{course.distance(places, day):.2f}", "", "", "")
+        row(day, f"the cells of {name}", "", *course.both(places, day), "", "", "")
+    ends = course.some(before).numpy(), course.some(after).numpy()
+    halfway = torch.from_numpy(midpoints(*ends, _time(day, course.neighbours), np.random.default_rng(0)))
+    row(day, "the midpoints of optimal transport", "", *course.both(halfway, day), "", "", "")
     others = course.cells[day][np.random.default_rng(0).permutation(len(course.cells[day]))[-COMPARED:]]
-    row(day, "noise floor", "", f"{course.scale * noise_floor(course.some(day), others):.2f}", "", "", "")
+    row(day, "noise floor", "", f"{course.scale * noise_floor(course.some(day), others):.2f}", "", "", "", "")
 
 
 def light(course: Course, seconds: float) -> LightSB:
@@ -93,7 +107,15 @@ def measure(file: Path, held_out: int, method: str, seed: int, rounds: int | Non
     fitted = ", ".join(f"{course.score(model, days, day):.3f}" for day in days[1:])
     verdict = "" if report is None else "yes" if report.converged else "no"
     name = "nsb" if report else method
-    row(held_out, name, given, f"{course.score(model, days, held_out):.2f}", fitted, verdict, f"{spent:.0f}")
+    row(
+        held_out,
+        name,
+        given,
+        *course.both(course.living(model, days, held_out), held_out),
+        fitted,
+        verdict,
+        f"{spent:.0f}",
+    )
     return [f"Days {given}: {reason}" for reason in report.reasons] if report else []
 
 
@@ -112,7 +134,7 @@ def main() -> None:
     options = parser.parse_args()
     if not options.cells.is_file():
         parser.error(f"{options.cells} is not a file")
-    header("day", "predicted by", "from days", "distance", "on the later days given", "converged", "CPU time, s")
+    header("day", "predicted by", "from days", "distance", "W1", "on the later days given", "converged", "CPU time, s")
     shared = options.seed, options.rounds, options.seconds
     calls = [(options.cells, day, method, *shared) for method in options.methods for day in options.days]
     print("", *(reason for reasons in list(isolated(measure, calls)) for reason in reasons), sep="\n")

@@ -327,6 +327,10 @@ class Bridge:
         parts = self._legs, self._starts, self._steps, self.columns, self.report, self.history, self.clock
         write(Contents(*parts, self._replicates), folder)
 
+    def _as_replicate(self) -> Replicate:
+        weights = None if self._starts.weights is None else self._starts.weights.float()
+        return Replicate(self._legs, weights, self.report.target_killed_mass, self.report.rounds)
+
     def _fit_densities(self) -> None:
         fit_densities(self._legs, self._starts, self._steps)
 

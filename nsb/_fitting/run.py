@@ -73,12 +73,15 @@ class Run:
                     train(solver, [*callbacks, *filter(None, [saving, self.progress and Progress()])], **options)
                 if saving and saving.behind:  # a callback has stopped the training, perhaps before its first round
                     saving.save(now=True)
+            packed = self._packed(saving, device)
         except TrainingError as error:
+            if solver.is_done:
+                error.bridge, error.args = solver.draft(), (f"a replicate failed: {error}",)
             if folder and error.bridge is not None:
                 error.bridge.save(folder.path)
                 error.args = (f"{error} It is in {folder.bridge}; a run with other settings needs another out=",)
             raise
-        others = tuple(Replicate.unpack(each, self.problem.prior, solver.make) for each in self._packed(saving, device))
+        others = tuple(Replicate.unpack(each, self.problem.prior, solver.make) for each in packed)
         self.say("Checking the bridge.")
         bridge = replace(solver.to(float64_device(device)).finish(), _replicates=others).to(float64_device(device))
         if folder:

@@ -31,7 +31,10 @@ def test_sigma_is_the_one_that_predicts_the_snapshot_between(tmp_path):
 @pytest.mark.parametrize("times", [2, 3])
 def test_auto_mentions_it_where_it_would_work(times):
     frame = {"id": np.tile(np.arange(20), times), "t": np.arange(times).repeat(20), "x": RNG.normal(size=20 * times)}
-    for problem in (nsb.Problem.from_snapshots(frame, columns=["x"]), nsb.Problem.from_tracks(frame, horizon=times - 1.5)):
+    for problem in (
+        nsb.Problem.from_snapshots(frame, columns=["x"]),
+        nsb.Problem.from_tracks(frame, horizon=times - 1.5),
+    ):
         assert any("validated" in note for note in problem.notes) == (times == 3)
 
 
