@@ -55,7 +55,7 @@ def test_an_interrupted_fit_resumes_to_the_same_files_with_its_rounds_logged(unb
 
 def test_a_finished_run_is_loaded_and_never_overwritten(unbroken, monkeypatch):
     out, bridge = unbroken
-    monkeypatch.setattr("nsb._fitting.fit.complete", None)
+    monkeypatch.setattr("nsb._fitting.run.Run.complete", None)
     assert nsb.fit(problem(), out=out, resume=True, **QUICK).report == bridge.report
     with pytest.raises(nsb.InputError, match="already holds a finished run"):
         nsb.fit(problem(), out=out, **QUICK)
