@@ -148,7 +148,7 @@ class Bridge:
     def killing_rate(self, t: Any, x: Any) -> Tensor:
         """VΛ/φ, of shape (n,).
 
-        >>> bridge.killing_rate([0.5, 1.5], [[0.0, 0.0], [1.0, 0.5]]) > 0
+        >>> bridge.killing_rate([0.8, 1.5], [[1.0, 0.5], [1.5, 0.2]]) > 0
         tensor([True, True])
         """
         return self._evaluate(_killing_rate, t, x)

@@ -36,4 +36,5 @@ class Replicate(NamedTuple):
 
     @classmethod
     def unpack(cls, tree: dict[str, Any], prior: Prior, network: Make | None) -> Self:
-        return cls(**tree | {"legs": tuple(unpack_leg(leg, prior, network) for leg in tree["legs"])})
+        legs = tuple(unpack_leg(leg, prior, network) for leg in tree["legs"])
+        return cls(legs, tree["weights"], tree["killed_mass"], tree["rounds"])

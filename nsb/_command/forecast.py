@@ -120,7 +120,8 @@ def _tables(
     kept = fates.forecast_times(options.times, bridge.clock, bridge.horizon) if course else []
 
     def forecasts(rows: slice, seed: int, each: Bridge) -> dict[str, Tensor]:
-        paths, found = each.sample(options.count, kept, seed, starts=x[rows], start_time=t[rows]), {}
+        paths = each.sample(options.count, kept, seed, starts=x[rows], start_time=t[rows])
+        found: dict[str, Tensor] = {}
         if not course or bridge.prior.killing != 0:
             found |= fates.deaths(paths, options.count, names, options.times or kept, options.quantiles, bridge.clock)
         for moment, *figures in zip(kept, *fates.places(paths, options.count, t[rows]), strict=True):

@@ -62,11 +62,10 @@ def holdout_lines(score: dict[str, Any]) -> list[str]:
         return [f"held out        {score['label']}: too few rows, or too few alive, for a score"]
     figures = {"the bridge": (own, score["w1"])}
     figures |= {_BASELINES[name]: (value, score["w1_baselines"][name]) for name, value in baselines.items()}
-    rows = f"its {score['rows']:,} rows"
-    lines = [f"held out        {score['label']}, in energy distance and in W1 from {rows} (lower is better):"]
-    lines += [f"{'':<16}{energy:<11.4g}{w1:<10.4g}{name}" for name, (energy, w1) in figures.items()]
+    lines = [f"held out        {score['label']}, in energy distance from its {score['rows']:,} rows (lower is better):"]
+    lines += [f"{'':<16}{energy:<10.4g}{name} (W1 {w1:.4g})" for name, (energy, w1) in figures.items()]
     if score["noise_floor"] is not None:
-        lines.append(f"{'':<16}{score['noise_floor']:<21.4g}the noise floor")
+        lines.append(f"{'':<16}{score['noise_floor']:<10.4g}the noise floor")
     if score["stated_alive"] is not None:
         lines.append(f"{'':<16}alive {score['alive']:.4f} (stated {score['stated_alive']:.4f})")
     if baselines and own > min(baselines.values()) + (score["noise_floor"] or 0):

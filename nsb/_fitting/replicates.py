@@ -27,7 +27,8 @@ _FEWEST, _SHARE = 4, 1 / 6  # of the rounds that begin from the main fit, and of
 
 def replicates(main: Solver, problem: Problem, numbers: range, device: torch.device) -> Iterator[list[dict[str, Any]]]:
     """Packed, a few at a time. Each depends only on the main fit and on its number."""
-    legs = [pack_potentials(leg) | {"units": leg.dynamics.units} for leg in main.keeper.best]
+    best: Any = main.keeper.best
+    legs = [pack_potentials(leg) | {"units": leg.dynamics.units} for leg in best]
     if numbers and "experts" not in legs[0]["potentials"]:
         raise InputError("replicates cannot begin from a run that an earlier nsb trained; change out=")
     seed, settings = main.seed % 2**64, asdict(main.settings) | {"network": main.make}

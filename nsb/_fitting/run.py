@@ -64,8 +64,8 @@ class Run:
         report: Callable[[Bridge], dict[str, Any]] = lambda bridge: asdict(bridge.report),
     ) -> Bridge:
         """Train, check, resample and save, and write the `report` last. `launch` gives the Trainer's options."""
-        solver, folder = self.solver, self.folder
-        saving = folder and self.checkpoints and Saving(self.checkpoints, folder.checkpoint, self.checkpoint_seconds)
+        solver, folder, kept = self.solver, self.folder, self.checkpoints
+        saving = Saving(kept, folder.checkpoint, self.checkpoint_seconds) if folder and kept else None
         try:
             if not solver.is_done:
                 solver.prepare()

@@ -58,9 +58,8 @@ def _counters(solver: Solver, switches: dict[str, Any]) -> Iterator[Path | None]
     if not solver.rounds_done:
         yield None
         return
-    trainer = Trainer(
-        accelerator="cpu", plugins=[LightningEnvironment()], **switches | {"max_epochs": solver.rounds_done}
-    )
+    options: dict[str, Any] = switches | {"max_epochs": solver.rounds_done}
+    trainer = Trainer(accelerator="cpu", plugins=[LightningEnvironment()], **options)
     trainer.fit(_Idle(), [0])
     with TemporaryDirectory() as folder:
         trainer.save_checkpoint(path := Path(folder, "counters.ckpt"))

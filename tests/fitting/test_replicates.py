@@ -10,6 +10,8 @@ from scipy.stats import t as student
 import nsb
 from nsb._bridge.intervals import around
 from nsb._command import sample
+from nsb._plots import survival
+from nsb._plots.scene import Scene
 
 RNG = np.random.default_rng(0)
 STARTS, DEATHS = RNG.normal(size=120), nsb.Deaths(RNG.uniform(size=60), RNG.normal(1, 1, 60))
@@ -92,3 +94,14 @@ def test_forecasts_get_columns_and_bands(saved, tmp_path, capsys):
     assert row["survival_0.5_low"] < row["survival_0.5"] < row["survival_0.5_high"]
     (band,) = nsb.forecast_figure(bridge, [0.3]).axes[1].collections
     assert band.get_paths()[0].contains_point((0.9, bridge.survival(0.9, [0.3]).item()))
+    (band,) = survival.draw(Scene.of(bridge, None), bridge.replicates).axes[0].collections
+    assert band.get_paths()[0].contains_point((0.99, 0.5))
+
+
+def test_cells_get_low_and_high_entries(saved):
+    anndata = pytest.importorskip("anndata")
+    cells = anndata.AnnData(STARTS[:4, None], obs={"t": [0.0, 0.0, 1.0, 1.0], "kind": list("abab")})
+    cells.var_names = list(saved[1].columns)
+    nsb.annotate(cells, saved[1], fates="kind", n=20)
+    assert (cells.obs.nsb_death_chance_low <= cells.obs.nsb_death_chance_high).all()
+    assert (cells.obsm["nsb_fates_low"].dead.iloc[:2] < cells.obsm["nsb_fates"].dead.iloc[:2]).all()
