@@ -77,10 +77,10 @@ def test_mistakes_are_named(saved):
 def test_workers_and_resuming_give_the_same_replicates_of_a_python_prior(tmp_path):
     problem = posed(lambda t, x: -x.sin())
     nsb.fit(problem, replicates=1, out=tmp_path, **QUICK)
-    resumed = nsb.fit(problem, replicates=2, out=tmp_path, resume=True, **QUICK)
-    with parallel_config(n_jobs=2):
-        spread = nsb.fit(problem, replicates=2, **QUICK)
-    assert torch.allclose(drifts(spread), drifts(resumed), atol=1e-4) and drifts(spread).std(0).min() > 1e-3
+    with parallel_config(n_jobs=2):  # only one replicate is left, so only one worker imports torch
+        resumed = nsb.fit(problem, replicates=2, out=tmp_path, resume=True, **QUICK)
+    unbroken = drifts(nsb.fit(problem, replicates=2, **QUICK))
+    assert torch.allclose(unbroken, drifts(resumed), atol=1e-4) and unbroken.std(0).min() > 1e-3
 
 
 def test_forecasts_get_columns_and_bands(saved, tmp_path, capsys):
