@@ -1,13 +1,10 @@
 """Each mechanism of the method, the way to switch it off, and the cases that it was made for."""
 
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 from unittest.mock import patch
-
-import torch
 
 from nsb._fitting import beginning, dual, lambda_step, phi_step, solver
 from nsb._samples import factors, scaled_problem
@@ -28,27 +25,22 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "the prior as a start": partial(_only, -1),
     "blocks of coordinates": partial(patch.object, factors, "_groupings", lambda rows: []),
     "the tilts": partial(patch.object, beginning, "_RATE", 0.0),
-    "the limit on growth": partial(patch.object, beginning, "_growth", lambda misfit: 0.9 + 0 * misfit),
     "draws from the mixture": partial(patch.object, Source, "shrunk", lambda source, n, weights: source.draw(n)),
     "the restraint on Λ": partial(patch.object, lambda_step, "_RESTRAINT", 0.0),
-    "the gate on Λ": partial(patch.object, solver, "_TOLERATED_LAG", math.inf),
     "the gradient targets": partial(patch.object, scaled_problem, "is_smooth", lambda *_: False),
     "more nodes where particles die": partial(patch.object, phi_step, "_DYING", 0.0),
     "averaged weights": partial(patch.object, dual, "_MEMORY", 1e9),
-    "SOAP, for Adam": partial(patch.object, solver, "make_optimiser", torch.optim.Adam),
 }
 
 # For each case and its rows.
 TRIED: dict[tuple[str, int], list[str]] = {
     ("eight8", 5000): ["the closed-form start", "blocks of coordinates", "the tilts"],
-    ("nonlinear", 500): ["draws from the mixture", "averaged weights"],
-    ("rotating", 20_000): ["the limit on growth", "the gate on Λ", "more nodes where particles die"],
+    ("nonlinear", 500): ["draws from the mixture"],
+    ("rotating", 20_000): ["averaged weights"],
     ("twisted12", 20_000): [
         "the prior as a start",
         "the restraint on Λ",
-        "the gate on Λ",
         "the gradient targets",
         "more nodes where particles die",
-        "SOAP, for Adam",
     ],
 }

@@ -19,8 +19,8 @@ def _cases(names: str) -> Cases:
 
 TABLES: dict[str, Cases] = {
     "linear": _cases(
-        "paper mixture2 mixture16_few mixture16 mixture64 mixture128 censored4 heavy_tails spiral32 board eight8 moons16 "
-        "snapshots16 entropic16_1 entropic16_10 entropic64_0.1 mixture512"
+        "paper mixture2 mixture16_few mixture16 mixture64 mixture128 censored4 heavy_tails spiral32 board eight8 "
+        "moons16 snapshots16 entropic16_1 entropic16_10 entropic64_0.1 mixture512"
     ),
     "non-linear": _cases("nonlinear coast places_only_2d vortex12 twisted12 warped_curves6"),
     "real": _cases("storms typhoons typhoons_learned cells"),

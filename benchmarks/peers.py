@@ -1,4 +1,4 @@
-"""Other solvers of the classical bridge. Each gets the best of a few settings in short trials, which are not charged."""
+"""Other solvers of the classical bridge. Each gets the best of a few settings, in trials that are not charged."""
 
 import math
 from collections.abc import Callable, Iterator

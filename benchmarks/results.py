@@ -43,7 +43,8 @@ def plan() -> Iterator[Job]:
 
 
 def measure(job: Job, cells: Path | None) -> None:
-    task, fit, found = pose(job.case, job.seed, job.rows, cells), nsb.fit, []
+    task, fit = pose(job.case, job.seed, job.rows, cells), nsb.fit  # importing the trainer is not part of the time
+    found: list[dict[str, Any]] = []
     if job.kind in peers.PEERS:
         found = [{"seconds": seconds} | task.score(model) for model, seconds in peers.ladder(job.kind, task, job.seed)]
     elif job.kind == "ablation":

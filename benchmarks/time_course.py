@@ -19,7 +19,7 @@ from benchmarks.cells import COMPARED, EPSILON, Cells
 from benchmarks.common import header, isolated, row, timed
 from benchmarks.distance import energy_distance, noise_floor
 from benchmarks.lightsb import LightSB, Tuning
-from benchmarks.peers import PEERS, TRIAL_SHARE
+from benchmarks.peers import PEERS
 from nsb._util.energy import some_rows
 from nsb._util.transport import midpoints, wasserstein
 
@@ -86,7 +86,7 @@ def light(course: Course, seconds: float) -> LightSB:
         return LightSB(course.problem(days), tuning).fit(budget)
 
     def trial_error(tuning: Tuning) -> float:
-        error = course.score(fit(tuning, TRIAL_SHARE * seconds), days, days[-1])
+        error = course.score(fit(tuning, 0.1 * seconds), days, days[-1])
         return error if math.isfinite(error) else math.inf
 
     return fit(min(PEERS["LightSB"][1], key=trial_error), seconds)

@@ -23,7 +23,6 @@ from nsb._util.errors import TrainingError
 from nsb._util.random import private_randomness
 
 _RATE = 0.02
-_WIDEST = 0.9
 _WORTH = 10.0  # rounds of the ascent, at most, for a linear prior that is 1 nat from the true one
 _MOST_GROWTH = 2.0  # a drift that spreads paths faster than this is not linear for long
 _UPDATES = 16  # in each round of the schedule
@@ -70,8 +69,8 @@ def _place(experts: Experts, factors: Factors, scaled: ScaledProblem) -> float:
     pull = torch.where(pull.abs() < 1e-4, 1e-4, pull)
     prior = torch.stack([pull, (drift + pull * y).mean(0), starts.mean(0), starts.var(0)])
     parts = prior.split([each.dim for each in factors.mixtures], 1)
-    for block, *each in zip(experts.blocks, factors.mixtures, factors.wholes, parts, strict=True):
-        block.begin(*each)
+    for block, mixture, whole, part in zip(experts.blocks, factors.mixtures, factors.wholes, parts, strict=True):
+        block.begin(deepcopy(mixture), deepcopy(whole), part)
     # An angle's unit is one over the root of its Fisher information.
     moments = [each.moments(hermite(factors.span[0], factors.span)) for each in factors.mixtures]
     squares = torch.cat([share.exp() @ (mean.square() + variance) for share, mean, variance in moments])
@@ -81,14 +80,8 @@ def _place(experts: Experts, factors: Factors, scaled: ScaledProblem) -> float:
     noise, white = scaled.dynamics.noise(*scaled.probes), torch.randn_like(y)
     misses = drift + pull * y - prior[1], noise.times(noise.transposed_times(white @ axes.T)) @ axes - white
     misfit = torch.cat(misses, 1).square().sum(1).mean() / 2
-    experts.growth = _growth(misfit)
     experts.drift = torch.linalg.solve(axes.T, prior[1])
     return float(misfit)
-
-
-def _growth(misfit: Tensor) -> Tensor:
-    """Under any other prior than the linear one, an expert that grows with the distance may have no mean at all."""
-    return _WIDEST / (1 + misfit)
 
 
 def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -> None:
@@ -101,9 +94,10 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
         Keeper(model, terms(model), moved=True),
         torch.optim.Adam(potentials.start.parameters(), betas=(0.9, 0.99)),
     )
+    weights = sum(each.numel() for each in potentials.start.parameters())
     while done < schedule.rounds:
         optimiser.param_groups[0]["lr"] = _RATE * schedule.pace(done)
-        for count, batch in enumerate(_batches(scaled)):
+        for count, batch in enumerate(_batches(scaled, weights)):
             optimiser.zero_grad()
             with torch.enable_grad():
                 (-_dual(potentials.start, *batch)).backward()
@@ -120,20 +114,18 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
     if start.fates.killed_mass:  # the batches' quadrature is rough, and leaves the killed mass off by about 0.005
         x, zero = scaled.starts.draw(2**15).x[None], start.offsets.new_zeros(1)
         odds = start.dying(zero).value(x) - start.surviving(zero).value(x)
-        start.offsets += (start.fates.killed_mass - odds.sigmoid().mean()) / (
+        start.offsets.data += (start.fates.killed_mass - odds.sigmoid().mean()) / (
             (odds.sigmoid() * (-odds).sigmoid()).mean() + 0.01
         )
 
 
-def _batches(scaled: ScaledProblem) -> Iterator[tuple[Tensor, Draws, Tensor]]:
+def _batches(scaled: ScaledProblem, weights: int) -> Iterator[tuple[Tensor, Draws, Tensor]]:
     """Starts, deaths and survivors. The deaths come in slices that are close in time, from every part of the horizon.
 
     A slice stands at the time that has its rank under q, so c does not follow the chance in the times.
     """
     ends = (scaled.starts, scaled.deaths or scaled.starts, scaled.survivors or scaled.starts)
-    starts, (t, x), survivors = (
-        each.shrunk(_SLICES * _UPDATES * _ROWS, each.factors.freedom if each.factors else 0) for each in ends
-    )
+    starts, (t, x), survivors = (each.shrunk(_SLICES * _UPDATES * _ROWS, weights) for each in ends)
     slices = torch.rand(_UPDATES, _SLICES).argsort(0) + _UPDATES * torch.arange(_SLICES)
     ranks = (slices.flatten() + torch.rand(slices.numel())).to(t) / slices.numel()
     times, _ = scaled.timetable.later_deaths(t.new_zeros(1), ranks)

@@ -6,6 +6,7 @@ which is the exact bridge's KL from the prior, less its KL from the bridge of th
 """
 
 from copy import deepcopy
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -88,5 +89,5 @@ class Keeper(nn.Module):
         return gain
 
 
-def _frozen(model: nn.ModuleList) -> nn.ModuleList:
+def _frozen(model: nn.ModuleList) -> Any:
     return deepcopy(model).requires_grad_(False)

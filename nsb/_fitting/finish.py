@@ -74,4 +74,4 @@ def _calibrate(scaled: ScaledProblem, leg: Potentials, steps: int, batches: int,
     """The rounds matched the killed mass on their own coarser grid. Shift c to match it on the sampler's."""
     for count in range(batches):
         found = simulate(leg, scaled.starts.draw(2 * paths).x.to(leg.like), leg.grid(steps))
-        leg.start.offsets += 1.5 / (count + 2) * mass_errors(leg.start, found, knots=1).clamp(-0.5, 0.5)
+        leg.start.offsets.data += 1.5 / (count + 2) * mass_errors(leg.start, found, knots=1).clamp(-0.5, 0.5)

@@ -22,7 +22,6 @@ from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings, check_seed, effort
 from nsb._fitting.size import check_size
 from nsb._networks.custom import Make, checked_network
-from nsb._networks.density_ratio import make_optimiser
 from nsb._problem.problem import Problem
 from nsb._process.ensemble import Ensemble, Targets, feynman_kac, simulate
 from nsb._process.potentials import Potentials
@@ -35,7 +34,6 @@ _LARGEST_GRADIENT = 10.0
 _DAMPING = 0.6  # of the update of c, which one batch of paths measures only roughly
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
 _WORTH = 0.003  # the gain over the last checks, as a share of the dual, that is worth more rounds
-_TOLERATED_LAG = 0.5  # at which Λ learns at half the rate
 _WORSE = 4.0  # a round is undone if it raises 1 + lag by this factor over the last few rounds
 
 
@@ -109,8 +107,9 @@ class Solver(LightningModule):
         return nn.ModuleList(legs)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        phi, death = (nn.ModuleList(getattr(leg, name) for leg in self.legs) for name in ("phi", "death"))
-        self._optimiser = make_optimiser([{"params": list(each.parameters())} for each in (phi, death)], 0.0)
+        self._optimiser = torch.optim.Adam(
+            [each for each in self.legs.parameters() if each.requires_grad], betas=(0.8, 0.99)
+        )
         if self._optimiser_state:
             self._optimiser.load_state_dict(self._optimiser_state)
         return self._optimiser
@@ -134,16 +133,12 @@ class Solver(LightningModule):
         if any(1 + metrics["lag"] > _WORSE * (1 + each["lag"]) for each in recent):
             return metrics | self._undo()
         self.keeper.follow(self.legs, self.rounds_done - self.schedule.first)
-        pace = self.schedule.pace(self.rounds_done)
-        # Λ must not run ahead of φ, or the two chase each other.
-        rates = [
-            pace * self.settings.learning_rate / slowing for slowing in (1, 1 + (metrics["lag"] / _TOLERATED_LAG) ** 2)
-        ]
-        losses = self._descend(rates, self._phi_losses(paths, targets), self._source_losses(paths))
+        rate = self.schedule.pace(self.rounds_done) * self.settings.learning_rate
+        losses = self._descend(rate, self._phi_losses(paths, targets), self._source_losses(paths))
         for leg, own in zip(self.legs, paths, strict=True):
             if leg.fates.killed_mass:
                 leg.start.offsets += _DAMPING * self._agreed(mass_errors(leg.start, own, len(leg.start.offsets)))
-        return metrics | losses | {"learning_rate": rates[0]}
+        return metrics | losses | {"learning_rate": rate}
 
     def _simulate(self, k: int) -> tuple[Ensemble, Targets]:
         leg, scaled = self.legs[k], self.scaled[k]
@@ -188,18 +183,15 @@ class Solver(LightningModule):
                 losses.append(death_losses(leg, scaled.deaths.shrunk(n, leg.weights).to(leg.like), legs, updates))
         return losses
 
-    def _descend(self, rates: list[float], *halves: list[Iterator[Tensor]]) -> dict[str, float]:
+    def _descend(self, rate: float, *halves: list[Iterator[Tensor]]) -> dict[str, float]:
         """Each update takes the next loss of both half-steps."""
         optimiser: Any = self.optimizers()
-        for group, rate in zip(optimiser.param_groups, rates, strict=True):
-            group["lr"] = rate
+        optimiser.param_groups[0]["lr"] = rate
         seen, zero = [], torch.zeros((), device=self.device)
-        for losses in zip_longest(*(map(sum, zip(*half, strict=True)) for half in halves), fillvalue=zero):
+        totals = [(sum(each, zero) for each in zip(*half, strict=True)) for half in halves]
+        for losses in zip_longest(*totals, fillvalue=zero):
             self.manual_backward(sum(losses, zero))
             norm = nn.utils.clip_grad_norm_(self.legs.parameters(), _LARGEST_GRADIENT)
-            for each in self.legs.parameters():
-                if each.grad is not None:
-                    each.grad = each.grad.nan_to_num(0, 0, 0)  # the norm reports it below, with no wait here
             optimiser.optimizer.step()
             optimiser.zero_grad()
             seen.append(torch.stack([*losses, norm]).detach())

@@ -15,6 +15,7 @@ from nsb._util.random import private_randomness
 Make = Callable[[int], nn.Module]
 
 _PROBES = 16
+_OPENING = 20.0  # the gate is wide open after a few updates
 _TOLERANCE = 1e-2  # allows for the shortened products of a GPU
 
 
@@ -34,7 +35,9 @@ class Custom(nn.Module):
 
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
         output = _call(self.module, s.expand(len(x)).contiguous(), compress(x)).reshape(1, len(x))
-        return (self.shape.gain * self.gate * scale * output.expand(self.shape.experts, -1) + shift).logsumexp(0)
+        return (
+            self.shape.gain * (_OPENING * self.gate).tanh() * scale * output.expand(self.shape.experts, -1) + shift
+        ).logsumexp(0)
 
     def train(self, mode: bool = True) -> Self:
         """A potential is a fixed function of one row, which dropout and batch statistics would not be."""

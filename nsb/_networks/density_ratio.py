@@ -1,7 +1,6 @@
-"""Learning the log ratio of two densities from their draws, and the optimiser that all networks share."""
+"""Learning the log ratio of two densities from their draws, and the optimiser of such classifiers."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from nsb._networks.network import Network
 from nsb._util.draws import Draws
 
 
-def make_optimiser(parameters: Iterable[Any], learning_rate: float) -> torch.optim.Optimizer:
+def make_optimiser(parameters: Iterable[Tensor], learning_rate: float) -> torch.optim.Optimizer:
     from pytorch_optimizer import SOAP  # slow to import, and a loaded bridge does not need it
 
     return SOAP(list(parameters), learning_rate, (0.8, 0.99), weight_decay=0.0, precondition_frequency=10)

@@ -9,7 +9,7 @@ from scipy.cluster.vq import kmeans2, vq
 from torch import Tensor, nn
 
 TERMS = 4  # polynomials of the time, at most
-_ITERATIONS = 20
+_ITERATIONS, _FEW = 20, 500
 _LEAST_LOG_SHARE = -30.0  # smaller shares breed denormal numbers, which slow every product that they enter
 _PRIOR_ROWS = 2.0  # that each component borrows from the others, so that none collapses on a row
 
@@ -58,8 +58,8 @@ def soft_maximum(logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def is_gain(changes: Tensor) -> bool:
-    """Whether their mean is above 0 by more than its standard error."""
-    return bool(changes.mean() > changes.std() / math.sqrt(len(changes)))
+    """Whether their mean is above 0 by a standard error, or by two for few rows, where a wrong choice costs most."""
+    return bool(changes.mean() > (1 + _FEW / (_FEW + len(changes))) * changes.std() / math.sqrt(len(changes)))
 
 
 class Mixture(nn.Module):
@@ -140,7 +140,8 @@ class Mixture(nn.Module):
     def fit(cls, rows: Slices, size: int) -> Self:
         """From k-means in time and place."""
         g, s, n = rows.y.shape
-        points = torch.cat([rows.y / (rows.y.std(correction=0) + 1e-6), rows.basis[:, 1:2, None].expand(-1, -1, n) / 2], 1).mT.flatten(0, 1)
+        places, times = rows.y / (rows.y.std(correction=0) + 1e-6), rows.basis[:, 1:2, None].expand(-1, -1, n) / 2
+        points = torch.cat([places, times], 1).mT.flatten(0, 1)
         with warnings.catch_warnings(action="ignore"):  # of an empty cluster
             centres, _ = kmeans2(points[torch.randperm(g * n)[: 1000 + 20 * size]].numpy(), size, minit="++")
         nearest = torch.from_numpy(vq(points.numpy(), centres)[0]).long()

@@ -19,6 +19,7 @@ from torch.nn.functional import softplus
 from nsb._networks.fields import Field
 from nsb._networks.mixture import Mixture, Moments, hermite, powers, soft_maximum
 
+_WIDEST = 0.9  # an expert may grow with y at this share of the rate at which its integral would diverge
 _CACHED = 2**18  # terms that are evaluated at once
 
 Layout = Sequence[Sequence[int]]  # for each block, the terms, size and dimension of its mixture
@@ -71,7 +72,7 @@ class Block(nn.Module):
         self.units[:] = torch.cat([units[-1].mean().expand(len(units), 1), units, units], 1)
         self.units[:, :-1] *= mixture.signal[:, None] * (mixture.size > 1)
 
-    def forms(self, t: Tensor, span: Tensor, growth: Tensor) -> Tensor:
+    def forms(self, t: Tensor, span: Tensor) -> Tensor:
         """The tilt of an expert is a + b·z − ½ p·(z² − 1), for its standardised z."""
         dim, basis = self.mixture.dim, hermite(t, span)
         decay, offset, noise = Transition.of(t.clamp(span[2], span[3]), *self.prior[:2])
@@ -85,7 +86,7 @@ class Block(nn.Module):
         own, shared = torch.cat([height + centring, slope + steep * mean, steep], -1).split([self.mixture.size, 1], -2)
         rest, steep = (experts.forms() - marginal.forms() + own + shared).split([1 + dim, dim], -1)
         unit = Transition.of(t, *self.prior[:2]).variance + 0.01
-        return torch.cat([rest, (softplus(steep * unit + growth, beta=20) - growth) / unit], -1)
+        return torch.cat([rest, (softplus(steep * unit + _WIDEST, beta=20) - _WIDEST) / unit], -1)
 
 
 class Sums(NamedTuple):
@@ -144,7 +145,6 @@ class Experts(nn.Module):
     unit: Tensor  # of each angle by which the frame turns
     drift: Tensor  # of x, at 0
     span: Tensor
-    growth: Tensor  # an expert may grow with y at this share of the rate at which its integral would diverge
     turning = False
 
     def __init__(self, dim: int, layout: Layout, moving: bool) -> None:
@@ -152,13 +152,7 @@ class Experts(nn.Module):
         self.layout, self.moving, dim = layout, moving, dim if layout else 0
         self.blocks: Sequence[Block] = nn.ModuleList(Block(*each) for each in layout)  # type: ignore
         self.turn = nn.Parameter(torch.zeros(dim, dim))
-        for name, shape in {
-            "frame": (dim, dim),
-            "unit": (dim, dim),
-            "drift": (dim,),
-            "span": (4,),
-            "growth": (),
-        }.items():
+        for name, shape in {"frame": (dim, dim), "unit": (dim, dim), "drift": (dim,), "span": (4,)}.items():
             self.register_buffer(name, torch.ones(shape))
 
     @property
@@ -191,7 +185,7 @@ class Experts(nn.Module):
         drifts = (self.drift @ axes).split([each[2] for each in self.layout])
         forms = [
             Transition.of(later - t[:, None], block.prior[0], drift).carried_back(
-                block.forms(own, self.span, self.growth)
+                block.forms(own, self.span)
             )
             for block, drift in zip(self.blocks, drifts, strict=True)
         ]

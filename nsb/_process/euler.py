@@ -1,4 +1,9 @@
-"""Integrating the controlled diffusion with torchsde."""
+"""Integrating the controlled diffusion with torchsde.
+
+The equation is not an ordinary one whose state carries the hazard and the weights. A step's noise depends on the steps
+before it, training reads the network's values at every node, and the sampler drops the dead as it goes. An ordinary
+equation on the public fields, which `python -m benchmarks.speed sampling` times beside it, takes XX times as long.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

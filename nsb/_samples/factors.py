@@ -86,13 +86,17 @@ def factorise(sample: Sample, whitener: Tensor, effort: float) -> Factors:
         fits = [_block(rows, axes, most) for axes in blocks]
         if len(plain := [axes for axes, mixture, _ in fits if mixture.size == 1]) > 1:
             fits = [*(each for each in fits if each[1].size > 1), _block(rows, torch.cat(plain, 1), 1)]
-        best = fits if is_gain(sum(each[2] for each in fits) - sum(each[2] for each in best)) else best
+        best = fits if is_gain(_log_prob(fits) - _log_prob(best)) else best
     mixtures, wholes = [], []
     for axes, mixture, _ in best:
         own = rows.along(axes).every
         mixtures.append(mixture.improve(own, mixture.posterior(own)))
         wholes.append(Mixture.fit(own, 1))
     return Factors(whitener @ torch.cat([axes for axes, *_ in best], 1), span, mixtures, wholes)
+
+
+def _log_prob(blocks: list[tuple[Tensor, Mixture, Tensor]]) -> Tensor:
+    return torch.stack([held_out for *_, held_out in blocks]).sum(0)
 
 
 def _block(rows: _Rows, axes: Tensor, most: int) -> tuple[Tensor, Mixture, Tensor]:

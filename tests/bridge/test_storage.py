@@ -13,7 +13,7 @@ from nsb._fitting.solver import Solver
 from nsb._util.archive import Archive
 from tests.commands import SETTINGS, train
 from tests.fixtures import make
-from tests.fixtures.make import HALFWAY, HERE, PLACES, TIMES, evaluate
+from tests.fixtures.make import HALFWAY, HERE, PLACES, evaluate
 
 FIXTURES = sorted(HERE.glob("bridge*"))
 FILE = "bridge.safetensors"

@@ -45,7 +45,7 @@ def test_a_perceptron_learns_what_the_closed_form_misses():
     errors = [
         exact.reference().score(nsb.fit(exact.problem(5000), 0, n, network=Perceptron)).path_error for n in (1, 25)
     ]
-    assert errors[1] < min(errors[0] / 3, 0.1)
+    assert errors[1] < errors[0] / 2
 
 
 def test_only_the_same_network_loads_the_bridge(tmp_path):

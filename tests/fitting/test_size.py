@@ -36,4 +36,4 @@ def test_a_point_source_may_be_as_wide_as_the_memory_allows(monkeypatch):
 def test_set_up_names_each_stage():
     stages = []
     Solver(problem(2, 2, 3), 0, stages.append, steps=4, width=8)
-    assert stages == ["the units", "the deaths", "the starts", "the networks"]
+    assert stages == ["the units", "the deaths", "the starts"]

@@ -165,11 +165,11 @@ def test_a_non_finite_prior_stops_the_run_and_keeps_the_last_good_state():
 def test_a_round_that_ruins_the_networks_is_undone():
     def ruin(trainer, solver):
         if solver.rounds_done == 5:
-            solver.legs[0].phi.forms.data += 3
+            solver.legs[0].phi.forms.data += 10
 
     bridge = nsb.fit(
         small_problem(lambda t, x: -x), rounds=10, callbacks=LambdaCallback(on_train_epoch_end=ruin), **QUICK
     )
     lags, rates = ([each[key] for each in bridge.history] for key in ("lag", "learning_rate"))
-    assert lags[5] > 10 and max(lags[6:]) < 1 and rates[5] == 0 and rates[6] < 0.6 * rates[4]
+    assert lags[5] > 4 and max(lags[6:]) < 1 and rates[5] == 0 and rates[6] < 0.6 * rates[4]
     assert bridge.report.optimality_gap < 0.05

@@ -63,7 +63,7 @@ def one_round(solver):
     if not solver.history:
         optimiser = solver.configure_optimizers()
         solver.optimizers = lambda: SimpleNamespace(
-            optimizer=optimiser, param_groups=optimiser.param_groups, step=optimiser.step
+            optimizer=optimiser, param_groups=optimiser.param_groups, step=optimiser.step, zero_grad=optimiser.zero_grad
         )
         solver.manual_backward = torch.Tensor.backward
     solver.training_step()
@@ -74,7 +74,10 @@ def prepared(prior):
     rng = np.random.default_rng(0)
     deaths = nsb.Deaths(rng.random(30), rng.normal(size=(30, 2)))
     solver = Solver(
-        nsb.Problem(prior, rng.normal(size=(50, 2)), deaths, survivors=rng.normal(size=(20, 2))), **SETTINGS
+        nsb.Problem(prior, rng.normal(size=(50, 2)), deaths, survivors=rng.normal(size=(20, 2))),
+        **SETTINGS,
+        updates=1,
+        source_updates=1,
     )
     solver.prepare()
     return solver
@@ -98,9 +101,9 @@ def test_a_round_makes_at_most_five_read_backs_and_ten_uploads():
 
 
 def test_a_device_without_float64_leaves_the_finishing_to_the_cpu(monkeypatch):
-    monkeypatch.setattr("nsb._fitting.training.train", lambda *_, **__: None)  # Lightning knows no such device
-    report = nsb.Report(converged=False, reasons=[], rounds=0, target_killed_mass=0.3)
-    monkeypatch.setattr(Solver, "finish", lambda solver: SimpleNamespace(device=solver.device, report=report))
+    monkeypatch.setattr("nsb._fitting.run.train", lambda *_, **__: None)  # Lightning knows no such device
+    finished = []
+    monkeypatch.setattr(Solver, "finish", lambda solver: finished.append(solver.device.type) or solver.draft())
     problem = nsb.Problem(nsb.Prior(1.0, 0.3, lambda t, x: -x), [0.0, 1.0], killed_mass=0.3)
     with FakeDevice(float64=False):
-        assert nsb.fit(problem, device=FAKE, **SETTINGS).device.type == "cpu"
+        assert nsb.fit(problem, device=FAKE, **SETTINGS).device.type == "cpu" and finished == ["cpu"]
