@@ -79,7 +79,7 @@ def _verdict(report: nsb.Report) -> dict[str, Any]:
 def _rounded(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _rounded(each) for key, each in value.items()}
-    if isinstance(value, tuple):
+    if isinstance(value, list):
         return list(map(_rounded, value))
     return float(f"{value:.4g}") if isinstance(value, float) else value
 

@@ -21,7 +21,7 @@ class Report:
     """Solved, and with rows enough to be accurate."""
     solved: bool | None = None
     """Whether the bridge meets the data, and has the product form, as well as these rows can show."""
-    error_range: tuple[float, float] | None = None
+    error_range: list[float] | None = None
     """A low and a high estimate of the path error, as shares of `kl`."""
     rows: int | None = None
     """What the scarcest of the deaths, snapshots and survivors is worth, in rows. None for laws."""
@@ -62,10 +62,6 @@ class Report:
     sampling_error: float | None = None
     half_step_killed_mass_change: float | None = None
     half_step_kl_change: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.error_range is not None:  # a file holds it as a list
-            object.__setattr__(self, "error_range", tuple(self.error_range))
 
     def _headline(self) -> str:
         if not self.converged and not self.solved:

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Iterator
 from copy import deepcopy
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from nsb._fitting.dual import Keeper, dual_terms, total
+from nsb._fitting.dual import Keeper, exact_terms, total
 from nsb._fitting.schedule import Schedule
 from nsb._networks.custom import Make
 from nsb._networks.mixture import hermite
@@ -20,7 +19,6 @@ from nsb._samples.factors import Factors
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.draws import Draws
 from nsb._util.errors import TrainingError
-from nsb._util.random import private_randomness
 
 _RATE = 0.02
 _WORTH = 10.0  # rounds of the ascent, at most, for a linear prior that is 1 nat from the true one
@@ -85,13 +83,9 @@ def _place(experts: Experts, factors: Factors, scaled: ScaledProblem) -> float:
 
 
 def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -> None:
-    def terms(model: Any) -> list[Tensor]:
-        with private_randomness():
-            return dual_terms(scaled, model[0])
-
     model, done = nn.ModuleList([potentials]), 0
     keeper, optimiser = (
-        Keeper(model, terms(model), moved=True),
+        Keeper(model, exact_terms(scaled, potentials), moved=True),
         torch.optim.Adam(potentials.start.parameters(), betas=(0.9, 0.99)),
     )
     weights = sum(each.numel() for each in potentials.start.parameters())
@@ -108,7 +102,7 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
             optimiser.step()
             keeper.follow(model, done * _UPDATES + count)
         if schedule.is_check(done := done + 1):
-            schedule.review(done, keeper.review(terms(keeper.average)), total(keeper.terms).mean)
+            schedule.review(done, keeper.review(exact_terms(scaled, keeper.average[0])), total(keeper.terms).mean)
     potentials.start.load_state_dict(keeper.best[0].get_submodule("start").state_dict())
     (start := potentials.start).freeze()
     if start.fates.killed_mass:  # the batches' quadrature is rough, and leaves the killed mass off by about 0.005

@@ -16,6 +16,7 @@ from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._samples.sources import Source
 from nsb._util.draws import Draws
+from nsb._util.random import private_randomness
 from nsb._verdict.estimate import Estimate
 from nsb._verdict.measurements import Measurements
 
@@ -25,7 +26,7 @@ _CREDIT = 1.3  # times the model's KL
 
 
 @torch.no_grad()
-def dual_terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
+def _terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
     """Samples whose means add up to the dual, if φ is the exact one for Λ."""
     fates, like = potentials.fates, potentials.like
     starts = scaled.starts.draw(_STARTS).x.to(like)
@@ -37,6 +38,12 @@ def dual_terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
     return [each.cpu() for each in terms]
 
 
+def exact_terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
+    """For a closed form, always on the same random numbers."""
+    with private_randomness():
+        return _terms(scaled, potentials)
+
+
 @torch.no_grad()
 def simulated_terms(scaled: ScaledProblem, potentials: Potentials, steps: int, pairs: int) -> list[Tensor]:
     """The same for an inexact φ. With the w of gap.py, the exact log φ(0, ·) is higher by E log w plus the gap.
@@ -44,7 +51,7 @@ def simulated_terms(scaled: ScaledProblem, potentials: Potentials, steps: int, p
     The gap counts once more, as the model's own distance from the bridge of its Λ. Paths cannot show how large φ should
     be where they never go, so a dual that is far above the model's own KL is not believed.
     """
-    terms, twins, times = dual_terms(scaled, potentials), Measurements(potentials, twins=True), potentials.grid(steps)
+    terms, twins, times = _terms(scaled, potentials), Measurements(potentials, twins=True), potentials.grid(steps)
     twins.add(simulate(potentials, scaled.starts.draw(pairs).x.to(times).repeat(2, 1), times))
     inexact = (-twins["mean_log_w"] - 2 * twins["gap"]).float().cpu()
     doubt = (total([*terms, inexact]).mean - _CREDIT * twins["kl"].mean()).clamp_min(0)

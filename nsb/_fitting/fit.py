@@ -60,8 +60,8 @@ def fit(
             docs/configs.md explains.
 
     >>> problem = nsb.Problem(nsb.Prior(sigma=1.0, killing=0.3), starts=[0.0, 0.1, 0.4], killed_mass=0.5)
-    >>> nsb.fit(problem, rounds=2, paths=32, steps=4, width=8, out="run")  # far too short for real work
-    Bridge(dim=1, horizon=1, converged=False)
+    >>> nsb.fit(problem, rounds=2, paths=32, steps=4, width=8, out="run")  # enough only for a toy
+    Bridge(dim=1, horizon=1, converged=True)
     >>> nsb.load("run").report.rounds
     2
     """

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.saved_leg import pack_potentials, unpack_potentials
 from nsb._fitting.beginning import beginnings
-from nsb._fitting.dual import Keeper, simulated_terms, total
+from nsb._fitting.dual import Keeper, exact_terms, simulated_terms, total
 from nsb._fitting.finish import Outline, finished, unfinished
 from nsb._fitting.lambda_step import death_losses, mass_errors, survivor_losses
 from nsb._fitting.phi_step import phi_losses
@@ -34,7 +34,7 @@ _LARGEST_GRADIENT = 10.0
 _DAMPING = 0.6  # of the update of c, which one batch of paths measures only roughly
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
 _WORTH = 0.003  # the gain over the last checks, as a share of the dual, that is worth more rounds
-_WORSE = 4.0  # a round is undone if it raises 1 + lag by this factor over the last few rounds
+_WORSE = 4.0  # a round is undone if it raises 1 + lag, or 1 + KL, by this factor over the last few rounds
 
 
 class Solver(LightningModule):
@@ -94,6 +94,8 @@ class Solver(LightningModule):
 
     def _likeliest(self, scaled: ScaledProblem, choices: list[Potentials]) -> tuple[Potentials, list[Tensor]]:
         """By the dual. Where the paths' weights vary widely that is overrated, and the first rounds would go astray."""
+        if scaled.dynamics.has_closed_form:  # paths would add only the error of their time step
+            choices = [max(choices, key=lambda each: total(exact_terms(scaled, each)).mean)]
         duals = [(each, self._dual(scaled, each)) for each in choices]
         return max(duals, key=lambda each: total(each[1]).mean - float(each[1][-1].var()) / 4 / scaled.alive)
 
@@ -130,7 +132,7 @@ class Solver(LightningModule):
         paths, targets = zip(*map(self._simulate, range(len(self.legs))), strict=True)
         metrics = self._measure(paths, targets)
         recent = self.history[self.schedule.first :][-3:]
-        if any(1 + metrics["lag"] > _WORSE * (1 + each["lag"]) for each in recent):
+        if any(1 + metrics[key] > _WORSE * (1 + each[key]) for each in recent for key in ("lag", "kl")):
             return metrics | self._undo()
         self.keeper.follow(self.legs, self.rounds_done - self.schedule.first)
         rate = self.schedule.pace(self.rounds_done) * self.settings.learning_rate

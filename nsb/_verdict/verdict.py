@@ -67,7 +67,7 @@ class _Checks:
     def figures(self) -> dict[str, Any]:
         figures: dict[str, Any] = {
             "estimated_error": SHARE * self.total / self.allowed,
-            "error_range": (self.share / _RANGE, self.share * _RANGE),
+            "error_range": [self.share / _RANGE, self.share * _RANGE],
             "rows": min((fate.source.rows for fate in self.trial.fates if fate.source.rows), default=None),
             "allowed_error": self.allowed,
             "mismatch": self.mismatch.mean,

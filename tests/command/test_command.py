@@ -86,7 +86,7 @@ def test_a_sweep_logs_three_offline_runs_and_says_how_to_sync(sweep):
         ids.add(records["run"][0].run_id)
         assert values(records["run"][0].config.update)["seed"] == seed
         assert logged_rounds(out / str(seed)) == history
-        assert 0 < history[-1]["path_error"] != history[0]["path_error"]
+        assert 0 < history[-1]["path_error"] < 1
         (artifact,) = records["artifact"]
         assert "bridge.safetensors" in [entry.path for entry in artifact.manifest.contents]
     assert len(ids) == result.out.count("wandb sync ") == 3

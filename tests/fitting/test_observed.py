@@ -34,7 +34,7 @@ def covariance(k):
 @cache
 def gaussian_chain():
     problem = nsb.Problem(nsb.Prior(SIGMA), normal(0), horizon=3, snapshots={1: normal(1), 3: normal(2)})
-    return nsb.fit(problem)
+    return nsb.fit(problem, rounds=12)
 
 
 # Each bound is two or three times what so short a training reaches.
