@@ -102,7 +102,9 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
             optimiser.step()
             keeper.follow(model, done * _UPDATES + count)
         if schedule.is_check(done := done + 1):
-            schedule.review(done, keeper.review(exact_terms(scaled, keeper.average[0])), total(keeper.terms).mean)
+            schedule.review(
+                done, keeper.review(exact_terms(scaled, keeper.average[0])), total(keeper.terms).mean, scaled.chance / 8
+            )
     potentials.start.load_state_dict(keeper.best[0].get_submodule("start").state_dict())
     (start := potentials.start).freeze()
     if start.fates.killed_mass:  # the batches' quadrature is rough, and leaves the killed mass off by about 0.005
