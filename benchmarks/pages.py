@@ -37,6 +37,15 @@ REAL = {
     "typhoons_learned": "mid-life",
     "cells": "day 3",
 }
+HEADLINE = {
+    "paper": "the paper's example",
+    "mixture2": "5,000 rows of a Gaussian mixture, the model's own form",
+    "mixture128": "500,000 rows of the same",
+    "spiral32": "deaths on a spiral, hidden among noise",
+    "moons16": "survivors on a product of eight pairs of moons",
+    "snapshots16": "three non-Gaussian snapshots",
+    "vortex12": "deaths on a figure of eight, under a non-linear prior",
+}
 PLENTY = 500_000  # the mixtures' own rows
 
 
@@ -49,7 +58,8 @@ def write_pages() -> None:
         "peers": _peers(lines),
         "subsets": _subsets(own),
     }
-    for page in (DOCS / "results.md", DOCS / "method.md"):
+    tables["headline"] = _headline(own)
+    for page in (DOCS / "results.md", DOCS / "method.md", DOCS.parent / "README.md"):
         text = page.read_text()
         for name, rows in tables.items():
             table = "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]])
@@ -78,6 +88,16 @@ def _accuracy(lines: pd.DataFrame, cases: Cases, real: bool) -> list[list[str]]:
             verdicts = (f"{runs[name].sum():.0f} of {len(runs)}" for name in ("solved", "converged"))
             costs = (f"{runs[name].mean():.0f}" for name in ("rounds", "seconds"))
             table.append([f"`{case}`", f"{runs.d.max():.0f}", _short(errors.mean(), digits), each, *verdicts, *costs])
+    return table
+
+
+def _headline(lines: pd.DataFrame) -> list[list[str]]:
+    table = [["data", "d", "path error", "seconds"]]
+    for case, words in HEADLINE.items():
+        runs = _of(lines, case)
+        table.append(
+            [words, f"{runs.d.max():.0f}", f"{_short(100 * runs['path error'].mean())}%", f"{runs.seconds.mean():.0f}"]
+        )
     return table
 
 

@@ -21,13 +21,14 @@ from nsb._util.draws import Draws
 from nsb._util.errors import TrainingError
 
 _RATE = 0.02
-_WORTH = 10.0  # rounds of the ascent, at most, for a linear prior that is 1 nat from the true one
-_MOST_GROWTH = 2.0  # a drift that spreads paths faster than this is not linear for long
 _UPDATES = 16  # in each round of the schedule
-_WORK = 2400
-_SLIGHT = 0.002  # a gain, as a share of the dual, that is still worth these cheap updates
-_TERMS = 2**19
 _SLICES, _ROWS = 32, 32  # of a batch: its times, and the rows at each
+_TERMS = 2**19  # that the starts of one batch may cost
+_WORK = 2400  # rounds times experts, at most
+_WORTH = 10.0  # rounds, at most, for a linear prior that is 1 nat from the true one
+_SLIGHT, _BESIDE_CHANCE = 0.002, 1 / 8  # gains worth these cheap updates, as shares of the dual and of chance's cost
+_MOST_GROWTH = 2.0  # a drift that spreads paths faster than this is not linear for long
+_STARTS = 2**15  # on which the killed mass is matched
 
 
 def beginnings(
@@ -40,9 +41,8 @@ def beginnings(
 
     def potentials(*ends: Factors | None) -> Potentials:
         layouts = ([(each.terms, each.size, each.dim) for each in end.mixtures] if end else [] for end in ends)
-        return Potentials(
-            scaled.dynamics, Start(deepcopy(scaled.timetable), scaled.fates, shape.dim, *layouts), shape, make
-        )
+        start = Start(deepcopy(scaled.timetable), scaled.fates, shape.dim, *layouts)
+        return Potentials(scaled.dynamics, start, shape, make)
 
     found = [potentials(None, None)]
     if any(ends := [each.factors if each else None for each in (None if shared else scaled.deaths, scaled.survivors)]):
@@ -59,7 +59,7 @@ def beginnings(
 def _place(experts: Experts, factors: Factors, scaled: ScaledProblem) -> float:
     """Begin at the mixture that fits the ends. Along each of its axes the prior's drift is regressed on the place.
 
-    Return the KL between the prior and that linear one.
+    Return how far the prior's drift and noise are from that linear one's, in nats.
     """
     axes, starts = factors.axes, scaled.starts.draw(4096).x @ factors.axes
     y, drift = scaled.probes.x @ axes, scaled.dynamics.drift(*scaled.probes) @ axes
@@ -75,44 +75,41 @@ def _place(experts: Experts, factors: Factors, scaled: ScaledProblem) -> float:
     ratios = squares.outer(torch.cat([share.exp() @ (1 / variance) for share, _, variance in moments]))
     experts.unit = (ratios + ratios.T - 2).clamp_min(0.01).rsqrt() / 4
     experts.frame, experts.span, experts.turning = axes, factors.span, True
+    experts.drift = torch.linalg.solve(axes.T, prior[1])
     noise, white = scaled.dynamics.noise(*scaled.probes), torch.randn_like(y)
     misses = drift + pull * y - prior[1], noise.times(noise.transposed_times(white @ axes.T)) @ axes - white
-    misfit = torch.cat(misses, 1).square().sum(1).mean() / 2
-    experts.drift = torch.linalg.solve(axes.T, prior[1])
-    return float(misfit)
+    return float(torch.cat(misses, 1).square().sum(1).mean() / 2)
 
 
 def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -> None:
-    model, done = nn.ModuleList([potentials]), 0
-    keeper, optimiser = (
-        Keeper(model, exact_terms(scaled, potentials), moved=True),
-        torch.optim.Adam(potentials.start.parameters(), betas=(0.9, 0.99)),
-    )
-    weights = sum(each.numel() for each in potentials.start.parameters())
+    """Maximise the dual in the start's tilts, axes and offsets, and then freeze them."""
+    start, model, done = potentials.start, nn.ModuleList([potentials]), 0
+    keeper = Keeper(model, exact_terms(scaled, potentials), moved=True)
+    optimiser = torch.optim.Adam(start.parameters(), betas=(0.9, 0.99))
     while done < schedule.rounds:
         optimiser.param_groups[0]["lr"] = _RATE * schedule.pace(done)
-        for count, batch in enumerate(_batches(scaled, weights)):
+        for count, batch in enumerate(_batches(scaled, sum(each.numel() for each in start.parameters()))):
             optimiser.zero_grad()
             with torch.enable_grad():
-                (-_dual(potentials.start, *batch)).backward()
-            if not nn.utils.clip_grad_norm_(potentials.start.parameters(), math.inf).isfinite():
-                raise TrainingError(
-                    "the dual of the closed form became non-finite. Check the prior and the data's units."
-                )
+                (-_dual(start, *batch)).backward()
+            if not nn.utils.clip_grad_norm_(start.parameters(), math.inf).isfinite():
+                raise TrainingError("the dual of the closed form became non-finite. Check the prior and the units.")
             optimiser.step()
             keeper.follow(model, done * _UPDATES + count)
         if schedule.is_check(done := done + 1):
-            schedule.review(
-                done, keeper.review(exact_terms(scaled, keeper.average[0])), total(keeper.terms).mean, scaled.chance / 8
-            )
-    potentials.start.load_state_dict(keeper.best[0].get_submodule("start").state_dict())
-    (start := potentials.start).freeze()
-    if start.fates.killed_mass:  # the batches' quadrature is rough, and leaves the killed mass off by about 0.005
-        x, zero = scaled.starts.draw(2**15).x[None], start.offsets.new_zeros(1)
-        odds = start.dying(zero).value(x) - start.surviving(zero).value(x)
-        start.offsets.data += (start.fates.killed_mass - odds.sigmoid().mean()) / (
-            (odds.sigmoid() * (-odds).sigmoid()).mean() + 0.01
-        )
+            gain = keeper.review(exact_terms(scaled, keeper.average[0]))
+            schedule.review(done, gain, total(keeper.terms).mean, _BESIDE_CHANCE * scaled.chance)
+    start.load_state_dict(keeper.best[0].start.state_dict())
+    start.freeze()
+    if start.fates.killed_mass:
+        _match_mass(start, scaled.starts.draw(_STARTS).x)
+
+
+def _match_mass(start: Start, x: Tensor) -> None:
+    """One Newton step on c. The batches' quadrature is rough, and leaves the killed mass off by about 0.005."""
+    odds = start.dying(x.new_zeros(1)).value(x[None]) - start.surviving(x.new_zeros(1)).value(x[None])
+    slope = (odds.sigmoid() * (-odds).sigmoid()).mean() + 0.01
+    start.offsets.data += (start.fates.killed_mass - odds.sigmoid().mean()) / slope
 
 
 def _batches(scaled: ScaledProblem, weights: int) -> Iterator[tuple[Tensor, Draws, Tensor]]:
@@ -136,10 +133,7 @@ def _dual(start: Start, starts: Tensor, deaths: Draws, survivors: Tensor) -> Ten
     heights = torch.cat([offset, offset - fates.prior_hazard * t - math.log(_SLICES)])
     dying = start.deaths(torch.cat([t, 0 * t]), t.repeat(2)[:, None], heights[:, None])
     surviving = start.surviving(t.new_tensor([1.0, 0.0]))
-    log_phi = (
-        surviving.at(slice(1, 2))
-        .value(starts[None])
-        .logaddexp(dying.at(slice(_SLICES, None)).summed().value(starts[None]))
-    )
+    parts = surviving.at(slice(1, 2)), dying.at(slice(_SLICES, None)).summed()
+    log_phi = torch.logaddexp(*(each.value(starts[None]) for each in parts))
     log_death, log_final = dying.at(slice(_SLICES)).value(deaths.x), surviving.at(slice(1)).value(survivors[None])
     return fates.killed_mass * log_death.mean() + fates.survival * log_final.mean() - log_phi.mean()

@@ -17,7 +17,7 @@ from nsb._process.timetable import cell_edges, invert
 from nsb._util.draws import Draws
 from nsb._util.random import resample
 
-_RESTRAINT = 1.0
+_RESTRAINT = 1.0  # the weight of the penalty on a round's change of log Λ
 
 
 def death_losses(

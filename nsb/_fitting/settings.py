@@ -10,7 +10,8 @@ from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import InputError
 
 _RESOLUTION = 3.5  # the steps, times the deaths' thickness over the prior's spread
-_MOST_STEPS, _MOST_NODES = 128, 2**15
+_MOST_STEPS = 128
+_MOST_NODES = 2**15  # steps times paths, in one round
 _SHORT = 40  # rounds
 
 

@@ -109,9 +109,8 @@ class Solver(LightningModule):
         return nn.ModuleList(legs)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        self._optimiser = torch.optim.Adam(
-            [each for each in self.legs.parameters() if each.requires_grad], betas=(0.8, 0.99)
-        )
+        trained = [each for each in self.legs.parameters() if each.requires_grad]
+        self._optimiser = torch.optim.Adam(trained, betas=(0.8, 0.99))
         if self._optimiser_state:
             self._optimiser.load_state_dict(self._optimiser_state)
         return self._optimiser
@@ -177,9 +176,8 @@ class Solver(LightningModule):
         n = updates * self._own(self.settings.batch)
         for k, (leg, scaled) in enumerate(zip(self.legs, self.scaled, strict=True)):
             if scaled.survivors:
-                losses.append(
-                    survivor_losses(leg, scaled.survivors.shrunk(n, leg.weights).to(leg.like), paths[k], updates)
-                )
+                survivors = scaled.survivors.shrunk(n, leg.weights).to(leg.like)
+                losses.append(survivor_losses(leg, survivors, paths[k], updates))
             if scaled.deaths and leg.death is not None and k not in sharing[1:]:
                 legs = [(paths[j], self.scaled[j].dying + 1e-30) for j in (sharing if k in sharing else [k])]
                 losses.append(death_losses(leg, scaled.deaths.shrunk(n, leg.weights).to(leg.like), legs, updates))
@@ -204,9 +202,8 @@ class Solver(LightningModule):
         """Measure the dual of the averaged weights. It decides what is kept, and whether to go on."""
         terms = [term for each in zip(self.scaled, self.keeper.average, strict=True) for term in self._dual(*each)]
         gain = self.keeper.review(terms)
-        self.schedule.review(
-            self.rounds_done, gain, total(self.keeper.terms).mean, 2 * sum(each.chance for each in self.scaled)
-        )
+        chance = 2 * sum(each.chance for each in self.scaled)  # the gain is summed over several checks
+        self.schedule.review(self.rounds_done, gain, total(self.keeper.terms).mean, chance)
         return total(terms).mean
 
     def _dual(self, scaled: ScaledProblem, leg: Any) -> list[Tensor]:
@@ -288,7 +285,7 @@ class Solver(LightningModule):
             theirs = self._unpacked(legs)
         terms = [term for each in zip(self.scaled, theirs, strict=True) for term in self._dual(*each)]
         if done or total(terms).mean > total(self.keeper.terms).mean:
-            self.keeper.best, self.keeper.terms = theirs, terms
+            self.keeper.best, self.keeper.terms, self.keeper.moved = theirs, terms, True
         self.history, first = list(history), len(history)
         self.schedule = replace(self.schedule, first=first)
         if done or "rounds" not in self.stated:

@@ -9,7 +9,8 @@ from scipy.cluster.vq import kmeans2, vq
 from torch import Tensor, nn
 
 TERMS = 4  # polynomials of the time, at most
-_ITERATIONS, _FEW = 20, 500
+_ITERATIONS = 20
+_FEW = 500  # held-out rows
 _LEAST_LOG_SHARE = -30.0  # smaller shares breed denormal numbers, which slow every product that they enter
 _PRIOR_ROWS = 2.0  # that each component borrows from the others, so that none collapses on a row
 

@@ -2,7 +2,7 @@
 
 The equation is not an ordinary one whose state carries the hazard and the weights. A step's noise depends on the steps
 before it, training reads the network's values at every node, and the sampler drops the dead as it goes. An ordinary
-equation on the public fields, which `python -m benchmarks.speed sampling` times beside it, takes XX times as long.
+equation on the public fields, which `python -m benchmarks.speed sampling` times beside it, takes 2.5 times as long.
 """
 
 from collections.abc import Callable, Sequence

@@ -28,13 +28,12 @@ def judge(
     if not all(map(math.isfinite, trial.figures().values())):
         return replace(blank, reasons=[f"The process gives non-finite values. {training.advice('training')}"])
     checks = _Checks(trial, trial.evidence(_GLANCE), training)
-    if not checks.reasons() and checks.mismatch.at_least(1) > checks.allowed / 8:  # a glance reads too little
-        checks = _Checks(trial, trial.evidence(1.0), training)
-    if effort < 1 and not checks.reasons():
+    if checks.solved() and effort < 1:
         return judge(legs, killed_mass, steps, training, 1.0)
-    reasons = checks.reasons()
-    solved = not reasons or not _Checks(trial, checks.evidence, training, by_rows=True).reasons()
-    return replace(blank, converged=not reasons, solved=solved, reasons=reasons, **trial.figures(), **checks.figures())
+    if checks.solved() and checks.mismatch.at_least(1) > checks.allowed / 8:  # a glance reads too little
+        checks = _Checks(trial, trial.evidence(1.0), training)
+    verdict = {"converged": not checks.reasons(), "solved": checks.solved(), "reasons": checks.reasons()}
+    return replace(blank, **trial.figures() | checks.figures() | verdict)
 
 
 class _Checks:
@@ -91,6 +90,9 @@ class _Checks:
         found = self.evidence.get(fate)
         others = {name: getattr(found, name, None) for name in ("auc", "directions", "distance", "noise_floor")}
         return {"mismatch": found and found.mismatch.mean} | others
+
+    def solved(self) -> bool:
+        return not self.reasons() or not _Checks(self.trial, self.evidence, self.training, by_rows=True).reasons()
 
     def reasons(self) -> list[str]:
         trial = self.trial
