@@ -70,7 +70,7 @@ def _unchecked(problem: nsb.Problem, seed: int) -> nsb.Bridge:
 
 
 def _verdict(report: nsb.Report) -> dict[str, Any]:
-    names = "rounds", "converged", "solved", "error_range", "kl", "optimality_gap"
+    names = "rounds", "converged", "solved", "kl", "optimality_gap"
     return {name: getattr(report, name) for name in names} | {
         "mass error": (report.killed_mass or 0) - report.target_killed_mass
     }
@@ -79,8 +79,6 @@ def _verdict(report: nsb.Report) -> dict[str, Any]:
 def _rounded(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _rounded(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return list(map(_rounded, value))
     return float(f"{value:.4g}") if isinstance(value, float) else value
 
 

@@ -29,6 +29,16 @@ def stiffness(dynamics: Dynamics, probes: Draws) -> float:
     return float((change.square().sum() / move.square().sum()).sqrt().nan_to_num(0, 0))
 
 
+def loudness(dynamics: Dynamics, probes: Draws) -> float:
+    """The largest ratio of σσᵀ to its mean, in any direction, among a few hundred points. A constant σ gives 1."""
+    if not callable(dynamics.prior.sigma):
+        return 1.0
+    noise = dynamics.noise(*probes.at(slice(None, None, 16)))
+    sigma = noise.sigma.diag_embed() if noise.diagonal else noise.sigma
+    relative = torch.linalg.solve_triangular(torch.linalg.cholesky(noise.covariance()), sigma, upper=False)
+    return float(torch.linalg.matrix_norm(relative, 2).max()) ** 2
+
+
 def is_smooth(dynamics: Dynamics, probes: Draws) -> bool:
     """Whether autograd accounts for how b, σ and V change. It does not for a jump, a look-up table or NumPy code."""
     t, x = probes.at(torch.randperm(len(probes.t))[:1024])

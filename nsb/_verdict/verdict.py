@@ -7,6 +7,7 @@ from typing import Any
 
 from nsb._bridge.report import Report
 from nsb._process.potentials import Potentials
+from nsb._samples.probes import loudness
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._verdict.advice import MORE_DATA, Training
 from nsb._verdict.estimate import Estimate
@@ -15,7 +16,8 @@ from nsb._verdict.tolerances import SHARE, allowed_error, allowed_mass, allowed_
 from nsb._verdict.trial import Trial
 
 _GLANCE = 0.3  # the critic's effort, unless it finds something
-_RANGE, _UNSEEN_SHARE = 1.99, 0.002  # the factor to each side of the estimated path error, and what no check sees of it
+_RANGE = 0.65, 2.59  # times the estimated path error, which the test's lower bound makes too low
+_UNSEEN_SHARE = 0.002  # of path error, that no check can see
 _UNSEEN = 4.0  # n held-out rows measure a KL of δ with the error √(2δ / n), so they can miss about this much over n
 
 
@@ -41,7 +43,8 @@ class _Checks:
 
     A KL is about a squared distance. The gap is that from the model to the bridge of its own Λ, and the mismatch stands
     for that from there to the exact bridge. In an unfinished training both point the same way, so the distances add.
-    Chance in the data is independent of them.
+    Chance in the data is independent of them. A mismatch costs more where σ is large, and the test cannot say where
+    it lies, so it counts as if it were at the loudest place.
 
     Checks `by_rows` ask only for what these rows can show: chance is then no fault, and widens the allowance.
     """
@@ -51,10 +54,11 @@ class _Checks:
         self.allowed = allowed_error(trial.least_kl.mean, trial.whole)
         self.mismatch, chance = Estimate(trial.mass_kl, 0.0), trial.legs[0].scaled.starts.sampling_error
         self.parts = {"gap": trial.gap.at_least(1), "mass": trial.mass_kl}
+        loudest = max(loudness(leg.scaled.dynamics, leg.scaled.probes) for leg in trial.legs)
         for fate in trial.fates:
             if found := evidence.get(fate):
                 self.mismatch = self.mismatch.plus(found.mismatch, fate.mass)
-                self.parts[fate.name] = fate.mass * found.mismatch.at_least(1)
+                self.parts[fate.name] = loudest * fate.mass * found.mismatch.at_least(1)
             chance += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
         ends = sum(error for name, error in self.parts.items() if name != "gap")
         self.parts["chance"], self.allowed = (0.0, self.allowed + chance) if by_rows else (chance, self.allowed)
@@ -66,7 +70,7 @@ class _Checks:
     def figures(self) -> dict[str, Any]:
         figures: dict[str, Any] = {
             "estimated_error": SHARE * self.total / self.allowed,
-            "error_range": [self.share / _RANGE, self.share * _RANGE],
+            "error_range": [factor * self.share for factor in _RANGE],
             "rows": min((fate.source.rows for fate in self.trial.fates if fate.source.rows), default=None),
             "allowed_error": self.allowed,
             "mismatch": self.mismatch.mean,
@@ -147,7 +151,7 @@ class _Checks:
         advice, own = self._advice(found.cause), allowed_mismatch(self.allowed, self.trial.whole)
         told = f"A learned test tells the model's {fate.name} from held-out ones (AUC {found.auc:.2f})"
         if self._to_blame(fate.name):
-            return f"{told}, which costs about {self._nats(fate.mass * found.mismatch.mean)}. {advice}"
+            return f"{told}, which costs about {self._nats(self.parts[fate.name])}. {advice}"
         if not found.mismatch.at_least(2) <= own:
             return f"{told}: their laws are {found.mismatch.mean:.3g} nats apart, where {own:.3g} may be. {advice}"
         if not found.distance <= 3 * found.noise_floor + 0.01:

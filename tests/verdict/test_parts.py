@@ -3,14 +3,17 @@
 import pytest
 import torch
 
+import nsb
 from nsb._networks.two_sample import compare
 from nsb._process.start import Fates
+from nsb._samples.probes import loudness
 from nsb._util.draws import Draws
 from nsb._util.random import stream
 from nsb._verdict.advice import Training
 from nsb._verdict.ends import Ends
 from nsb._verdict.gap import at_zero_step, twin_gaps
 from nsb._verdict.tolerances import allowed_error, allowed_mass, allowed_mismatch
+from tests.truth.quadratic import in_own_units
 
 
 @pytest.fixture(autouse=True)
@@ -62,3 +65,27 @@ def test_longer_training_is_advised_only_while_the_kl_moves():
     noise = 0.05 * torch.randn(200)
     assert "rounds=400" in advice(torch.linspace(1, 2, 200) + noise)
     assert "rounds=" not in advice(2 + noise) and "width=128" in advice(2 + noise)
+
+
+def test_loudness_is_the_largest_noise_over_its_mean():
+    x = torch.tensor([[0.0, 0.0]] * 48 + [[1.0, 0.0]] * 16)
+    varying = nsb.Prior(lambda t, x: torch.column_stack([1 + 2 * x[:, 0], 5 + 0 * t]))
+    found = [loudness(in_own_units(prior, 2), Draws(torch.zeros(64), x)) for prior in (varying, nsb.Prior([1.0, 5.0]))]
+    assert found == pytest.approx([9 / (0.75 + 0.25 * 9), 1])
+
+
+@pytest.mark.parametrize(
+    ("converged", "solved", "line"),
+    [
+        (True, True, "Converged after 9 rounds. Expect 8 to 21% path error."),
+        (
+            False,
+            True,
+            "Solved as far as 441 rows can tell. Expect 8 to 21% path error, mostly from the size of the sample.",
+        ),
+        (False, False, "Not converged, and not solved, after 9 rounds."),
+    ],
+)
+def test_the_first_line_says_which_of_three_things_holds(converged, solved, line):
+    known = {"error_range": [0.0801, 0.207], "rows": 441, "reasons": [], "rounds": 9, "target_killed_mass": 0.5}
+    assert str(nsb.Report(converged=converged, solved=solved, **known)) == line
