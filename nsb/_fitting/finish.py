@@ -10,7 +10,7 @@ import torch
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.report import Report
 from nsb._fitting.lambda_step import mass_errors
-from nsb._fitting.settings import Settings, effort
+from nsb._fitting.settings import SHORT, Settings, effort
 from nsb._networks.custom import kind
 from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points
@@ -63,7 +63,7 @@ def finished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], outli
         if trained and leg.fates.killed_mass:
             _calibrate(scaled, leg, outline.steps, math.ceil(_BATCHES * effort(settings.rounds)), settings.paths)
     width = None if kind(legs[0].phi) else settings.width
-    training = Training(outline.history, settings.steps, settings.learning_rate, width)
+    training = Training(outline.history, settings.steps, settings.learning_rate, width, min(settings.rounds, SHORT))
     report = judge(
         list(zip(problem, legs, strict=True)), outline.killed_mass, outline.steps, training, effort(settings.rounds)
     )

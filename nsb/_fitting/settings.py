@@ -12,7 +12,7 @@ from nsb._util.errors import InputError
 _RESOLUTION = 3.5  # the steps, times the deaths' thickness over the prior's spread
 _MOST_STEPS = 128
 _MOST_NODES = 2**15  # steps times paths, in one round
-_SHORT = 40  # rounds
+SHORT = 40  # rounds
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Settings:
 
 def effort(rounds: int) -> float:
     """The share of their full work that the set-up and the checks do, so that a trial of a few rounds stays short."""
-    return min(rounds / _SHORT, 1.0) ** 1.5
+    return min(rounds / SHORT, 1.0) ** 1.5
 
 
 def check_seed(seed: Any) -> int:

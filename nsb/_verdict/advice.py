@@ -19,6 +19,7 @@ class Training:
     steps: int
     learning_rate: float
     width: int | None  # None for a user's own network
+    fewest: int = 0  # rounds that are worth advising: to state fewer would shorten the start
 
     @property
     def rounds(self) -> int:
@@ -46,4 +47,4 @@ class Training:
                 f"Training had levelled off, so try {larger} or {gentler}. "
                 "If the prior can hardly reach the data, raise sigma or mend its drift."
             )
-        return f"Train longer (rounds={2 * self.rounds}) or more gently ({gentler})."
+        return f"Train longer (rounds={max(2 * self.rounds, self.fewest)}) or more gently ({gentler})."
