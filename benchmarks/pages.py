@@ -136,7 +136,7 @@ def _peers(lines: pd.DataFrame) -> list[list[str]]:
     cells: dict[str, list[str]] = {}
     for case, figure in PEER_CASES.items():
         for kind, runs in _ladders(lines, case).items():
-            error, seconds = runs[[figure, "seconds"]].iloc[-1]
+            error, seconds = runs[[figure, "seconds"]].sort_values(figure).iloc[0]
             shown = f"{_short(100 * error)}%" if figure == "path error" else _short(error, 3)
             cells.setdefault(kind, []).append(f"{shown} in {seconds:.0f} s")
     return [["method", *(f"`{case}`" for case in PEER_CASES)], *([kind, *row] for kind, row in cells.items())]
@@ -155,7 +155,9 @@ def _draw_peers(lines: pd.DataFrame) -> Figure:
                 linewidth=3 if kind == "nsb" else 1.2,
             )
         label = "path error, %" if exact else "energy distance on the unseen day"
-        axes.set(title=case, xlabel="CPU seconds", ylabel=label, xscale="log", yscale="log")
+        axes.set(title=case, xlabel="CPU seconds", ylabel=label, xscale="log", yscale="log" if exact else "linear")
+        axes.set_xticks([1, 3, 10, 30], ["1", "3", "10", "30"])
+        axes.minorticks_off()
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
     return figure
 

@@ -59,7 +59,8 @@ def draw(history: Sequence[Mapping[str, Any]], report: Report) -> Figure:
             axes.legend(fontsize=7)
     for axes in grid[len(shown) :]:
         axes.set_visible(False)
-    figure.suptitle(f"{'Converged' if report.converged else 'Not converged'} after {report.rounds} rounds", fontsize=9)
+    verdict = "Converged" if report.converged else "Solved, on few rows," if report.solved else "Not converged"
+    figure.suptitle(f"{verdict} after {report.rounds} rounds", fontsize=9)
     return figure
 
 

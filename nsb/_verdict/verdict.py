@@ -34,8 +34,8 @@ def judge(
         return judge(legs, killed_mass, steps, training, 1.0)
     if checks.solved() and checks.mismatch.at_least(1) > checks.allowed / 8:  # a glance reads too little
         checks = _Checks(trial, trial.evidence(1.0), training)
-    verdict = {"converged": not checks.reasons(), "solved": checks.solved(), "reasons": checks.reasons()}
-    return replace(blank, **trial.figures() | checks.figures() | verdict)
+    reasons, figures = checks.reasons(), trial.figures() | checks.figures()
+    return replace(blank, converged=not reasons, solved=checks.solved(), reasons=reasons, **figures)
 
 
 class _Checks:
