@@ -141,7 +141,8 @@ def _groupings(rows: Slices) -> list[list[Tensor]]:
     links = _dependence(z).fill_diagonal_(0) * (shaped | shaped[:, None])
     strong = torch.minimum(links.amax(0), links.amax(1, keepdim=True)) / 2
     groupings = {
-        tuple(connected_components(links > least)[1]) for least in (_SIGNIFICANT, strong.clamp_min(_SIGNIFICANT))
+        tuple(connected_components((links > least).numpy())[1])
+        for least in (_SIGNIFICANT, strong.clamp_min(_SIGNIFICANT))
     }
     return [blocks for each in sorted(groupings) if len(blocks := _blocks(axes, torch.tensor(each), shaped)) > 1]
 
