@@ -20,7 +20,7 @@ nsb-train() { printf '%s\0' train "$@"; echo; }
 nsb-sample() { printf '%s\0' sample "$@"; echo; }
 pip() { :; }
 make() {
-    plan=$(command make -n -C "$0" "$@")
+    plan=$(ARGS= MAKEFLAGS= command make -n -C "$0" "$@")
     eval "$(sed -n 's/.*python train\.py/nsb-train/p' <<< "$plan")"
 }
 """
