@@ -10,6 +10,7 @@ import torch
 from nsb._process.ensemble import Ensemble, simulate
 from nsb._process.potentials import Potentials
 from nsb._process.start import Fates
+from nsb._samples.probes import loudness
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._samples.sources import handed_on
 from nsb._util.draws import Draws, Sample
@@ -46,6 +47,7 @@ class Trial:
             self.legs.append(
                 _LegTrial(scaled, potentials, steps, max(round(_PATHS * effort * min(_STEPS / steps, 1)), 256))
             )
+        self.loudness = max(loudness(scaled.dynamics, scaled.probes) for scaled, _ in legs)
         self.fates = _fates([leg.scaled for leg in self.legs])
         self.whole = Fates(killed_mass, True, any(fate.kind == "survivors" for fate in self.fates), 1.0)
         self.gap, self.kl, self.least_kl, self.bound, self.kl_change = (

@@ -7,7 +7,6 @@ from typing import Any
 
 from nsb._bridge.report import Report
 from nsb._process.potentials import Potentials
-from nsb._samples.probes import loudness
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._verdict.advice import MORE_DATA, Training
 from nsb._verdict.estimate import Estimate
@@ -54,11 +53,10 @@ class _Checks:
         self.allowed = allowed_error(trial.least_kl.mean, trial.whole)
         self.mismatch, chance = Estimate(trial.mass_kl, 0.0), trial.legs[0].scaled.starts.sampling_error
         self.parts = {"gap": trial.gap.at_least(1), "mass": trial.mass_kl}
-        loudest = max(loudness(leg.scaled.dynamics, leg.scaled.probes) for leg in trial.legs)
         for fate in trial.fates:
             if found := evidence.get(fate):
                 self.mismatch = self.mismatch.plus(found.mismatch, fate.mass)
-                self.parts[fate.name] = loudest * fate.mass * found.mismatch.at_least(1)
+                self.parts[fate.name] = trial.loudness * fate.mass * found.mismatch.at_least(1)
             chance += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
         ends = sum(error for name, error in self.parts.items() if name != "gap")
         self.parts["chance"], self.allowed = (0.0, self.allowed + chance) if by_rows else (chance, self.allowed)
