@@ -7,7 +7,7 @@ from typing import Any
 from unittest.mock import patch
 
 from nsb._fitting import beginning, dual, lambda_step, phi_step, solver
-from nsb._samples import factors, scaled_problem
+from nsb._samples import factors
 from nsb._samples.sources import Source
 
 ROUNDS = 40
@@ -27,8 +27,7 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "the tilts": partial(patch.object, beginning, "_RATE", 0.0),
     "draws from the mixture": partial(patch.object, Source, "shrunk", lambda source, n, weights: source.draw(n)),
     "the restraint on Λ": partial(patch.object, lambda_step, "_RESTRAINT", 0.0),
-    "the gradient targets": partial(patch.object, scaled_problem, "is_smooth", lambda *_: False),
-    "more nodes where particles die": partial(patch.object, phi_step, "_DYING", 0.0),
+    "trust in the present φ": partial(patch.object, phi_step, "_TRUST", 0.0),
     "averaged weights": partial(patch.object, dual, "_MEMORY", 1e9),
 }
 
@@ -40,7 +39,5 @@ TRIED: dict[tuple[str, int], list[str]] = {
     ("twisted12", 20_000): [
         "the prior as a start",
         "the restraint on Λ",
-        "the gradient targets",
-        "more nodes where particles die",
     ],
 }

@@ -14,6 +14,7 @@ from benchmarks.cells import Cells
 from benchmarks.cyclones import COLUMNS, HORIZON, Cyclones
 from benchmarks.forecasts import Exam, of_bridge, of_prior
 from benchmarks.learned import HOLDOUT, partly_whole
+from benchmarks.shifted import SHIFTS, Shifted
 from benchmarks.storms import WIND, storms
 from nsb._data import STORMS, TYPHOONS, read_tracks_problem
 from nsb._verdict.midlife import midlife_score
@@ -21,7 +22,7 @@ from tests.cases import CASES
 
 CYCLONES = {"typhoons": TYPHOONS, "atlantic": STORMS}
 CELLS = {"cells": 0.0, "cells_held_out": 0.2}  # the share of day 4 that is held out
-NAMES = [*CASES, *CYCLONES, "storms", "typhoons_learned", *CELLS]
+NAMES = [*CASES, *CYCLONES, *SHIFTS, "storms", "typhoons_learned", *CELLS]
 SHARES = {"path error", "drift error", "astray", "gap over KL", "estimated error"}
 ENDS = 20_000  # an exact bridge then has 1% astray, with a standard error under 0.1%
 GAUSSIAN_PATHS = 100_000
@@ -86,6 +87,8 @@ def pose(name: str, seed: int = 0, samples: int | None = None, cells: Path | str
     """The seed chooses the data. `samples` replaces the case's own number of rows, and `cells` is the cells' file."""
     if name in ("storms", "typhoons_learned"):
         return Storms(WIND) if name == "storms" else Learned(seed)
+    if name in SHIFTS:
+        return Shifted(name, seed)
     if name in CYCLONES:
         return Cyclones(CYCLONES[name], seed, samples)
     if name in CELLS:

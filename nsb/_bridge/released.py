@@ -99,7 +99,7 @@ def checkpoint_legs(state: dict[str, Any], fates: Fates, killing: Tensor, shape:
 
 
 def _is_new(name: str) -> bool:
-    return name.startswith(("start.deaths.", "start.survivors.")) or name in ("start.levels", "phi.gate", "death.gate")
+    return name.startswith(("start.deaths.", "start.survivors.")) or name.endswith((".levels", ".gate", ".view"))
 
 
 def _renamed(name: str) -> str:

@@ -8,7 +8,7 @@ _COMPARED = "distance", "noise_floor", "mismatch", "auc"
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """Checks on fresh paths and held-out data. KL values are in nats, and None marks a check that does not apply.
+    """Checks on fresh paths and raw rows. KL values are in nats, and None marks a check that does not apply.
 
     docs/verdict.md defines each figure.
 
@@ -98,7 +98,7 @@ class Report:
 
 
 def _compared(name: str, distance: Any, floor: Any, mismatch: Any, auc: Any) -> list[str]:
-    lines = [] if distance is None else [f"{name:<16}{distance:.4f} from held-out data (noise floor {floor:.4f})"]
+    lines = [] if distance is None else [f"{name:<16}{distance:.4f} from the data (noise floor {floor:.4f})"]
     if auc is not None:
         lines.append(f"{'':<16}{mismatch:.4f} nats apart by a learned test (AUC {auc:.3f}; 0.5 is chance)")
     return lines

@@ -11,11 +11,12 @@ from nsb._fitting.dual import Keeper, exact_terms, total
 from nsb._fitting.schedule import Schedule
 from nsb._networks.custom import Make
 from nsb._networks.mixture import hermite
-from nsb._networks.network import Shape
+from nsb._networks.network import Network, Shape
 from nsb._process.closed_form import Experts
 from nsb._process.potentials import Potentials
 from nsb._process.start import Start
 from nsb._samples.factors import Factors
+from nsb._samples.probes import unevenness
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.draws import Draws
 from nsb._util.errors import TrainingError
@@ -28,6 +29,7 @@ _WORK = 2400  # rounds times experts, at most
 _WORTH = 10.0  # rounds, at most, for a linear prior that is 1 nat from the true one
 _SLIGHT, _BESIDE_CHANCE = 0.002, 1 / 8  # gains worth these cheap updates, as shares of the dual and of chance's cost
 _MOST_GROWTH = 2.0  # a drift that spreads paths faster than this is not linear for long
+_MOST_UNEVEN = 0.25  # nats; where σ varies more, the experts have errors that no network undoes
 _STARTS = 2**15  # on which the killed mass is matched
 
 
@@ -45,13 +47,18 @@ def beginnings(
         return Potentials(scaled.dynamics, start, shape, make)
 
     found = [potentials(None, None)]
-    if any(ends := [each.factors if each else None for each in (None if shared else scaled.deaths, scaled.survivors)]):
+    ends = [each.factors if each else None for each in (None if shared else scaled.deaths, scaled.survivors)]
+    if any(ends) and unevenness(scaled.dynamics, scaled.probes) < _MOST_UNEVEN:
         found.append(fitted := potentials(*ends))
+        if shaped := [axes for each in ends if each for axes in each.shaped]:
+            for network in (each for each in fitted.modules() if isinstance(each, Network)):
+                network.attend(torch.cat(shaped, 1))
         pairs = zip((fitted.start.deaths, fitted.start.survivors), ends, strict=True)
         misfit = max(_place(experts, factors, scaled) for experts, factors in pairs if factors)
         # The farther the prior is from the linear one, the less a close fit to that is worth.
-        affordable = _WORK / (fitted.start.deaths.count + _UPDATES + _WORK * misfit / _WORTH)
-        _ascend(scaled, fitted, Schedule.up_to(min(most_rounds, math.ceil(affordable)), 2, _SLIGHT))
+        cost = fitted.start.deaths.count + fitted.start.survivors.count / 4 + _UPDATES
+        affordable = _WORK / (cost + _WORK * misfit / _WORTH)
+        _ascend(scaled, fitted, Schedule.between(12, min(most_rounds, math.ceil(affordable)), 2, _SLIGHT))
     found[0].start.freeze()
     return found
 
@@ -59,7 +66,7 @@ def beginnings(
 def _place(experts: Experts, factors: Factors, scaled: ScaledProblem) -> float:
     """Begin at the mixture that fits the ends. Along each of its axes the prior's drift is regressed on the place.
 
-    Return how far the prior's drift and noise are from that linear one's, in nats.
+    Return how far the prior's drift is from that linear one's, in nats.
     """
     axes, starts = factors.axes, scaled.starts.draw(4096).x @ factors.axes
     y, drift = scaled.probes.x @ axes, scaled.dynamics.drift(*scaled.probes) @ axes
@@ -76,9 +83,7 @@ def _place(experts: Experts, factors: Factors, scaled: ScaledProblem) -> float:
     experts.unit = (ratios + ratios.T - 2).clamp_min(0.01).rsqrt() / 4
     experts.frame, experts.span, experts.turning = axes, factors.span, True
     experts.drift = torch.linalg.solve(axes.T, prior[1])
-    noise, white = scaled.dynamics.noise(*scaled.probes), torch.randn_like(y)
-    misses = drift + pull * y - prior[1], noise.times(noise.transposed_times(white @ axes.T)) @ axes - white
-    return float(torch.cat(misses, 1).square().sum(1).mean() / 2)
+    return float((drift + pull * y - prior[1]).square().sum(1).mean() / 2)
 
 
 def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -> None:
@@ -98,7 +103,7 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
             keeper.follow(model, done * _UPDATES + count)
         if schedule.is_check(done := done + 1):
             gain = keeper.review(exact_terms(scaled, keeper.average[0]))
-            schedule.review(done, gain, total(keeper.terms).mean, _BESIDE_CHANCE * scaled.chance)
+            schedule.review(done, gain, total(keeper.terms).mean, _BESIDE_CHANCE * (scaled.chance + 2 * scaled.flattery))
     start.load_state_dict(keeper.best[0].start.state_dict())
     start.freeze()
     if start.fates.killed_mass:

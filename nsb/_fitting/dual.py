@@ -1,8 +1,9 @@
-"""The dual on held-out rows, which ranks models with no ground truth. With m the killed mass, it is
+"""The dual, which ranks models with no ground truth. With m the killed mass, it is
 
     m E log Λ(deaths) + (1 − m) E log φ(T, survivors) − E log φ(0, starts),
 
-which is the exact bridge's KL from the prior, less its KL from the bridge of this Λ.
+which is the exact bridge's KL from the prior, less its KL from the bridge of this Λ. It is read on held-out
+rows. Where none can be spared it is read on the fitted ones, and is then too high by twice what their chance costs.
 """
 
 from copy import deepcopy
@@ -14,8 +15,6 @@ from torch import Tensor, nn
 from nsb._process.ensemble import simulate
 from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
-from nsb._samples.sources import Source
-from nsb._util.draws import Draws
 from nsb._util.random import private_randomness
 from nsb._verdict.estimate import Estimate
 from nsb._verdict.measurements import Measurements
@@ -32,16 +31,16 @@ def _terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
     starts = scaled.starts.draw(_STARTS).x.to(like)
     terms = [-potentials.log_phi(starts.new_zeros(len(starts)), starts)]
     if fates.killed_mass:
-        terms.append(fates.killed_mass * potentials.log_lambda(*_held_out(scaled.deaths or scaled.starts).to(like)))
+        terms.append(fates.killed_mass * potentials.log_lambda(*(scaled.deaths or scaled.starts).judged(_STARTS).to(like)))
     if scaled.survivors:
-        terms.append(fates.survival * potentials.log_final(_held_out(scaled.survivors).x.to(like)))
+        terms.append(fates.survival * potentials.log_final(scaled.survivors.judged(_STARTS).x.to(like)))
     return [each.cpu() for each in terms]
 
 
 def exact_terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
-    """For a closed form, always on the same random numbers."""
+    """For a closed form, always on the same random numbers. A leg counts by the share that begins it."""
     with private_randomness():
-        return _terms(scaled, potentials)
+        return [scaled.alive * each for each in _terms(scaled, potentials)]
 
 
 @torch.no_grad()
@@ -55,11 +54,7 @@ def simulated_terms(scaled: ScaledProblem, potentials: Potentials, steps: int, p
     twins.add(simulate(potentials, scaled.starts.draw(pairs).x.to(times).repeat(2, 1), times))
     inexact = (-twins["mean_log_w"] - 2 * twins["gap"]).float().cpu()
     doubt = (total([*terms, inexact]).mean - _CREDIT * twins["kl"].mean()).clamp_min(0)
-    return [*terms, -doubt.float().cpu()[None], inexact]
-
-
-def _held_out(source: Source) -> Draws:
-    return source.draw(_STARTS) if source.held_out is None else source.held_out
+    return [scaled.alive * each for each in (*terms, -doubt.float().cpu()[None], inexact)]
 
 
 def total(terms: list[Tensor]) -> Estimate:
@@ -82,15 +77,16 @@ class Keeper(nn.Module):
         for mean, latest in zip(self.average.parameters(), model.parameters(), strict=True):
             mean.lerp_(latest, _MEMORY / (count + _MEMORY))
 
-    def review(self, terms: list[Tensor]) -> Estimate:
+    def review(self, terms: list[Tensor], flattery: float = 0.0) -> Estimate:
         """Keep the average, whose `terms` these are, if it is the best so far. Return its gain since the last review.
 
-        Once training has `moved` from where it began, more of it gets the benefit of the doubt.
+        Once training has `moved` from where it began, more of it gets the benefit of the doubt. Until then it must
+        gain more than the `flattery` of the rows that it has seen.
         """
         lead, gain = (
             total([now - then for now, then in zip(terms, each, strict=True)]) for each in (self.terms, self.latest)
         )
-        if lead.mean > -lead.error * self.moved:
+        if lead.mean > (-lead.error if self.moved else flattery):
             self.best, self.terms, self.moved = _frozen(self.average), terms, True
         self.latest = terms
         return gain

@@ -21,7 +21,7 @@ from nsb._samples.scaled_problem import ScaledProblem
 from nsb._verdict.advice import Training
 from nsb._verdict.verdict import judge
 
-_BATCHES = 8  # of the last calibration
+_BATCHES = 5  # of the last calibration
 _REFINEMENT = 2  # a bridge samples with this many time steps for each one in training
 
 

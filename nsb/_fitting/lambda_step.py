@@ -7,7 +7,8 @@ by Q over that density. So the change of log Λ is the log odds of a classifier 
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector
 
 from nsb._networks.density_ratio import logistic_loss
 from nsb._process.ensemble import Ensemble, death_chances
@@ -18,6 +19,8 @@ from nsb._util.draws import Draws
 from nsb._util.random import resample
 
 _RESTRAINT = 1.0  # the weight of the penalty on a round's change of log Λ
+_RIDGE = 400.0  # λ, times the rows and the KL
+_PRESUMED = 3.0  # nats of KL, before any is found
 
 
 def death_losses(
@@ -71,6 +74,16 @@ def _classify(
         before = [network(*each) for each in batches]
     changes = (network(*each) - known for each, known in zip(batches, before, strict=True))
     return (logistic_loss(each) + _RESTRAINT * each.square().mean() for each in changes)
+
+
+def ridge_losses(network: nn.Module, first: Tensor, rows: float, kl: float, updates: int) -> Iterator[Tensor]:
+    """½ λ |θ − θ₀|², which holds the weights θ near their `first` values until the rows give evidence.
+
+    It is a Gaussian prior on θ. Its variance grows with the model's `kl`, which is how far these rows have been found
+    to lie from the prior.
+    """
+    strength = _RIDGE / rows / (kl + _PRESUMED)
+    return (strength / 2 * (parameters_to_vector(network.parameters()) - first).square().sum() for _ in range(updates))
 
 
 def mass_errors(start: Start, paths: Ensemble, knots: int) -> Tensor:

@@ -1,44 +1,46 @@
 """The half-step for φ: the paper's FS1, or ∂ₜφ + Lφ − Vφ + VΛ = 0."""
 
+import math
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
-from nsb._networks.fields import Field, composed
-from nsb._process.ensemble import CLIP, Ensemble, Targets
+from nsb._process.ensemble import CLIP, Ensemble
 from nsb._process.potentials import Potentials
 from nsb._util.random import resample
 
 _START_SHARE = 0.05  # of the nodes that train φ: an error in φ(0, ·) is the only one that biases Λ
-_DYING = 1.5  # where particles die, an error in log φ is an error in the log killing rate, so φ trains more there
+_TRUST = 8.0  # how often, over a whole path, the present φ stands in for what the rest of the path collects
 
 
-def phi_losses(potentials: Potentials, paths: Ensemble, targets: Targets, updates: int, batch: int) -> Iterator[Tensor]:
-    """Fit log φ to what the paths collect from the present Λ, with one loss for each update. By Feynman and Kac,
+def feynman_kac(paths: Ensemble, trust: float) -> Tensor:
+    """Targets y at every node but the last, whose exponentials estimate what the prior collects from the present Λ:
 
         φ(t, x) = E[ ∫ₜᵀ VΛ exp(−∫ V) ds + φ(T, X_T) exp(−∫ V) | Xₜ = x ].
 
-    With the targets y and g, and e = y − log φ, the loss over the living is
-
-        exp(e) − e − 1 + ½ exp(e) |σᵀ(∇log φ − g)|².
-
-    Its noise vanishes as φ becomes exact.
+    With no `trust` they are unbiased. With some they are far less noisy, and the exact φ is still their fixed point.
     """
-    weights = (paths.log_survival + paths.log_widths).exp() * (1 + _DYING * paths.rate.clamp(max=100))
+    dying, present = paths.log_prior + paths.log_death, paths.log_prior + paths.log_phi
+    steps = torch.logaddexp(dying[:-1], dying[1:]) + (paths.times.diff() / 2).log()[:, None]
+    log_kept = -trust / len(steps)
+    trusted = present + math.log(max(-math.expm1(log_kept), 1e-300))
+    later, found = present[-1], []
+    for node in reversed(range(len(steps))):
+        found.append(torch.logaddexp(steps[node], later))
+        later = torch.logaddexp(found[-1] + log_kept, trusted[node])
+    return torch.stack(found[::-1]) - paths.log_prior[:-1]
+
+
+def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int) -> Iterator[Tensor]:
+    """One for each update. With e = y − log φ, the loss over the living is exp(e) − e − 1.
+
+    It is least where φ is the mean of exp(y), and is continued linearly beyond the clip.
+    """
+    targets, weights = feynman_kac(paths, _TRUST).flatten(), (paths.log_survival + paths.log_widths).exp()[:-1]
     weights[0] += _START_SHARE * weights.sum(0).mean()
-    weights[-1] = 0  # φ(T, ·) is given, or is the survivors' to set
     for nodes in resample(weights, updates * batch).split(batch):
-        (t, x), start = paths.at(nodes), Field(*(each.flatten(0, 1)[nodes] for each in paths.start))
-        if targets.grads is None:
-            yield _value_loss(targets.values.flatten()[nodes] - potentials.corrected(t)(x, start.value)).mean()
-            continue
-        value, grad = composed(potentials.corrected(t), x, start)
-        excess = targets.values.flatten()[nodes] - value
-        miss = potentials.dynamics.noise(t, x).transposed_times(grad - targets.grads.flatten(0, 1)[nodes])
-        yield (_value_loss(excess) + excess.detach().clamp(-2, 2).exp() * miss.square().sum(1) / 2).mean()
-
-
-def _value_loss(excess: Tensor) -> Tensor:
-    """exp(e) - e - 1, which is least where φ is the mean of exp(y); continued linearly beyond the clip."""
-    capped = excess.clamp(max=CLIP)
-    return capped.exp() * (1 + excess - capped) - excess - 1
+        t, x = paths.at(nodes)
+        excess = targets[nodes] - potentials.corrected(t)(x, paths.start.flatten(0, 1)[nodes])
+        capped = excess.clamp(max=CLIP)
+        yield (capped.exp() * (1 + excess - capped) - excess - 1).mean()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from nsb._bridge.saved_leg import pack_potentials
 from nsb._fitting.beginning import beginnings
@@ -21,8 +22,8 @@ from nsb._util.errors import InputError
 from nsb._util.random import stream
 from nsb._util.workers import side_by_side
 
-_ASCENT = 8  # rounds of a closed form
-_FEWEST, _SHARE = 4, 1 / 6  # of the rounds that begin from the main fit, and of that fit's own
+_ASCENT = 6  # rounds of a closed form
+_FEWEST, _SHARE = 8, 1 / 4  # of the rounds that begin from the main fit, and of that fit's own
 
 
 def replicates(main: Solver, problem: Problem, numbers: range, device: torch.device) -> Iterator[list[dict[str, Any]]]:
@@ -32,12 +33,12 @@ def replicates(main: Solver, problem: Problem, numbers: range, device: torch.dev
     if numbers and "experts" not in legs[0]["potentials"]:
         raise InputError("replicates cannot begin from a run that an earlier nsb trained; change out=")
     seed, settings = main.seed % 2**64, asdict(main.settings) | {"network": main.make}
-    rounds = max(round(_SHARE * main.rounds_done), min(_FEWEST, main.rounds_done))
+    anchors, rounds = main.anchors, max(round(_SHARE * main.rounds_done), min(_FEWEST, main.rounds_done))
 
     def fit(number: int) -> dict[str, Any]:
         rng = np.random.default_rng([seed, number])
         with stream(own := int(rng.integers(2**63)), "start"), torch.enable_grad():
-            solver = _Replica(Resampled(problem, rng), own, legs, rounds, settings)
+            solver = _Replica(Resampled(problem, rng), own, legs, anchors, rounds, settings)
             if not solver.is_done:
                 train(solver, **Guests(None, None).trainer_options(device))
         return solver.draft()._as_replicate().pack()  # noqa: SLF001 (it is no part of a bridge's interface)
@@ -48,10 +49,12 @@ def replicates(main: Solver, problem: Problem, numbers: range, device: torch.dev
 class _Replica(Solver):
     """Its closed form is fitted anew, since a few rounds would move it too little. Its networks are the main fit's."""
 
-    def __init__(self, problem: Problem, seed: int, legs: list[dict], rounds: int, settings: dict[str, Any]) -> None:
+    def __init__(
+        self, problem: Problem, seed: int, legs: list[dict], anchors: list[Tensor], rounds: int, settings: dict[str, Any]
+    ) -> None:
         self.units = [leg["units"] for leg in legs]
         super().__init__(problem, seed, **settings)
-        self.legs, shared = self._unpacked(legs), len(self._sharing()) > 1
+        self.legs, self.anchors, shared = self._unpacked(legs), anchors, len(self._sharing()) > 1
         shape, most = self.settings.shape(problem.dim), min(self.settings.rounds, _ASCENT)
         closed = self.exact and not shared
         for k, (leg, scaled) in enumerate(zip(self.legs, self.scaled, strict=True)):
@@ -65,7 +68,8 @@ class _Replica(Solver):
                 if then.killed_mass and now.killed_mass:
                     leg.start.offsets += math.log(now.killed_mass * then.survival / then.killed_mass / now.survival)
                 leg.start.timetable.density, leg.fates, leg.start.fates = scaled.timetable.density, now, now
-        self.keeper, self.schedule = Keeper(self.legs, []), Schedule(0 if closed else rounds, rounds)
+        self.keeper = Keeper(self.legs, [])
+        self.schedule = Schedule(0 if closed else rounds, rounds)
 
     def _check(self) -> float:
         """Nothing is chosen, since staying at the main fit would understate the spread."""

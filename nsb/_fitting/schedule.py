@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from nsb._verdict.estimate import Estimate
 
 _WARM_UP = 3
-_CHECKS = [round(8 * 1.5**k) for k in range(40)]  # the rounds after which the held-out dual is measured
+_CHECKS = [round(8 * 1.5**k) for k in range(40)]  # the rounds after which the dual is measured
 
 
 @dataclass
@@ -22,9 +22,8 @@ class Schedule:
     gains: list[float] = field(default_factory=list)
 
     @classmethod
-    def up_to(cls, most: int, checks: int, worth: float) -> "Schedule":
-        """It has at least so many `checks`, and looks back over as many."""
-        return cls(min(_CHECKS[checks - 1], most), most, checks, worth)
+    def between(cls, least: float, most: int, patience: int, worth: float) -> "Schedule":
+        return cls(min(next(each for each in _CHECKS if each >= least), most), most, patience, worth)
 
     def pace(self, done: int) -> float:
         """It falls only slowly, since the weights are averaged over the rounds."""

@@ -1,6 +1,7 @@
 """The trainer's settings, and the defaults that follow from a problem."""
 
 import math
+import sys
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Self
@@ -10,6 +11,7 @@ from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import InputError
 
 _RESOLUTION = 3.5  # the steps, times the deaths' thickness over the prior's spread
+_STIFF = 18.0  # steps for each unit of the drift's rate of change
 _MOST_STEPS = 128
 _MOST_NODES = 2**15  # steps times paths, in one round
 SHORT = 40  # rounds
@@ -19,11 +21,11 @@ SHORT = 40  # rounds
 class Settings:
     """docs/configs.md explains each."""
 
-    rounds: int = 216  # at most, unless they are stated
+    rounds: int = 308  # at most, unless they are stated
     steps: int = 24
-    paths: int = 512
+    paths: int = 768
     batch: int = 1024
-    updates: int = 6
+    updates: int = 12
     source_updates: int = 6
     learning_rate: float = 1e-2
     width: int = 64
@@ -49,16 +51,27 @@ class Settings:
     def of(cls, legs: list[ScaledProblem], **chosen: Any) -> Self:
         """A step must resolve the prior's drift and must not jump over thin deaths, in the most demanding leg.
 
-        Fewer rounds and paths pay for more steps.
+        Fewer rounds and paths pay for more steps, and few rows need few paths.
         """
-        thin = [_RESOLUTION / leg.deaths.factors.thickness for leg in legs if leg.deaths and leg.deaths.factors]
-        stiff = [_RESOLUTION**2 * leg.stiffness for leg in legs]
-        steps = round(min(max(cls.steps, *thin, *stiff), _MOST_STEPS))
-        paid = {"rounds": round(cls.rounds * cls.steps / steps), "paths": min(cls.paths, _MOST_NODES // steps)}
-        return cls(**({"steps": steps} | paid | chosen))
+        steps = round(min(max(cls.steps, *map(_steps, legs)), _MOST_STEPS))
+        paths = min(cls.paths, _MOST_NODES // steps, max(most_rows(legs), cls.paths // 2))
+        return cls(**({"steps": steps, "rounds": round(cls.rounds * cls.steps / steps), "paths": paths} | chosen))
 
     def shape(self, dim: int) -> Shape:
         return Shape.of(dim, self.width, self.depth, self.experts)
+
+
+def most_rows(legs: list[ScaledProblem]) -> int:
+    """Of the deaths, the survivors or a snapshot. A law is worth any number."""
+    ends = [source for leg in legs for source in (leg.deaths, leg.survivors) if source]
+    return max((source.rows or sys.maxsize for source in ends), default=sys.maxsize)
+
+
+def _steps(leg: ScaledProblem) -> float:
+    """Without a closed form, steps are only as fine as the rows can repay, and as stability needs."""
+    thin = _RESOLUTION / leg.deaths.factors.thickness if leg.deaths and leg.deaths.factors else 0.0
+    repaid = math.inf if leg.dynamics.has_closed_form else 2 * math.sqrt(most_rows([leg]))
+    return max(min(max(thin, _STIFF * leg.stiffness), repaid), _STIFF / 4 * leg.stiffness)
 
 
 def effort(rounds: int) -> float:

@@ -30,7 +30,7 @@ def check_size(problem: Problem, chosen: dict[str, Any]) -> None:
 
     # These are floors, in float32, so that nothing is refused that could have run.
     steps, paths = chosen.get("steps", 24), chosen.get("paths", 512)
-    simulated = 2 * steps * paths * d * (1 + len(problem.snapshots))  # the positions and the noise
+    simulated = steps * paths * d * (1 + len(problem.snapshots))  # the positions
     matrices = 20 * d**2  # the networks' quadratic forms, the optimiser's state for each, and the data's covariances
     advice = "lower the settings paths or steps" if simulated > matrices else _FEWER
     require_memory(4 * (simulated + matrices), f"a problem of {d:,} columns, with {paths:,} paths,", advice)

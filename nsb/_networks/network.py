@@ -10,7 +10,7 @@ from torch import Tensor, nn
 DEGREES = 12  # Chebyshev polynomials of the time that the perceptron sees
 MODULATED = 4  # the first few of them also modulate the quadratic forms
 REACH = 7.0  # inputs are compressed beyond this many deviations
-CURVE = 1.0
+_SIDELONG = 0.2  # the gain of the directions that are not attended to
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,13 @@ class Network(nn.Module):
     """
 
     stretch: Tensor
+    view: Tensor  # through which the perceptron sees x and |x|²
 
     def __init__(self, shape: Shape) -> None:
         super().__init__()
         self.shape = shape
         d, width, experts, frames = shape.dim, shape.width, shape.experts, shape.frames
-        self.curve = CURVE / math.sqrt(frames)
+        self.curve = 1 / math.sqrt(frames)
         # Biases are columns of these matrices, since the optimiser's cost grows with the number of tensors.
         self.frame = nn.Parameter(nn.init.orthogonal_(torch.empty(frames, d)) * math.sqrt(frames / d))
         forms = torch.zeros(MODULATED * experts, d + frames)
@@ -57,14 +58,24 @@ class Network(nn.Module):
             torch.randn(width, width + 1) * math.sqrt(2 / width) for _ in range(shape.depth - 1)
         )
         self.register_buffer("stretch", torch.tensor(shape.stretch or [1.0] * d), persistent=False)
+        self.register_buffer("view", torch.eye(d + 1))
         self.float()
+
+    @torch.no_grad()
+    def attend(self, directions: Tensor) -> None:
+        """Before training, turn the perceptron to these columns. It would learn mostly noise from the other ones."""
+        axes, sizes, _ = torch.linalg.svd(directions)
+        gains = nn.functional.pad(sizes, (0, len(axes) - len(sizes))).clamp(_SIDELONG, 1)
+        self.view = torch.block_diag((axes * gains).T, gains.min())
+        self.first[:, : len(self.view)] *= len(self.view) ** 0.5 / self.view.norm()
 
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
         """s in [0, 1] has shape (n,) or (1,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""
         time, x, d = chebyshev(s).expand(-1, len(x)), (compress(x) * self.stretch).T, self.shape.dim
         radius = (x.square().sum(0, keepdim=True) - d) / (2 * math.sqrt(d))
         activation = torch.sin if self.shape.frequency else nn.functional.silu
-        hidden = activation(self.first @ torch.cat([x, radius, time]))
+        first = torch.cat([self.first[:, : d + 1] @ self.view, self.first[:, d + 1 :]], 1)
+        hidden = activation(first @ torch.cat([x, radius, time]))
         for layer in self.hidden:
             hidden = nn.functional.silu(torch.addmm(layer[:, -1:], layer[:, :-1], hidden))
         squares = self.curve * ((self.frame @ x).square() - 1)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nsb._networks.fields import field
 from nsb._problem.prior import LinearDrift, Prior
 from nsb._util.devices import float64_device
 
@@ -110,22 +109,6 @@ class Dynamics:
         if callable(self.prior.killing):
             return _like(x, self.prior.killing_at(*self._outward(t, x)) * self.units.horizon)
         return x.new_full((len(x),), self.prior.killing * self.units.horizon)
-
-    def killing_grad(self, t: Tensor, x: Tensor) -> Tensor | None:
-        """The gradient of V, or None if V does not depend on x."""
-        return field(lambda x: self.killing(t, x), x).grad if callable(self.prior.killing) else None
-
-    def pull_back(self, t: Tensor, x: Tensor, dt: Tensor, increment: Tensor, v: Tensor) -> Tensor:
-        """Carry a gradient v back through the Euler step x + b dt + σ increment."""
-        pulled = v if self._matrix is None else v + dt * (v @ self._on(v, self._matrix))
-        if self._offset is not None and self._noise is not None:
-            return pulled
-
-        def moved(x: Tensor) -> Tensor:
-            step = self.noise(t, x).times(increment)
-            return (step if self._offset is not None else step + dt * self.drift(t, x)) * v
-
-        return pulled + field(moved, x).grad
 
     def _on(self, like: Tensor, constant: Tensor) -> Tensor:
         """One of the prior's constants, which is sent to each device only once."""

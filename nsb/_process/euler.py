@@ -51,8 +51,11 @@ class Stepper:
 
     def __call__(self, t: Tensor, dt: float | Tensor, x: Tensor, grad: Tensor, draw: Tensor) -> Move:
         """dt is one number."""
-        self.noise = noise = self.dynamics.noise(t, x)
+        noise = self.dynamics.noise(t, x)
         control = noise.transposed_times(grad)
+        if callable(self.dynamics.prior.sigma):  # if it grows with x, a control that points outward would explode
+            reach = (noise.times(control).abs() * dt / (1 + x.abs() / 4)).amax(1, keepdim=True)
+            control = control / reach.clamp_min(1)
         memory = 1 / (1 + x.shape[1] / 4)  # few dimensions need more steps for a steady estimate
         self.response = (
             ((control - self.control) * self.noise_increment).sum(1, keepdim=True).add_(self.response, alpha=memory)

@@ -18,7 +18,7 @@ from nsb._networks.pursuit import independent_axes, strength
 from nsb._util.draws import Draws, Sample
 
 FEWEST = 50  # with fewer rows than this, nothing can be held out
-_ROWS = 32_000
+ROWS = 128_000  # on a line; in more dimensions down to a quarter, to save time
 _SLICES = 32
 _MOST_EXPERTS = 256
 _ROWS_EACH = 20  # that an expert needs
@@ -43,6 +43,12 @@ class Factors:
         """The components' typical deviation in their thinnest direction, over that of the noise in unit time."""
         moments = [each.moments(hermite(self.span[0], self.span)) for each in self.mixtures]
         return min(float((each.log_share.exp() @ each.variance.amin(1).log() / 2).exp()) for each in moments)
+
+    @property
+    def shaped(self) -> list[Tensor]:
+        """Orthonormal columns for each block that is not Gaussian."""
+        pairs = zip(self.axes.split([each.dim for each in self.mixtures], 1), self.mixtures, strict=True)
+        return [torch.linalg.qr(axes).Q for axes, mixture in pairs if mixture.size > 1]
 
     @property
     def freedom(self) -> float:
@@ -72,7 +78,7 @@ def sliced(rows: Draws, count: int) -> Draws:
 
 def factorise(sample: Sample, whitener: Tensor, effort: float) -> Factors:
     """x @ whitener has white noise. With less than the full `effort` of 1, fewer rows and components are used."""
-    count = max(round(_ROWS * effort), 8 * len(whitener))
+    count = max(round(ROWS / min(len(whitener), 4) * effort), 8 * len(whitener))
     # The rows are parted before they are drawn, since draws by weight repeat.
     halves = sample.split(len(sample) // 4) if len(sample) >= FEWEST else (sample, sample)
     fitted, checked = (each.some(round(share * count)) for each, share in zip(halves, (0.75, 0.25), strict=True))

@@ -15,7 +15,7 @@ from nsb._process.dynamics import Dynamics, Units
 from nsb._process.start import Fates
 from nsb._process.timetable import Timetable
 from nsb._samples.factors import factorise
-from nsb._samples.probes import is_smooth, prior_spread, stiffness
+from nsb._samples.probes import prior_spread, stiffness
 from nsb._samples.sources import Factorise, Source, end_source, handed_on, start_source, time_source
 from nsb._util.draws import Draws
 
@@ -34,7 +34,6 @@ class ScaledProblem:
     alive: float  # the share of the problem's starts that begin this leg
     probes: Draws  # points at which the data show particles
     stiffness: float  # how fast the prior's drift changes with x, times the horizon
-    smooth: bool  # whether the prior's derivatives in x can be trusted
     labels: tuple[str, str]  # its beginning and its end, on the user's clock
 
     @property
@@ -47,6 +46,12 @@ class ScaledProblem:
         """The KL that chance in this leg's ends is expected to cost."""
         ends = (self.deaths, self.dying), (self.survivors, self.alive - self.dying)
         return sum(mass * source.sampling_error for source, mass in ends if source)
+
+    @property
+    def flattery(self) -> float:
+        """By how much the dual of a fit is too high, for being read on rows that it has seen."""
+        ends = (self.deaths, self.dying), (self.survivors, self.alive - self.dying)
+        return 2 * sum(mass * source.sampling_error for source, mass in ends if source and source.held_out is None)
 
 
 def scale(
@@ -93,7 +98,7 @@ def _scaled(
     fates = Fates(leg.killed_mass, deaths is not None, survivors is not None, max(hazard, 1e-12), missing)
     sharpness = max(survivors.factors.thickness**-2, 1.0) if survivors and survivors.factors else None
     timetable = Timetable(deaths.shares if deaths and fates.timed else None, sharpness)
-    ends, prior = (starts, deaths, survivors), (probes, stiffness(dynamics, probes), is_smooth(dynamics, probes))
+    ends, prior = (starts, deaths, survivors), (probes, stiffness(dynamics, probes))
     labels = leg.clock.name(leg.begin), leg.clock.name(leg.end)
     return ScaledProblem(dynamics, fates, timetable, *ends, leg.end, leg.alive, *prior, labels)
 

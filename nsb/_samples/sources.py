@@ -1,4 +1,4 @@
-"""The starts, deaths and survivors as sources of draws in internal units, with some data held out."""
+"""The starts, deaths and survivors as sources of draws in internal units, of which a part is held out if they are plenty."""
 
 import math
 from collections.abc import Callable
@@ -10,12 +10,12 @@ from torch import Tensor
 from nsb._problem.marginals import Law, Points, draw_rows, is_atomic
 from nsb._process.dynamics import Units
 from nsb._process.timetable import BINS
-from nsb._samples.factors import FEWEST, Factors
+from nsb._samples.factors import FEWEST, ROWS, Factors
 from nsb._samples.times import time_jitter, time_shares
 from nsb._util.draws import Draws, Sample
 
+_PLENTY = 10_000  # rows, from which a tenth is enough to test on and little to lose
 _MOST_HELD = 10_000
-_SURVEYED = 32_000  # draws of a law
 _FROM_CELLS = 200_000  # times, drawn from plentiful counts
 _MOST_KEPT = 2**23  # numbers, among the starts that a bridge keeps
 _TIME_BLUR = 0.05  # the widest spread given to tied times, as a share of the horizon
@@ -28,7 +28,7 @@ Factorise = Callable[[Sample], Factors]
 class Source:
     draw: Callable[[int], Draws]
     shares: Tensor  # of the bins of time
-    held_out: Draws | None = None
+    held_out: Draws | None = None  # None if the rows are too few to spare any
     sampling_error: float = 0.0  # the KL from the true law that is to be expected of a fit to the rows
     factors: Factors | None = None  # always known for the places of deaths and survivors
     raw: Sample | None = None  # the rows that are trained on; None for a law, whose draws are all fresh
@@ -36,6 +36,25 @@ class Source:
     @property
     def rows(self) -> int | None:
         return None if self.raw is None else self.raw.worth + (0 if self.held_out is None else len(self.held_out.t))
+
+    @property
+    def tested(self) -> int:
+        """How many rows `parted` leaves for a test."""
+        if self.held_out is not None:
+            return len(self.held_out.t)
+        return self.raw.worth // 2 if self.raw is not None and len(self.raw) >= FEWEST else 0
+
+    def parted(self, most: int) -> tuple[Draws, Draws]:
+        """Rows that teach a critic, and others to test it on. With none held out, the fit has seen both."""
+        if self.held_out is not None:
+            return self.draw(most) if self.raw is None else self.raw.some(most), self.held_out
+        assert self.raw is not None
+        taught, tested = self.raw.split(len(self.raw) // 2)
+        return taught.some(most), tested.some(len(tested))
+
+    def judged(self, n: int) -> Draws:
+        """The held-out rows, or else n draws."""
+        return self.draw(n) if self.held_out is None else self.held_out
 
     def shrunk(self, n: int, weights: float) -> Draws:
         """Draws for training a model with so many `weights`. The fewer rows it has for each, the more it would learn
@@ -72,7 +91,7 @@ def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor, fac
         ends = Points.of(draw_rows(ends, round(ends.count)))
     if isinstance(ends, Law) or ends.cell is not None:
         source = _unlimited(ends, units, timed)
-        return replace(source, factors=factorise(Sample(source.draw(_SURVEYED))))
+        return replace(source, factors=factorise(Sample(source.draw(ROWS // min(len(noise), 4)))))
     t, x = _inward(ends.rows, units, timed)
     for column, spread in enumerate(noise.tolist()):
         x[:, column] = _untie(x[:, column], _PLACE_BLUR * spread)
@@ -106,7 +125,7 @@ def handed_on(draw: Callable[[int], Draws], earlier: Units, later: Units) -> Sou
 
 def _of_rows(sample: Sample, timed: bool) -> Source:
     held = None
-    if len(sample) >= FEWEST:
+    if len(sample) >= _PLENTY:
         sample, out = sample.split(min(len(sample) // 10, _MOST_HELD))
         held = out.some(_MOST_HELD)
     if not timed:

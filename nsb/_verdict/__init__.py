@@ -1,1 +1,1 @@
-"""Measuring a trained process on fresh paths and held-out data, and judging it."""
+"""Measuring a trained process on fresh paths and raw rows, and judging it."""

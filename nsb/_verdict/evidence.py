@@ -1,4 +1,4 @@
-"""What raw held-out rows say of the model's deaths, or of its survivors, and what is to blame for a difference."""
+"""What the raw rows say of the model's deaths, or of its survivors, and what is to blame for a difference."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -39,9 +39,6 @@ class Fate:
             return rows
         return Draws(torch.ones_like(rows.t), rows.x if self.missing == "times" else 12**0.5 * (rows.t[:, None] - 0.5))
 
-    def training_rows(self, most: int) -> Draws:
-        return self.source.draw(most) if self.source.raw is None else self.source.raw.some(most)
-
 
 @dataclass(frozen=True)
 class Evidence:
@@ -56,13 +53,13 @@ class Evidence:
     noise_floor: float
 
 
-def examine(potentials: Potentials, fate: Fate, held_out: Draws, model: Draws, finer: Draws, effort: float) -> Evidence:
+def examine(potentials: Potentials, fate: Fate, model: Draws, finer: Draws, effort: float) -> Evidence:
     """`model` are ends at the sampler's time step, and `finer` at half of it."""
-    held_out, train = held_out.to(model.x), fate.training_rows(round(_TRAINING_ROWS * effort)).to(model.x)
+    train, held_out = (each.to(model.x) for each in fate.source.parted(round(_TRAINING_ROWS * effort)))
     test = compare(fate.seen(model), fate.seen(train), fate.seen(held_out), effort)
     # A fit gains as much on its training rows as it loses on fresh ones, so the loss is half of the difference.
     seen, fresh = (log_lambda(potentials, fate.kind, rows.at(slice(_SCORED))) for rows in (train, held_out))
-    overfit = 0.0 if fate.source.raw is None else seen.plus(fresh, -1).at_least(2) / 2
+    overfit = 0.0 if fate.source.raw is None or fate.source.held_out is None else seen.plus(fresh, -1).at_least(2) / 2
     directions = test.directions if fate.missing != "places" else torch.eye(1, 1 + train.x.shape[1]).to(train.x)
     if fate.missing == "times":
         directions = directions * (torch.arange(directions.shape[1]).to(directions) > 0)

@@ -36,7 +36,7 @@ class Measurements:
             "killed": 1 - chances[-1],
             "kl": paths.kl().double(),
             "exposure": (lived * paths.killing).sum(0),
-            "log_w": log_worths.logsumexp(0),
+            "log_w": paths.log_w.double(),
             "log_phi": paths.log_phi[0].double(),
         }
         if self.twins:

@@ -20,7 +20,7 @@ from nsb._verdict.gap import at_zero_step
 from nsb._verdict.measurements import Measurements
 
 _PATHS, _STEPS = 4096, 96  # for the killed mass and the KL, at full effort; more steps get fewer paths
-_ENDS = 2000, 15_000  # of each fate: the fewest and the most, and otherwise three for each held-out row
+_ENDS = 2000, 15_000  # of each fate: the fewest and the most, and otherwise three for each tested row
 _MOST_PATHS = 30_000  # that are simulated to get them
 _BATCH = 1024
 _SLIGHT = 0.002
@@ -80,17 +80,15 @@ class Trial:
         """For each fate of which both sides have enough rows. The `critic` has this share of its full effort."""
         found = {}
         for fate in self.fates:
-            if fate.source.held_out is None:
+            if not fate.source.tested:
                 continue
             legs = [self.legs[k] for k in fate.legs]
             shares = [leg.scaled.alive * leg.killed.mean + 1e-300 for leg in legs]
-            count = max(round(critic * min(3 * len(fate.source.held_out.t), _ENDS[1])), _ENDS[0])
+            count = max(round(critic * min(3 * fate.source.tested, _ENDS[1])), _ENDS[0])
             model = _pooled([leg.ends(fate.kind, count, self.effort) for leg in legs], shares)
             if len(model.t) >= FEWEST_ENDS:
                 finer = _pooled([leg.halved.ends[fate.kind].draw() for leg in legs], shares)
-                found[fate] = examine(
-                    legs[0].potentials, fate, fate.source.held_out, model, finer, self.effort * critic
-                )
+                found[fate] = examine(legs[0].potentials, fate, model, finer, self.effort * critic)
         return found
 
 
@@ -135,8 +133,7 @@ class _LegTrial:
             bound = bound.plus(log_lambda(self.potentials, "deaths", self.measured.ends["deaths"].draw()), mass)
         for kind, share in (("deaths", mass), ("survivors", self.scaled.fates.survival)):
             if share and (source := getattr(self.scaled, kind)):
-                rows = source.draw(4096) if source.held_out is None else source.held_out
-                bound = bound.plus(log_lambda(self.potentials, kind, rows), share)
+                bound = bound.plus(log_lambda(self.potentials, kind, source.judged(4096)), share)
         return bound
 
 

@@ -17,7 +17,7 @@ from nsb._verdict.trial import Trial
 _GLANCE = 0.3  # the critic's effort, unless it finds something
 _RANGE = 0.65, 2.59  # times the estimated path error, which the test's lower bound makes too low
 _UNSEEN_SHARE = 0.002  # of path error, that no check can see
-_UNSEEN = 4.0  # n held-out rows measure a KL of δ with the error √(2δ / n), so they can miss about this much over n
+_UNSEEN = 4.0  # n tested rows measure a KL of δ with the error √(2δ / n), so they can miss about this much over n
 
 
 def judge(
@@ -129,17 +129,17 @@ class _Checks:
     def _too_few(self) -> str | None:
         unseen = 0.0
         for fate in self.trial.fates:
-            if fate.source.held_out is None:
-                return f"The data are too few to tell: no {fate.name} could be held out to check the fit. {MORE_DATA}"
-            unseen += fate.mass * _UNSEEN / len(fate.source.held_out.t)
+            if not fate.source.tested:
+                return f"The data are too few to tell: no test can be made of so few {fate.name}. {MORE_DATA}"
+            unseen += fate.mass * _UNSEEN / fate.source.tested
         if self._to_blame("chance"):
             return f"The data are too few: chance in them costs about {self._nats(self.parts['chance'])}. {MORE_DATA}"
         if unseen > self.allowed and not self.by_rows:
-            return f"The data are too few to tell: the held-out rows could miss {self._nats(unseen)}. Give more rows."
+            return f"The data are too few to tell: a test of so few could miss {self._nats(unseen)}. Give more rows."
         return None
 
     def _missed(self, fate: Fate) -> str | None:
-        if fate.source.held_out is None:
+        if not fate.source.tested:
             return None
         if (found := self.evidence.get(fate)) is None:
             return (
@@ -147,14 +147,14 @@ class _Checks:
                 f"right, they are too rare to check. Otherwise: {self._advice()}"
             )
         advice, own = self._advice(found.cause), allowed_mismatch(self.allowed, self.trial.whole)
-        told = f"A learned test tells the model's {fate.name} from held-out ones (AUC {found.auc:.2f})"
+        told = f"A learned test tells the model's {fate.name} from the real ones (AUC {found.auc:.2f})"
         if self._to_blame(fate.name):
             return f"{told}, which costs about {self._nats(self.parts[fate.name])}. {advice}"
         if not found.mismatch.at_least(2) <= own:
             return f"{told}: their laws are {found.mismatch.mean:.3g} nats apart, where {own:.3g} may be. {advice}"
         if not found.distance <= 3 * found.noise_floor + 0.01:
             return (
-                f"The model's {fate.name} are at energy distance {found.distance:.3g} from held-out ones, where "
+                f"The model's {fate.name} are at energy distance {found.distance:.3g} from the real ones, where "
                 f"chance explains {found.noise_floor:.3g}. {advice}"
             )
         return None

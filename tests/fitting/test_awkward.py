@@ -71,7 +71,7 @@ def test_bad_settings_are_refused(settings, message):
 
 @pytest.mark.parametrize(("gains", "rounds"), [([1, 0, 0, 0], 27), ([1, 0.1, 0.1, 0, 0, 0], 61), ([-1, 0, 0], 18)])
 def test_the_schedule_goes_on_while_the_last_checks_brought_a_gain(gains, rounds):
-    schedule, done, gains = Schedule.up_to(300, 3, 0.005), 0, iter(gains)
+    schedule, done, gains = Schedule.between(18, 300, 3, 0.005), 0, iter(gains)
     while done < schedule.rounds:
         if schedule.is_check(done := done + 1):
             schedule.review(done, Estimate(next(gains), 0.01), 1.0)
