@@ -56,14 +56,17 @@ def unfinished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], out
 
 
 @torch.no_grad()
-def finished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], outline: Outline, trained: bool) -> Bridge:
+def finished(
+    problem: Sequence[ScaledProblem], legs: Sequence[Potentials], outline: Outline, trained: bool, ridge: float
+) -> Bridge:
     """The `legs` are left as they are. They are `trained` unless they are the exact closed form."""
     settings, legs = outline.settings, deepcopy(legs)
     for scaled, leg in zip(problem, legs, strict=True):
         if trained and leg.fates.killed_mass:
             _calibrate(scaled, leg, outline.steps, math.ceil(_BATCHES * effort(settings.rounds)), settings.paths)
     width = None if kind(legs[0].phi) else settings.width
-    training = Training(outline.history, settings.steps, settings.learning_rate, width, min(settings.rounds, SHORT))
+    fewest = min(settings.rounds, SHORT)
+    training = Training(outline.history, settings.steps, settings.learning_rate, width, fewest, ridge)
     report = judge(
         list(zip(problem, legs, strict=True)), outline.killed_mass, outline.steps, training, effort(settings.rounds)
     )

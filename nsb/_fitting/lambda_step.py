@@ -20,7 +20,7 @@ from nsb._util.random import resample
 
 _RESTRAINT = 1.0  # the weight of the penalty on a round's change of log Λ
 _RIDGE = 400.0  # λ, times the rows and the KL
-_PRESUMED = 3.0  # nats of KL, before any is found
+_PRESUMED = 3.0  # nats, added to that KL. With much less, overfitting would loosen its own ridge
 
 
 def death_losses(
@@ -76,14 +76,13 @@ def _classify(
     return (logistic_loss(each) + _RESTRAINT * each.square().mean() for each in changes)
 
 
-def ridge_losses(network: nn.Module, first: Tensor, rows: float, kl: float, updates: int) -> Iterator[Tensor]:
+def ridge(network: nn.Module, first: Tensor, rows: float, kl: float) -> Tensor:
     """½ λ |θ − θ₀|², which holds the weights θ near their `first` values until the rows give evidence.
 
     It is a Gaussian prior on θ. Its variance grows with the model's `kl`, which is how far these rows have been found
     to lie from the prior.
     """
-    strength = _RIDGE / rows / (kl + _PRESUMED)
-    return (strength / 2 * (parameters_to_vector(network.parameters()) - first).square().sum() for _ in range(updates))
+    return _RIDGE / rows / (kl + _PRESUMED) / 2 * (parameters_to_vector(network.parameters()) - first).square().sum()
 
 
 def mass_errors(start: Start, paths: Ensemble, knots: int) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -11,7 +12,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from nsb._fitting.dual import Keeper, simulated_terms, total
-from nsb._fitting.lambda_step import death_losses, mass_errors, ridge_losses, survivor_losses
+from nsb._fitting.lambda_step import death_losses, mass_errors, ridge, survivor_losses
 from nsb._fitting.phi_step import phi_losses
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings
@@ -124,10 +125,15 @@ class Rounds(LightningModule):
             if scaled.deaths and leg.death is not None and k not in sharing[1:]:
                 legs = [(paths[j], self.scaled[j].dying + 1e-30) for j in (sharing if k in sharing else [k])]
                 losses.append(death_losses(leg, scaled.deaths.shrunk(n, leg.weights).to(leg.like), legs, updates))
-                if scaled.deaths.rows:
-                    rows = scaled.deaths.rows + leg.weights  # draws from the mixture count as so many more
-                    losses.append(ridge_losses(leg.death, self.anchors[k].to(leg.like), rows, kl, updates))
+                losses.append(map(partial(self._ridge, self.legs, kl), [k] * updates))
         return losses
+
+    def _ridge(self, legs: Any, kl: float, k: int) -> Tensor:
+        """Each weight that draws from the mixture serve counts as one more row. A law needs no ridge."""
+        leg, deaths = legs[k], self.scaled[k].deaths
+        if leg.death is None or not (deaths and deaths.rows):
+            return leg.like.new_zeros(())
+        return ridge(leg.death, self.anchors[k].to(leg.like), deaths.rows + leg.weights, kl)
 
     def _descend(self, rate: float, *halves: list[Iterator[Tensor]]) -> dict[str, float]:
         """Each update takes the next loss of both half-steps."""
@@ -148,7 +154,7 @@ class Rounds(LightningModule):
         """Measure the dual of the averaged weights. It decides what is kept, and whether to go on."""
         terms = [term for each in zip(self.scaled, self.keeper.average, strict=True) for term in self._dual(*each)]
         gain = self.keeper.review(terms, sum(each.flattery for each in self.scaled))
-        chance = sum(each.chance + each.flattery / 2 for each in self.scaled)
+        chance = sum(each.chance + each.flattery / 2 * bool(leg.weights) for each, leg in zip(self.scaled, self.legs, strict=True))
         self.schedule.review(self.rounds_done, gain, total(self.keeper.terms).mean, chance)
         return total(terms).mean
 

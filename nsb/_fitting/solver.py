@@ -70,15 +70,20 @@ class Solver(Rounds):
         self.keeper = Keeper(self.legs, [term for _, terms in legs for term in terms], moved=not self.exact)
 
     def _likeliest(self, scaled: ScaledProblem, choices: list[Potentials]) -> tuple[Potentials, list[Tensor]]:
-        """By the dual. Where the paths' weights vary widely that is overrated, and the first rounds would go astray."""
+        """By the dual, less what the rows flatter the experts by.
 
-        def fair(leg: Potentials, terms: list[Tensor]) -> float:
-            return total(terms).mean - scaled.flattery * bool(leg.weights)
+        The dual also charges for the variance of the paths' weights. The rounds soon mend a small one, so it is partly
+        forgiven. With a large one the dual is overrated, and the first rounds would go astray.
+        """
+
+        def fair(leg: Potentials, terms: list[Tensor], variance: float = 0.0) -> float:
+            promise = scaled.alive * min(variance / 2, 1 - variance / 4)
+            return total(terms).mean - scaled.flattery * bool(leg.weights) + promise
 
         if scaled.dynamics.has_closed_form:  # paths would add only the error of their time step
             choices = [max(choices, key=lambda each: fair(each, exact_terms(scaled, each)))]
         duals = [(each, self._dual(scaled, each)) for each in choices]
-        return max(duals, key=lambda each: fair(*each) - float(each[1][-1].var()) / 4 / scaled.alive)
+        return max(duals, key=lambda each: fair(*each, float((each[1][-1] / scaled.alive).var())))
 
     def _tied(self, legs: list[Any]) -> nn.ModuleList:
         for k in self._sharing():
@@ -101,7 +106,9 @@ class Solver(Rounds):
         """The best process, with its verdict. The solver itself is left as it is."""
         self.prepare()
         with stream(self.seed, "finish"), self._few_threads():
-            return finished(self.scaled, self.keeper.best, self._outline(), self.keeper.moved)
+            best, kl = self.keeper.best, max(total(self.keeper.terms).mean, 0.0)
+            ridge = sum(float(self._ridge(best, kl, k)) for k in range(len(best)))
+            return finished(self.scaled, best, self._outline(), self.keeper.moved, ridge)
 
     def _outline(self) -> Outline:
         return Outline(self.starts, self.columns, self.killed_mass, self.settings, list(self.history), self.clock)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 TERMS = 4  # polynomials of the time, at most
 _ITERATIONS = 20
-_FEW = 500  # held-out rows
+_PRICE = 1.25  # nats; Akaike's 1 is known to choose too many components
 _LEAST_LOG_SHARE = -30.0  # smaller shares breed denormal numbers, which slow every product that they enter
 _PRIOR_ROWS = 2.0  # that each component borrows from the others, so that none collapses on a row
 
@@ -35,6 +35,9 @@ class Slices(NamedTuple):
     basis: Tensor  # (g, terms): polynomials of the time
     y: Tensor  # (g, s, n)
 
+    def along(self, axes: Tensor) -> "Slices":
+        return Slices(self.basis, axes.T @ self.y)
+
 
 def hermite(t: Tensor, span: Tensor) -> Tensor:
     """Polynomials that are orthonormal for Gaussian times of the mean span[0] and the deviation span[1].
@@ -58,11 +61,6 @@ def soft_maximum(logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return total.log() + top, terms, total
 
 
-def is_gain(changes: Tensor) -> bool:
-    """Whether their mean is above 0 by a standard error, or by two for few rows, where a wrong choice costs most."""
-    return bool(changes.mean() > (1 + _FEW / (_FEW + len(changes))) * changes.std() / math.sqrt(len(changes)))
-
-
 class Mixture(nn.Module):
     """A law of y given t. Each component's log share, means and log variances are polynomials of the time."""
 
@@ -79,6 +77,19 @@ class Mixture(nn.Module):
     def signal(self) -> Tensor:
         """`kept`, for each term and each column of the table."""
         return self.kept.repeat_interleave(torch.tensor([1, self.dim, self.dim]), 1)
+
+    @property
+    def freedom(self) -> float:
+        """The number of parameters that the rows had to fix."""
+        return self.size * float(self.signal.sum())
+
+    def merit(self, rows: Slices, others: int) -> float:
+        """The log likelihood of its own rows, less Akaike's price for the parameters, as corrected for few rows.
+
+        A search among `others` more coordinates finds some shape by chance, so a shape pays twice for its angles.
+        """
+        found, count = self.log_prob(rows).double(), self.freedom + 2 * (self.size > 1) * self.dim * others
+        return float(found.sum()) - _PRICE * count * (1 + 2 * self.freedom / len(found))
 
     def moments(self, basis: Tensor) -> Moments:
         values = torch.tensordot(basis[..., : self.terms], self.table, 1)
@@ -150,11 +161,11 @@ class Mixture(nn.Module):
         return cls(min(g, TERMS), size, s).improve(rows, shares, _ITERATIONS if size > 1 else 8)
 
     @classmethod
-    def choose(cls, rows: Slices, held_out: Slices, most: int) -> Self:
-        """The size with the best held-out likelihood, looking until two larger ones in a row bring nothing."""
+    def choose(cls, rows: Slices, most: int, others: int) -> Self:
+        """The size with the best merit, looking until two larger ones in a row bring nothing."""
         best, size, misses = cls.fit(rows, 1), 1, 0
         while misses < 2 and (size := math.ceil(1.45 * size)) <= most:
             candidate = cls.fit(rows, size)
-            better = is_gain(candidate.log_prob(held_out) - best.log_prob(held_out))
+            better = candidate.merit(rows, others) > best.merit(rows, others)
             best, misses = (candidate, 0) if better else (best, misses + 1)
         return best

@@ -2,23 +2,22 @@
 
 One mixture on all the coordinates needs a component for every combination of independent modes, and cannot afford a
 thin curve among noisy coordinates. So independent components are found, and those that depend on each other are
-grouped. Held-out rows choose between those blocks and a single one.
+grouped. Their likelihoods, less a price for each parameter, choose between those blocks and a single one.
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from nsb._networks.mixture import Mixture, Slices, hermite, is_gain
+from nsb._networks.mixture import Mixture, Slices, hermite
 from nsb._networks.pursuit import independent_axes, strength
 from nsb._util.draws import Draws, Sample
 
-FEWEST = 50  # with fewer rows than this, nothing can be held out
-ROWS = 128_000  # on a line; in more dimensions down to a quarter, to save time
+FEWEST = 50  # with fewer rows than this, nothing can be tested
+ROWS = 100_000  # on a line; in more dimensions down to a quarter, to save time
 _SLICES = 32
 _MOST_EXPERTS = 256
 _ROWS_EACH = 20  # that an expert needs
@@ -33,6 +32,7 @@ class Factors:
     span: Tensor  # of the times, as `hermite` takes it
     mixtures: list[Mixture]
     wholes: list[Mixture]
+    rows: int  # that they were fitted to
 
     def draw(self, t: Tensor) -> Draws:
         y = torch.cat([each.draw(hermite(t, self.span)) for each in self.mixtures], 1)
@@ -54,18 +54,7 @@ class Factors:
     def freedom(self) -> float:
         """The number of parameters that the rows had to fix."""
         angles = len(self.axes) * (len(self.axes) - 1) / 2
-        return angles + sum(each.size * float(each.signal.sum()) for each in self.mixtures)
-
-
-class _Rows(NamedTuple):
-    """Of which a part is held out, and then all together."""
-
-    fitted: Slices
-    checked: Slices
-    every: Slices
-
-    def along(self, axes: Tensor) -> "_Rows":
-        return _Rows(*(Slices(basis, axes.T @ y) for basis, y in self))
+        return angles + sum(each.freedom for each in self.mixtures)
 
 
 def sliced(rows: Draws, count: int) -> Draws:
@@ -78,41 +67,28 @@ def sliced(rows: Draws, count: int) -> Draws:
 
 def factorise(sample: Sample, whitener: Tensor, effort: float) -> Factors:
     """x @ whitener has white noise. With less than the full `effort` of 1, fewer rows and components are used."""
-    count = max(round(ROWS / min(len(whitener), 4) * effort), 8 * len(whitener))
-    # The rows are parted before they are drawn, since draws by weight repeat.
-    halves = sample.split(len(sample) // 4) if len(sample) >= FEWEST else (sample, sample)
-    fitted, checked = (each.some(round(share * count)) for each, share in zip(halves, (0.75, 0.25), strict=True))
-    t = (every := sample.some(count)).t
+    every = sample.some(max(round(ROWS / min(len(whitener), 4) * effort), 8 * len(whitener)))
+    t, parts = every.t, sliced(every, _SLICES)
     span = torch.stack([t.mean(), t.std(correction=0) + 0.01, t.quantile(0.005), t.quantile(0.995)])
-    parts = [sliced(each, _SLICES) for each in (fitted, checked, every)]
-    rows = _Rows(*(Slices(hermite(t, span), (x @ whitener).mT) for t, x in parts))
+    rows = Slices(hermite(parts.t, span), (parts.x @ whitener).mT)
     most = min(math.ceil(_MOST_EXPERTS * effort**1.5), len(t) // _ROWS_EACH) if len(t) >= FEWEST else 1
-    best = [_block(rows, torch.eye(len(whitener)).to(whitener), most)]
-    for blocks in _groupings(rows.fitted) if most > 1 else []:
+    choices = [[_block(rows, torch.eye(len(whitener)).to(whitener), most)]]
+    for blocks in _groupings(rows) if most > 1 else []:
         fits = [_block(rows, axes, most) for axes in blocks]
-        if len(plain := [axes for axes, mixture, _ in fits if mixture.size == 1]) > 1:
+        if len(plain := [axes for axes, mixture in fits if mixture.size == 1]) > 1:
             fits = [*(each for each in fits if each[1].size > 1), _block(rows, torch.cat(plain, 1), 1)]
-        best = fits if is_gain(_log_prob(fits) - _log_prob(best)) else best
-    mixtures, wholes = [], []
-    for axes, mixture, _ in best:
-        own = rows.along(axes).every
-        mixtures.append(mixture.improve(own, mixture.posterior(own)))
-        wholes.append(Mixture.fit(own, 1))
-    return Factors(whitener @ torch.cat([axes for axes, *_ in best], 1), span, mixtures, wholes)
+        choices.append(fits)
+    best = max(choices, key=lambda fits: sum(fit.merit(rows.along(axes), len(axes) - fit.dim) for axes, fit in fits))
+    mixtures = [mixture.improve(rows.along(axes), mixture.posterior(rows.along(axes))) for axes, mixture in best]
+    wholes = [Mixture.fit(rows.along(axes), 1) for axes, _ in best]
+    return Factors(whitener @ torch.cat([axes for axes, _ in best], 1), span, mixtures, wholes, len(t))
 
 
-def _log_prob(blocks: list[tuple[Tensor, Mixture, Tensor]]) -> Tensor:
-    return torch.stack([held_out for *_, held_out in blocks]).sum(0)
-
-
-def _block(rows: _Rows, axes: Tensor, most: int) -> tuple[Tensor, Mixture, Tensor]:
-    """Axes of this span in which the components are nearly diagonal, the mixture, and its held-out log densities."""
+def _block(rows: Slices, axes: Tensor, most: int) -> tuple[Tensor, Mixture]:
+    """Axes of this span in which the components are nearly diagonal, and the mixture along them."""
     for size in (1, min(most, 8)):
-        fitted = rows.along(axes).fitted
-        axes = axes @ _common_axes(Mixture.fit(fitted, size), fitted)
-    fitted, checked, _ = rows.along(axes)
-    mixture = Mixture.choose(fitted, checked, most)
-    return axes, mixture, mixture.log_prob(checked)
+        axes = axes @ _common_axes(Mixture.fit(rows.along(axes), size), rows.along(axes))
+    return axes, Mixture.choose(rows.along(axes), most, len(axes) - axes.shape[1])
 
 
 def _common_axes(mixture: Mixture, rows: Slices) -> Tensor:
@@ -165,7 +141,7 @@ def _blocks(axes: Tensor, groups: Tensor, shaped: Tensor) -> list[Tensor]:
 
 def _standardised(rows: Slices, axes: Tensor) -> Tensor:
     """Of shape (g, n, d), with the mean 0 and the variance 1 at every time."""
-    rows = Slices(rows.basis, axes.T @ rows.y)
+    rows = rows.along(axes)
     _, mean, variance = Mixture.fit(rows, 1).moments(rows.basis)
     return (rows.y.mT - mean) / variance.sqrt()
 

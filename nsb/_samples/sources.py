@@ -58,10 +58,11 @@ class Source:
 
     def shrunk(self, n: int, weights: float) -> Draws:
         """Draws for training a model with so many `weights`. The fewer rows it has for each, the more it would learn
-        them by heart, so the share weights / (weights + rows) of the places are drawn from the mixture instead.
+        them by heart, so the share weights / (weights + rows) of the places are drawn from the mixture instead. A
+        mixture that saw only some of the rows would be the worse teacher.
         """
         t, x = self.draw(n)
-        if self.raw is not None and self.factors is not None:
+        if self.raw is not None and self.factors is not None and self.factors.rows >= self.raw.worth:
             rows = (torch.rand(n) * (weights + self.raw.worth) < weights).nonzero()[:, 0]
             x[rows] = self.factors.draw(t[rows]).x
         return Draws(t, x)

@@ -20,6 +20,7 @@ class Training:
     learning_rate: float
     width: int | None  # None for a user's own network
     fewest: int = 0  # rounds that are worth advising: to state fewer would shorten the start
+    ridge: float = 0.0  # the penalty that held log Λ near the prior's, in nats
 
     @property
     def rounds(self) -> int:

@@ -16,6 +16,7 @@ from nsb._verdict.trial import Trial
 
 _GLANCE = 0.3  # the critic's effort, unless it finds something
 _RANGE = 0.65, 2.59  # times the estimated path error, which the test's lower bound makes too low
+_SHRUNK = 6.0, 3.0  # the mismatch that the ridge may leave, at most: over its penalty, and over the cost of chance
 _UNSEEN_SHARE = 0.002  # of path error, that no check can see
 _UNSEEN = 4.0  # n tested rows measure a KL of δ with the error √(2δ / n), so they can miss about this much over n
 
@@ -45,7 +46,8 @@ class _Checks:
     Chance in the data is independent of them. A mismatch costs more where σ is large, and the test cannot say where
     it lies, so it counts as if it were at the loudest place.
 
-    Checks `by_rows` ask only for what these rows can show: chance is then no fault, and widens the allowance.
+    Checks `by_rows` ask only for what these rows can show: chance is then no fault, and widens the allowance. So
+    does the mismatch that the ridge leaves on purpose.
     """
 
     def __init__(self, trial: Trial, evidence: dict[Fate, Evidence], training: Training, by_rows: bool = False) -> None:
@@ -59,7 +61,8 @@ class _Checks:
                 self.parts[fate.name] = trial.loudness * fate.mass * found.mismatch.at_least(1)
             chance += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
         ends = sum(error for name, error in self.parts.items() if name != "gap")
-        self.parts["chance"], self.allowed = (0.0, self.allowed + chance) if by_rows else (chance, self.allowed)
+        self.shrunk = min(_SHRUNK[0] * training.ridge, _SHRUNK[1] * chance)
+        self.parts["chance"], self.allowed = (0.0, self.allowed + chance + self.shrunk) if by_rows else (chance, self.allowed)
         self.total = (math.sqrt(self.parts["gap"]) + math.sqrt(ends)) ** 2 + self.parts["chance"]
         # Chance shows in the mismatch too, and is in the model's KL but not in the exact one.
         error = self.parts["gap"] + max(ends, chance)
@@ -147,6 +150,8 @@ class _Checks:
                 f"right, they are too rare to check. Otherwise: {self._advice()}"
             )
         advice, own = self._advice(found.cause), allowed_mismatch(self.allowed, self.trial.whole)
+        if found.cause == "training" and self.allowed < self.shrunk > self.parts[fate.name]:
+            advice = f"So few rows bend the prior only a part of the way. {MORE_DATA}"
         told = f"A learned test tells the model's {fate.name} from the real ones (AUC {found.auc:.2f})"
         if self._to_blame(fate.name):
             return f"{told}, which costs about {self._nats(self.parts[fate.name])}. {advice}"
