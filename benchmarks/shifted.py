@@ -57,7 +57,9 @@ class Shifted:
 
     def __init__(self, name: str, seed: int) -> None:
         prior, table = _prior_and_tracks(name)
-        data = read_tracks_problem(as_file(table, "frame"), "storm", "day", COLUMNS, HORIZON, holdout=HOLDOUT, seed=seed)
+        data = read_tracks_problem(
+            as_file(table, "frame"), "storm", "day", COLUMNS, HORIZON, holdout=HOLDOUT, seed=seed
+        )
         self.exam, self.problem = Exam.of(data), data.problem(prior)
 
     def score(self, bridge: nsb.Bridge) -> dict[str, float]:
@@ -65,7 +67,9 @@ class Shifted:
 
     @cached_property
     def alone(self) -> dict[str, float]:
-        return {f"the prior's {name}": each for name, each in self._score(of_prior(self.problem.prior, HORIZON)).items()}
+        return {
+            f"the prior's {name}": each for name, each in self._score(of_prior(self.problem.prior, HORIZON)).items()
+        }
 
     def _score(self, process: Process) -> dict[str, float]:
         """Energy distances from the held-out tracks: in mid-life, and of the times and places of death."""

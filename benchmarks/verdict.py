@@ -20,7 +20,8 @@ from nsb._util.random import stream
 from tests.cases import CASES
 
 BAD, GOOD = 0.10, 0.03  # path errors
-FEW = 200, 1000, 5000  # rows
+FEW = 200, 500, 1000, 2000, 5000  # rows
+SMALL = "mixture2 mixture16 heavy_tails ring moons eight8 spiral32 nonlinear coast unbalanced vortex12 warped12".split()
 
 
 def as_mixture(source: Source) -> Callable[[int], Draws]:
@@ -50,6 +51,10 @@ class Run:
     spoil: Callable[[Source], Callable[[int], Draws]] | None = None
     settings: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def is_default(self) -> bool:
+        return self.rounds is None and not self.spoil and not self.settings
+
     def __str__(self) -> str:
         notes = [f"{key}={value}" for key, value in ({"samples": self.samples} | self.settings).items() if value]
         return ", ".join([*notes, *([self.spoil.__name__.replace("_", " ")] if self.spoil else [])])
@@ -65,11 +70,13 @@ RUNS = [
     # Spoiled on purpose.
     Run("spiral32", 12, spoil=as_mixture),
     Run("mixture16", 12, 50_000, without_a_branch),
-    Run("mixture2", None, 2000, without_a_branch),
+    *(Run(case, None, rows, without_a_branch) for case in ("mixture2", "ring", "coast") for rows in (500, 2000)),
+    *(Run(case, rounds, 1000) for case, rounds in (("nonlinear", 2), ("coast", 4), ("warped12", 6), ("twisted12", 20))),
+    Run("coast", None, 1000, settings={"learning_rate": 1e-5}),
     Run("nonlinear", 20, 20_000, settings={"learning_rate": 0.3}),
     Run("nonlinear", 20, 20_000, settings={"steps": 3}),
     # Few rows, with the defaults.
-    *(Run(case, None, rows) for case in ("mixture2", "mixture16", "ring", "eight8", "nonlinear") for rows in FEW),
+    *(Run(case, None, rows) for case in SMALL for rows in FEW),
 ]
 
 
@@ -108,18 +115,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help="run only these")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", choices=["default", "spoiled"], help="one half of the runs")
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     if unknown := set(options.cases) - {run.case for run in RUNS}:
         parser.error(f"there are no runs of {', '.join(sorted(unknown))}")
     runs = [(run, options.seed) for run in RUNS if run.case in options.cases or not options.cases]
+    runs = [each for each in runs if options.only in (None, "default" if each[0].is_default else "spoiled")]
     header("case", "changes", "rounds", "path error", "expected", "solved", "converged", "reasons")
     results = list(isolated(measure, runs, options.jobs))
     header("runs", "count", "converged", "solved", "in the expected range")
     groups = {
         f"path error under {GOOD:.0%}": [each for each in results if each[1] < GOOD],
         f"path error above {BAD:.0%}": [each for each in results if not each[1] <= BAD],
-        "few rows, with the defaults": [each for each in results if each[0].rounds is None and not each[0].spoil],
+        "few rows, with the defaults": [each for each in results if each[0].is_default],
     }
     for name, group in groups.items():
         inside = sum(

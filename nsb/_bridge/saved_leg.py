@@ -49,7 +49,7 @@ def unpack_leg(tree: dict[str, Any], prior: Prior, network: Make | None) -> Fitt
     if (stored := tree["density"]) is not None:
         shape = Shape(**stored["shape"])
         density = Density(Gaussians(stored["components"], shape.dim), shape).requires_grad_(False)
-        density.load_state_dict(stored["state"])
+        density.load_state_dict({"network.view": density.network.view} | stored["state"])  # which formats 1 and 2 lack
     return FittedLeg(
         potentials, density, tree.get("end", units.horizon), tree.get("alive", 1.0), tree.get("effort", 1.0)
     )

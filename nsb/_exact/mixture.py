@@ -79,7 +79,9 @@ class Mixture:
         if self.killed_mass == 0:
             return Problem(self.prior, starts, survivors=survivors, killed_mass=0.0)
         rows = _in_blocks(death_rows, n, self.dim + 1)
-        return Problem(self.prior, starts, Deaths(rows[:, 0], rows[:, 1:], self.killed_mass), survivors=survivors)
+        deaths = Deaths(rows[:, 0], rows[:, 1:], self.killed_mass)
+        del rows  # the deaths hold a copy, which in many dimensions is large
+        return Problem(self.prior, starts, deaths, survivors=survivors)
 
     def living(self, t: float, n: int, seed: int = 0) -> Tensor:
         """Draws of the particles alive at t, of shape (n, d)."""

@@ -31,7 +31,7 @@ _WORK = 2400  # rounds times experts, at most
 _WORTH = 10.0  # rounds, at most, for a linear prior that is 1 nat from the true one
 _SLIGHT, _BESIDE_CHANCE = 0.002, 1 / 8  # gains worth these cheap updates, as shares of the dual and of chance's cost
 _MOST_GROWTH = 2.0  # a drift that spreads paths faster than this is not linear for long
-_MOST_UNEVEN = 0.25  # nats; where σ varies more, the experts have errors that no network undoes
+_MOST_UNEVEN = 0.03  # a varying σ gives the experts errors that no network undoes, which only thin ends repay
 _STARTS = 2**15  # on which the killed mass is matched
 
 
@@ -50,7 +50,8 @@ def beginnings(
 
     found = [potentials(None, None)]
     ends = [each.factors if each else None for each in (None if shared else scaled.deaths, scaled.survivors)]
-    if any(ends) and unevenness(scaled.dynamics, scaled.probes) < _MOST_UNEVEN:
+    thickness = min((each.thickness for each in ends if each), default=None)
+    if thickness and unevenness(scaled.dynamics, scaled.probes) * thickness**2 < _MOST_UNEVEN:
         found.append(fitted := potentials(*ends))
         if shaped := [axes for each in ends if each for axes in each.shaped]:
             for network in (each for each in fitted.modules() if isinstance(each, Network)):
@@ -106,7 +107,9 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
             keeper.follow(model, done * _UPDATES + count)
         if schedule.is_check(done := done + 1):
             gain = keeper.review(exact_terms(scaled, keeper.average[0]))
-            schedule.review(done, gain, total(keeper.terms).mean, _BESIDE_CHANCE * (scaled.chance + 2 * scaled.flattery))
+            schedule.review(
+                done, gain, total(keeper.terms).mean, _BESIDE_CHANCE * (scaled.chance + 2 * scaled.flattery)
+            )
     start.load_state_dict(keeper.best[0].start.state_dict())
     start.freeze()
     if start.fates.killed_mass:

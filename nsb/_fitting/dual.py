@@ -31,7 +31,9 @@ def _terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
     starts = scaled.starts.draw(_STARTS).x.to(like)
     terms = [-potentials.log_phi(starts.new_zeros(len(starts)), starts)]
     if fates.killed_mass:
-        terms.append(fates.killed_mass * potentials.log_lambda(*(scaled.deaths or scaled.starts).judged(_STARTS).to(like)))
+        terms.append(
+            fates.killed_mass * potentials.log_lambda(*(scaled.deaths or scaled.starts).judged(_STARTS).to(like))
+        )
     if scaled.survivors:
         terms.append(fates.survival * potentials.log_final(scaled.survivors.judged(_STARTS).x.to(like)))
     return [each.cpu() for each in terms]

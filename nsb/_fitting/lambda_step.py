@@ -49,7 +49,8 @@ def survivor_losses(potentials: Potentials, data: Draws, paths: Ensemble, update
     def learned(t: Tensor, x: Tensor) -> Tensor:
         return potentials.corrected(t[:1])(x, torch.stack([torch.zeros_like(t), torch.full_like(t, NEVER)], 1))
 
-    return _classify(learned, data, paths.x[-1, resample(paths.log_living[-1].softmax(0), len(data.t))], updates)
+    model = paths.x[-1, resample(paths.log_living[-1].softmax(0), len(data.t))]
+    return _classify(learned, data, model, updates)
 
 
 def _drawn(x: Tensor, log_weights: Tensor, nodes: Tensor) -> Tensor:

@@ -50,7 +50,13 @@ class _Replica(Solver):
     """Its closed form is fitted anew, since a few rounds would move it too little. Its networks are the main fit's."""
 
     def __init__(
-        self, problem: Problem, seed: int, legs: list[dict], anchors: list[Tensor], rounds: int, settings: dict[str, Any]
+        self,
+        problem: Problem,
+        seed: int,
+        legs: list[dict],
+        anchors: list[Tensor],
+        rounds: int,
+        settings: dict[str, Any],
     ) -> None:
         self.units = [leg["units"] for leg in legs]
         super().__init__(problem, seed, **settings)

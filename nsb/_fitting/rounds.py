@@ -154,7 +154,10 @@ class Rounds(LightningModule):
         """Measure the dual of the averaged weights. It decides what is kept, and whether to go on."""
         terms = [term for each in zip(self.scaled, self.keeper.average, strict=True) for term in self._dual(*each)]
         gain = self.keeper.review(terms, sum(each.flattery for each in self.scaled))
-        chance = sum(each.chance + each.flattery / 2 * bool(leg.weights) for each, leg in zip(self.scaled, self.legs, strict=True))
+        chance = sum(
+            each.chance + each.flattery / 2 * bool(leg.weights)
+            for each, leg in zip(self.scaled, self.legs, strict=True)
+        )
         self.schedule.review(self.rounds_done, gain, total(self.keeper.terms).mean, chance)
         return total(terms).mean
 

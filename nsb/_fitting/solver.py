@@ -76,14 +76,14 @@ class Solver(Rounds):
         forgiven. With a large one the dual is overrated, and the first rounds would go astray.
         """
 
-        def fair(leg: Potentials, terms: list[Tensor], variance: float = 0.0) -> float:
+        def fair(leg: Potentials, terms: list[Tensor], variance: float) -> float:
             promise = scaled.alive * min(variance / 2, 1 - variance / 4)
             return total(terms).mean - scaled.flattery * bool(leg.weights) + promise
 
         if scaled.dynamics.has_closed_form:  # paths would add only the error of their time step
-            choices = [max(choices, key=lambda each: fair(each, exact_terms(scaled, each)))]
+            choices = [max(choices, key=lambda each: fair(each, exact_terms(scaled, each), 0.0))]
         duals = [(each, self._dual(scaled, each)) for each in choices]
-        return max(duals, key=lambda each: fair(*each, float((each[1][-1] / scaled.alive).var())))
+        return max(duals, key=lambda each: fair(each[0], each[1], float((each[1][-1] / scaled.alive).var())))
 
     def _tied(self, legs: list[Any]) -> nn.ModuleList:
         for k in self._sharing():

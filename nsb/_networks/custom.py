@@ -85,12 +85,11 @@ def checked_network(make: Any, dim: int) -> Make:
 
 
 def _check_derivatives(output: Tensor, x: Tensor) -> None:
-    """The losses hold the gradient in x, and are differentiated again."""
+    """The control is the gradient in x."""
     try:
-        (grad,) = torch.autograd.grad(output.sum(), x, create_graph=True)
-        (output.sum() + grad.sum()).backward()
+        torch.autograd.grad(output.sum(), x)
     except RuntimeError as error:
-        raise InputError(f"the network's output must be twice differentiable in x, but is not ({error})") from error
+        raise InputError(f"the network's output must be differentiable in x, but is not ({error})") from error
 
 
 def _made(make: Any, dim: int) -> nn.Module:

@@ -62,7 +62,7 @@ def up_to_horizon(
     kept = timely > 0
     return Timely(
         times[kept].clip(0, horizon),
-        places[kept],
+        places if kept.all() else places[kept],
         None if weights is None else timely[kept],
         None if cell is None else cell[kept],
         float(timely.sum() / (len(times) if weights is None else weights.sum())),

@@ -249,7 +249,7 @@ class Problem:
         return (Truncated(law, self.horizon, share) if share else None), share
 
     def _points_in_time(self, deaths: Deaths, weights: Tensor | None) -> tuple[Points | Law | None, float]:
-        unknown = torch.full((deaths.count, self.dim), torch.nan, dtype=torch.float64)
+        unknown = torch.tensor(torch.nan, dtype=torch.float64).expand(deaths.count, self.dim)
         given = Given("deaths", deaths.places, deaths.columns)
         places = self._aligned(given).rows if deaths.observed.places else unknown
         if not deaths.observed.times:

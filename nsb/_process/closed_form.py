@@ -184,9 +184,7 @@ class Experts(nn.Module):
         own, axes = later if self.moving else later.new_ones(1, 1), self.axes()
         drifts = (self.drift @ axes).split([each[2] for each in self.layout])
         forms = [
-            Transition.of(later - t[:, None], block.prior[0], drift).carried_back(
-                block.forms(own, self.span)
-            )
+            Transition.of(later - t[:, None], block.prior[0], drift).carried_back(block.forms(own, self.span))
             for block, drift in zip(self.blocks, drifts, strict=True)
         ]
         return Sums(axes, heights, forms)

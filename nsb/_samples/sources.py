@@ -1,4 +1,4 @@
-"""The starts, deaths and survivors as sources of draws in internal units, of which a part is held out if they are plenty."""
+"""The starts, deaths and survivors as sources of draws in internal units. Of plenty, a part is held out."""
 
 import math
 from collections.abc import Callable
@@ -153,7 +153,10 @@ def _unlimited(marginal: Points | Law, units: Units, timed: bool) -> Source:
 
 def _inward(rows: Tensor, units: Units, timed: bool) -> Draws:
     t = units.moment(rows[:, 0]).clamp(0, 1).float() if timed else torch.ones(len(rows), dtype=torch.float32)
-    return Draws(t, torch.cat([units.inward(chunk) for chunk in rows[:, int(timed) :].split(2**14)]))
+    x = torch.empty(len(rows), len(units.shift), dtype=torch.float32)
+    for inner, outer in zip(x.split(2**12), rows[:, int(timed) :].split(2**12), strict=True):
+        inner.copy_(units.inward(outer))
+    return Draws(t, x)
 
 
 def _are_few_counts(cells: Points) -> bool:

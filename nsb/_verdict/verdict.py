@@ -62,7 +62,9 @@ class _Checks:
             chance += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
         ends = sum(error for name, error in self.parts.items() if name != "gap")
         self.shrunk = min(_SHRUNK[0] * training.ridge, _SHRUNK[1] * chance)
-        self.parts["chance"], self.allowed = (0.0, self.allowed + chance + self.shrunk) if by_rows else (chance, self.allowed)
+        self.parts["chance"], self.allowed = (
+            (0.0, self.allowed + chance + self.shrunk) if by_rows else (chance, self.allowed)
+        )
         self.total = (math.sqrt(self.parts["gap"]) + math.sqrt(ends)) ** 2 + self.parts["chance"]
         # Chance shows in the mismatch too, and is in the model's KL but not in the exact one.
         error = self.parts["gap"] + max(ends, chance)

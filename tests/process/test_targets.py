@@ -3,9 +3,12 @@
 import pytest
 import torch
 
+from nsb._exact.mixture import Mixture
+from nsb._fitting.phi_step import feynman_kac
+from nsb._fitting.solver import Solver
 from nsb._networks.fields import field
 from nsb._networks.network import Shape
-from nsb._process.ensemble import feynman_kac, simulate
+from nsb._process.ensemble import simulate
 from nsb._process.potentials import Potentials
 from nsb._process.start import Fates, Start
 from nsb._process.timetable import Timetable
@@ -22,23 +25,16 @@ def case(request):
         yield Quadratic(warped=request.param)
 
 
-def weighted_mean(values, log_weights):
-    """With its standard error. Each row of the first half may depend on its twin in the second."""
-    weights = log_weights.double().softmax(0)[:, None]
-    mean = (weights * values).sum(0)
-    return mean, torch.add(*(weights * (values - mean)).chunk(2)).norm(dim=0)
-
-
 def assert_first_order(estimates, exact):
-    """Each halving of the step about halves the error, and what is left at a step of 0 is noise."""
+    """Each halving of the step halves the error or better, and what is left at a step of 0 is noise."""
     (coarse, _), (middle, middle_noise), (fine, fine_noise) = ((mean - exact, noise) for mean, noise in estimates)
-    assert 1.5 < coarse.norm() / middle.norm() < 3  # the finest error is too near its noise for a ratio
+    assert coarse.norm() > 1.5 * middle.norm()  # the finest error is too near its noise for a ratio
     # Four standard errors, and the second order, which the two coarser steps show four times as large.
     allowed = 4 * (2 * fine_noise).hypot(middle_noise) + (2 * middle - coarse).abs() / 4
     assert ((2 * fine - middle).abs() < allowed).all() and allowed.norm() < 0.05 * exact.norm()
 
 
-def test_feynman_kac_targets_give_phi_and_its_gradient_under_a_wrong_control(case):
+def test_feynman_kac_targets_give_phi_under_a_wrong_control(case):
     """With only the mass given, Λ is a constant, so φ = S + Λ (1 − S), where S is the prior's chance of surviving."""
     start = Start(Timetable(), Fates(0.2, False, False, 1.0), 2, (), ()).requires_grad_(False)
     potentials = Potentials(case.dynamics, start, Shape(2, 4, 1, 2, 2))
@@ -50,12 +46,21 @@ def test_feynman_kac_targets_give_phi_and_its_gradient_under_a_wrong_control(cas
     def log_phi(x):
         return torch.lerp(constant, torch.ones(1), case.log_expectation(1.0, x).exp()).log()
 
-    def estimate(steps, n=30_000):
-        paths = simulate(potentials, START.repeat(n, 1), torch.linspace(0, 1, steps + 1), with_grad=True)
-        values, grads = feynman_kac(potentials, paths)
-        ratios = (values[0] - log_phi(START)).exp()[:, None]
-        return weighted_mean(torch.column_stack([ratios, ratios * grads[0]]), torch.zeros(n))
+    def estimate(steps, n=60_000):
+        paths = simulate(potentials, START.repeat(n, 1), torch.linspace(0, 1, steps + 1))
+        ratios = (feynman_kac(paths, trust=0)[0] - log_phi(START)).exp().double()
+        return ratios.mean(), ratios.std() / n**0.5
 
-    exact = torch.cat([torch.ones(1), field(log_phi, START).grad[0].detach()])
-    assert (potentials.phi_field(zero, START).grad - exact[1:]).norm() > exact[1:].norm() / 2
-    assert_first_order(map(estimate, STEPS), exact)
+    exact = field(log_phi, START).grad[0].detach()
+    assert (potentials.phi_field(zero, START).grad - exact).norm() > exact.norm() / 2
+    assert_first_order(map(estimate, STEPS), torch.ones(()))
+
+
+def test_trust_in_an_exact_phi_keeps_the_mean_and_lowers_the_noise():
+    problem = Mixture(2).problem(2000)
+    (leg,) = Solver(problem, rounds=8).draft()._legs
+    with stream(0, "test"):
+        paths = simulate(leg.potentials, torch.zeros(8000, 2), leg.potentials.grid(16))
+    plain, trusting = (feynman_kac(paths, trust)[0] - paths.log_phi[0] for trust in (0, 8))
+    assert torch.allclose(plain, paths.log_w, atol=1e-4)
+    assert abs(trusting.exp().mean() - 1) < 0.01 and trusting.var() < plain.var() / 2
