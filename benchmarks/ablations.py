@@ -1,18 +1,26 @@
 """Each mechanism of the method, the way to switch it off, and the cases that it was made for."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 from unittest.mock import patch
 
-from nsb._fitting import beginning, dual, lambda_step, phi_step, solver
+import torch
+
+from nsb._fitting import beginning, dual, lambda_step, phi_step, rounds, solver
+from nsb._networks.network import Network
 from nsb._samples import factors
 from nsb._samples.sources import Source
 
 ROUNDS = 40
 WHOLE = "nothing"
 _beginnings = beginning.beginnings
+
+
+def _adam(weights: list[torch.Tensor], rate: float) -> torch.optim.Optimizer:
+    return torch.optim.Adam(weights, rate, (0.8, 0.99))
 
 
 def _only(index: int) -> AbstractContextManager[Any]:
@@ -23,21 +31,26 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     WHOLE: nullcontext,
     "the closed-form start": partial(_only, 0),
     "the prior as a start": partial(_only, -1),
+    "the same, where σ varies": partial(patch.object, beginning, "_MOST_UNEVEN", math.inf),
     "blocks of coordinates": partial(patch.object, factors, "_groupings", lambda rows: []),
     "the tilts": partial(patch.object, beginning, "_RATE", 0.0),
+    "attending to shaped directions": partial(patch.object, Network, "attend", lambda *_: None),
     "draws from the mixture": partial(patch.object, Source, "shrunk", lambda source, n, weights: source.draw(n)),
+    "the ridge": partial(patch.object, lambda_step, "_RIDGE", 0.0),
     "the restraint on Λ": partial(patch.object, lambda_step, "_RESTRAINT", 0.0),
     "trust in the present φ": partial(patch.object, phi_step, "_TRUST", 0.0),
     "averaged weights": partial(patch.object, dual, "_MEMORY", 1e9),
+    "doubt of a high dual": partial(patch.object, dual, "_CREDIT", 1e9),
+    "SOAP, in place of Adam": partial(patch.object, rounds, "make_optimiser", _adam),
 }
 
 # For each case and its rows.
 TRIED: dict[tuple[str, int], list[str]] = {
     ("eight8", 5000): ["the closed-form start", "blocks of coordinates", "the tilts"],
-    ("nonlinear", 500): ["draws from the mixture"],
-    ("rotating", 20_000): ["averaged weights"],
-    ("twisted12", 20_000): [
-        "the prior as a start",
-        "the restraint on Λ",
-    ],
+    ("coast", 20_000): ["the prior as a start"],
+    ("warped12", 20_000): ["the same, where σ varies"],
+    ("moving_arc24", 20_000): ["attending to shaped directions", "trust in the present φ", "averaged weights"],
+    ("nonlinear", 500): ["draws from the mixture", "doubt of a high dual"],
+    ("warped12", 1000): ["the ridge"],
+    ("twisted12", 20_000): ["the restraint on Λ", "SOAP, in place of Adam"],
 }

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from benchmarks.ablations import WHOLE
+from benchmarks.shifted import SHIFTS
 
 DATA, DOCS = Path(__file__).with_name("results.jsonl"), Path(__file__).parents[1] / "docs"
 
@@ -22,10 +23,10 @@ TABLES: dict[str, Cases] = {
         "paper mixture2 mixture16_few mixture16 mixture64 mixture128 censored4 heavy_tails spiral32 board eight8 "
         "moons16 snapshots16 entropic16_1 entropic16_10 entropic64_0.1 mixture512"
     ),
-    "non-linear": _cases("nonlinear coast places_only_2d vortex12 twisted12 warped_curves6"),
-    "real": _cases("storms typhoons typhoons_learned cells"),
+    "non-linear": _cases("nonlinear coast places_only_2d vortex12 moving_arc24 twisted12 warped12 warped_curves6"),
+    "real": _cases("storms typhoons cells"),
 }
-SLOW = "mixture512", "typhoons_learned"  # which get one seed
+SLOW = "mixture512", "warped_curves6"  # which get one seed
 PEER_CASES = {"entropic16_1": "path error", "board": "path error", "cells": "day 3"}
 SCALING: dict[str, Cases] = {
     "rows": [("mixture16", 5000), ("mixture16", 50_000), ("mixture16", None)],
@@ -34,7 +35,6 @@ SCALING: dict[str, Cases] = {
 REAL = {
     "storms": "mid-life distance",
     "typhoons": "held-out deaths' distance",
-    "typhoons_learned": "mid-life",
     "cells": "day 3",
 }
 HEADLINE = {
@@ -57,6 +57,7 @@ def write_pages() -> None:
         "ablations": _ablations(lines[lines.kind == "ablation"]),
         "peers": _peers(lines),
         "subsets": _subsets(own),
+        "shifted": _shifted(own),
     }
     tables["headline"] = _headline(own)
     for page in (DOCS / "results.md", DOCS / "method.md", DOCS.parent / "README.md"):
@@ -123,6 +124,20 @@ def _subsets(lines: pd.DataFrame) -> list[list[str]]:
         table.append(
             [f"`{case}`", str(len(runs)), f"{runs.solved.sum():.0f}", *map(_short, worst), f"{runs.seconds.mean():.0f}"]
         )
+    return table
+
+
+def _shifted(lines: pd.DataFrame) -> list[list[str]]:
+    names = "mid-life", "the prior's mid-life", "deaths", "the prior's deaths"
+    table = [["case", "splits", "mid-life", "its prior's", "ratio", "deaths", "its prior's", "solved", "time, s"]]
+    for case in SHIFTS:
+        if len(runs := _of(lines, case)):
+            means = [runs[name].mean() for name in names]
+            figures = [f"{each:.3f}" for each in means]
+            figures.insert(2, f"{means[0] / means[1]:.2f}")
+            table.append(
+                [f"`{case}`", str(len(runs)), *figures, f"{runs.solved.sum():.0f}", f"{runs.seconds.mean():.0f}"]
+            )
     return table
 
 

@@ -14,11 +14,13 @@ import nsb
 from benchmarks import ablations, peers
 from benchmarks.common import isolated, peak_megabytes, timed
 from benchmarks.pages import DATA, PEER_CASES, SCALING, SLOW, TABLES, write_pages
+from benchmarks.shifted import SHIFTS
 from benchmarks.tasks import CELLS, Exact, pose
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
 
 SEEDS = 0, 1, 2
+SPLITS = 6  # of each task with a learned prior
 SUBSETS = 15  # of each ocean's storms
 
 
@@ -39,6 +41,7 @@ def plan() -> Iterator[Job]:
         if not seed:
             yield from (Job("nsb", *each, 0) for ladder in SCALING.values() for each in ladder)
             yield from (Job(kind, case, None, 0) for case in PEER_CASES for kind in ("rounds", *peers.PEERS))
+    yield from (Job("nsb", case, None, seed) for seed in range(SPLITS) for case in SHIFTS)
     yield from (Job("nsb", case, None, seed) for seed in range(SUBSETS) for case in ("typhoons", "atlantic"))
 
 

@@ -1,7 +1,7 @@
-"""A prior that is learned from one population of storms, and a bridge that gets only the ends of another."""
+"""A prior learned from one population of storms, and a bridge that gets only the ends of another, or of the same."""
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +15,11 @@ from benchmarks.forecasts import Exam, Process, of_bridge, of_prior
 from benchmarks.learned import HOLDOUT
 from nsb._data import STORMS, TYPHOONS, read_tracks_problem
 from nsb._data.files.frames import as_file
+from nsb._learning.learner import prior_for
 
 Populations = tuple[pd.Series, pd.Series]  # the rows of the prior's tracks, and those of the bridge's
 MOMENTS = 64  # at which deaths are looked for
-PARTICLES = 3000
+PARTICLES = 6000
 
 
 def by_season(table: pd.DataFrame) -> Populations:
@@ -37,29 +38,28 @@ def by_last_latitude(least: float) -> Callable[[pd.DataFrame], Populations]:
     return populations
 
 
-SHIFTS: dict[str, tuple[Path, Callable[[pd.DataFrame], Populations]]] = {
+SHIFTS: dict[str, tuple[Path, Callable[[pd.DataFrame], Populations] | None]] = {
     "season": (TYPHOONS, by_season),
     "poleward": (TYPHOONS, by_last_latitude(27)),
     "poleward_atlantic": (STORMS, by_last_latitude(38)),
+    "typhoons_learned": (TYPHOONS, None),
+    "atlantic_learned": (STORMS, None),
 }
 
 
-@cache
-def _prior_and_tracks(name: str) -> tuple[nsb.Prior, pd.DataFrame]:
-    file, populations = SHIFTS[name]
-    table = pd.read_csv(file).dropna(subset=COLUMNS)
-    old, new = populations(table)
-    return nsb.Prior.from_tracks(table[old], "storm", "day", COLUMNS, HORIZON), table[new]
-
-
 class Shifted:
-    """The seed chooses the third of the new population that judges the bridge, and its prior alone."""
+    """The seed chooses the third of the bridge's population that judges the bridge, and its prior alone.
+
+    With only one population, the prior is learned from the very tracks whose ends the bridge gets.
+    """
 
     def __init__(self, name: str, seed: int) -> None:
-        prior, table = _prior_and_tracks(name)
-        data = read_tracks_problem(
-            as_file(table, "frame"), "storm", "day", COLUMNS, HORIZON, holdout=HOLDOUT, seed=seed
-        )
+        file, populations = SHIFTS[name]
+        table = pd.read_csv(file).dropna(subset=COLUMNS)
+        old, new = populations(table) if populations else (None, table.storm.notna())
+        keys = "storm", "day", COLUMNS, HORIZON
+        data = read_tracks_problem(as_file(table[new], "frame"), *keys, holdout=HOLDOUT, seed=seed)
+        prior = prior_for(data)[0] if old is None else nsb.Prior.from_tracks(table[old], *keys)
         self.exam, self.problem = Exam.of(data), data.problem(prior)
 
     def score(self, bridge: nsb.Bridge) -> dict[str, float]:
@@ -79,5 +79,5 @@ class Shifted:
         living = [places[times == t][alive[times == t]] for t in exam.times]
         drawn = torch.column_stack([(alive.sum(0).flatten() + 0.5) * times[0], places[-1].flatten(0, 1)])
         real = torch.from_numpy(np.column_stack([held.lives, held.ends])[held.lives <= HORIZON])
-        deaths = energy_distance(drawn[~alive[-1].flatten()] / real.std(0), real / real.std(0))
+        deaths = energy_distance(drawn[~alive[-1].flatten()][::2] / real.std(0), real / real.std(0))
         return exam.midlife(living) | {"deaths": deaths}

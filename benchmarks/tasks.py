@@ -11,18 +11,16 @@ from typing import Any, Protocol
 
 import nsb
 from benchmarks.cells import Cells
-from benchmarks.cyclones import COLUMNS, HORIZON, Cyclones
-from benchmarks.forecasts import Exam, of_bridge, of_prior
-from benchmarks.learned import HOLDOUT, partly_whole
+from benchmarks.cyclones import HORIZON, Cyclones
 from benchmarks.shifted import SHIFTS, Shifted
 from benchmarks.storms import WIND, storms
-from nsb._data import STORMS, TYPHOONS, read_tracks_problem
+from nsb._data import STORMS, TYPHOONS
 from nsb._verdict.midlife import midlife_score
 from tests.cases import CASES
 
 CYCLONES = {"typhoons": TYPHOONS, "atlantic": STORMS}
 CELLS = {"cells": 0.0, "cells_held_out": 0.2}  # the share of day 4 that is held out
-NAMES = [*CASES, *CYCLONES, *SHIFTS, "storms", "typhoons_learned", *CELLS]
+NAMES = [*CASES, *CYCLONES, *SHIFTS, "storms", *CELLS]
 SHARES = {"path error", "drift error", "astray", "gap over KL", "estimated error"}
 ENDS = 20_000  # an exact bridge then has 1% astray, with a standard error under 0.1%
 GAUSSIAN_PATHS = 100_000
@@ -71,22 +69,10 @@ class Storms:
         return {"mid-life distance": midlife_score(bridge, self.dataset)["energy_distance"]}
 
 
-class Learned:
-    """Two thirds of the typhoons give the prior and the ends. The others judge the bridge, and its prior alone."""
-
-    def __init__(self, seed: int) -> None:
-        self.exam = Exam.of(read_tracks_problem(TYPHOONS, "storm", "day", COLUMNS, HORIZON, holdout=HOLDOUT, seed=seed))
-        self.problem = nsb.Problem.from_tracks(partly_whole(self.exam.training, 1, seed), "learned", horizon=HORIZON)
-
-    def score(self, bridge: nsb.Bridge) -> dict[str, float]:
-        alone = self.exam.score(of_prior(self.problem.prior, HORIZON))
-        return self.exam.score(of_bridge(bridge)) | {f"the prior's {name}": each for name, each in alone.items()}
-
-
 def pose(name: str, seed: int = 0, samples: int | None = None, cells: Path | str | None = None) -> Task:
     """The seed chooses the data. `samples` replaces the case's own number of rows, and `cells` is the cells' file."""
-    if name in ("storms", "typhoons_learned"):
-        return Storms(WIND) if name == "storms" else Learned(seed)
+    if name == "storms":
+        return Storms(WIND)
     if name in SHIFTS:
         return Shifted(name, seed)
     if name in CYCLONES:

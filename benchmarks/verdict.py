@@ -21,7 +21,8 @@ from tests.cases import CASES
 
 BAD, GOOD = 0.10, 0.03  # path errors
 FEW = 200, 500, 1000, 2000, 5000  # rows
-SMALL = "mixture2 mixture16 heavy_tails ring moons eight8 spiral32 nonlinear coast unbalanced vortex12 warped12".split()
+LINEAR = "mixture2", "mixture16", "heavy_tails", "ring", "moons", "eight8", "spiral32"
+NON_LINEAR = "nonlinear", "coast", "unbalanced", "vortex12", "warped12"
 
 
 def as_mixture(source: Source) -> Callable[[int], Draws]:
@@ -76,7 +77,7 @@ RUNS = [
     Run("nonlinear", 20, 20_000, settings={"learning_rate": 0.3}),
     Run("nonlinear", 20, 20_000, settings={"steps": 3}),
     # Few rows, with the defaults.
-    *(Run(case, None, rows) for case in SMALL for rows in FEW),
+    *(Run(case, None, rows) for case in (*LINEAR, *NON_LINEAR) for rows in FEW),
 ]
 
 

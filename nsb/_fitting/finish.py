@@ -22,6 +22,7 @@ from nsb._verdict.advice import Training
 from nsb._verdict.verdict import judge
 
 _BATCHES = 5  # of the last calibration
+_NARROW = 4  # dimensions, up to which the sampler's steps bias an exact mass less than a calibration's noise would
 _REFINEMENT = 2  # a bridge samples with this many time steps for each one in training
 
 
@@ -62,7 +63,7 @@ def finished(
     """The `legs` are left as they are. They are `trained` unless they are the exact closed form."""
     settings, legs = outline.settings, deepcopy(legs)
     for scaled, leg in zip(problem, legs, strict=True):
-        if trained and leg.fates.killed_mass:
+        if (trained or len(outline.columns) > _NARROW) and leg.fates.killed_mass:
             _calibrate(scaled, leg, outline.steps, math.ceil(_BATCHES * effort(settings.rounds)), settings.paths)
     width = None if kind(legs[0].phi) else settings.width
     fewest = min(settings.rounds, SHORT)

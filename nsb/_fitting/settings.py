@@ -14,7 +14,7 @@ _RESOLUTION = 3.5  # the steps, times the deaths' thickness over the prior's spr
 _STIFF = 18.0  # steps for each unit of the drift's rate of change
 _MOST_STEPS = 128
 _MOST_NODES = 2**15  # steps times paths, in one round
-SHORT = 40  # rounds
+SHORT = 24  # rounds
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,8 @@ def examine(potentials: Potentials, fate: Fate, model: Draws, finer: Draws, effo
     test = compare(fate.seen(model), fate.seen(train), fate.seen(held_out), effort)
     # A fit gains as much on its training rows as it loses on fresh ones, so the loss is half of the difference.
     seen, fresh = (log_lambda(potentials, fate.kind, rows.at(slice(_SCORED))) for rows in (train, held_out))
-    overfit = 0.0 if fate.source.raw is None or fate.source.held_out is None else seen.plus(fresh, -1).at_least(2) / 2
+    fresh_rows = fate.source.held_out is not None
+    overfit = seen.plus(fresh, -1).at_least(2) / 2 if fresh_rows and fate.source.raw is not None else 0.0
     directions = test.directions if fate.missing != "places" else torch.eye(1, 1 + train.x.shape[1]).to(train.x)
     if fate.missing == "times":
         directions = directions * (torch.arange(directions.shape[1]).to(directions) > 0)
@@ -69,7 +70,7 @@ def examine(potentials: Potentials, fate: Fate, model: Draws, finer: Draws, effo
         overfit,
         test.auc,
         _outward(directions, train, potentials.dynamics.units) if test.found else None,
-        *energy_test(fate.seen(model), fate.seen(held_out)),
+        *energy_test(fate.seen(model), fate.seen(held_out if fresh_rows else Draws.join([train, held_out]))),
     )
 
 

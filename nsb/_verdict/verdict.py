@@ -11,14 +11,14 @@ from nsb._samples.scaled_problem import ScaledProblem
 from nsb._verdict.advice import MORE_DATA, Training
 from nsb._verdict.estimate import Estimate
 from nsb._verdict.evidence import Cause, Evidence, Fate
-from nsb._verdict.tolerances import SHARE, allowed_error, allowed_mass, allowed_mismatch
+from nsb._verdict.tolerances import SHARE, allowed_distance, allowed_error, allowed_mass, allowed_mismatch
 from nsb._verdict.trial import Trial
 
 _GLANCE = 0.3  # the critic's effort, unless it finds something
-_RANGE = 0.65, 2.59  # times the estimated path error, which the test's lower bound makes too low
+_RANGE = 0.48, 1.91  # times the estimated path error
+_FINEST = 0.001  # the path error that no check can see
 _SHRUNK = 6.0, 3.0  # the mismatch that the ridge may leave, at most: over its penalty, and over the cost of chance
-_UNSEEN_SHARE = 0.002  # of path error, that no check can see
-_UNSEEN = 4.0  # n tested rows measure a KL of δ with the error √(2δ / n), so they can miss about this much over n
+_UNSEEN = 5.0  # n rows hide finer shapes from the fit and from the test, worth about this over n^(3/4) nats
 
 
 def judge(
@@ -51,7 +51,7 @@ class _Checks:
     """
 
     def __init__(self, trial: Trial, evidence: dict[Fate, Evidence], training: Training, by_rows: bool = False) -> None:
-        self.trial, self.evidence, self.training, self.by_rows = trial, evidence, training, by_rows
+        self.trial, self.evidence, self.training = trial, evidence, training
         self.allowed = allowed_error(trial.least_kl.mean, trial.whole)
         self.mismatch, chance = Estimate(trial.mass_kl, 0.0), trial.legs[0].scaled.starts.sampling_error
         self.parts = {"gap": trial.gap.at_least(1), "mass": trial.mass_kl}
@@ -62,13 +62,14 @@ class _Checks:
             chance += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
         ends = sum(error for name, error in self.parts.items() if name != "gap")
         self.shrunk = min(_SHRUNK[0] * training.ridge, _SHRUNK[1] * chance)
-        self.parts["chance"], self.allowed = (
-            (0.0, self.allowed + chance + self.shrunk) if by_rows else (chance, self.allowed)
-        )
+        unseen = sum(fate.mass * _UNSEEN / fate.source.rows**0.75 for fate in trial.fates if fate.source.rows)
+        self.parts["chance"] = 0.0 if by_rows else chance + unseen
+        self.excused = self.shrunk if by_rows and self.shrunk > self.allowed else 0.0
+        self.allowed += by_rows * (chance + self.shrunk)
         self.total = (math.sqrt(self.parts["gap"]) + math.sqrt(ends)) ** 2 + self.parts["chance"]
-        # Chance shows in the mismatch too, and is in the model's KL but not in the exact one.
-        error = self.parts["gap"] + max(ends, chance)
-        self.share = error / max(trial.kl.mean - chance, trial.kl.mean / 2, 1e-9) + _UNSEEN_SHARE
+        # Chance shows in the mismatch too. The exact KL is about the model's and the error together.
+        error = self.parts["gap"] + max(ends, chance + unseen) + _FINEST * trial.kl.mean
+        self.share = error / max(trial.kl.mean + error, 1e-9)
 
     def figures(self) -> dict[str, Any]:
         figures: dict[str, Any] = {
@@ -132,15 +133,11 @@ class _Checks:
         return f"The model kills {dead.mean:.4g} of the mass{when}, not {wanted:.4g}. {self._advice()}"
 
     def _too_few(self) -> str | None:
-        unseen = 0.0
         for fate in self.trial.fates:
             if not fate.source.tested:
                 return f"The data are too few to tell: no test can be made of so few {fate.name}. {MORE_DATA}"
-            unseen += fate.mass * _UNSEEN / fate.source.tested
         if self._to_blame("chance"):
             return f"The data are too few: chance in them costs about {self._nats(self.parts['chance'])}. {MORE_DATA}"
-        if unseen > self.allowed and not self.by_rows:
-            return f"The data are too few to tell: a test of so few could miss {self._nats(unseen)}. Give more rows."
         return None
 
     def _missed(self, fate: Fate) -> str | None:
@@ -159,7 +156,7 @@ class _Checks:
             return f"{told}, which costs about {self._nats(self.parts[fate.name])}. {advice}"
         if not found.mismatch.at_least(2) <= own:
             return f"{told}: their laws are {found.mismatch.mean:.3g} nats apart, where {own:.3g} may be. {advice}"
-        if not found.distance <= 3 * found.noise_floor + 0.01:
+        if not found.distance <= allowed_distance(found.noise_floor, self.excused):
             return (
                 f"The model's {fate.name} are at energy distance {found.distance:.3g} from the real ones, where "
                 f"chance explains {found.noise_floor:.3g}. {advice}"
