@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 TERMS = 4  # polynomials of the time, at most
 _ITERATIONS = 20
-_PRICE = 1.25  # nats; Akaike's 1 is known to choose too many components
+_CROWDING = 4.0  # raises the price of a parameter as they grow many beside the rows
 _LEAST_LOG_SHARE = -30.0  # smaller shares breed denormal numbers, which slow every product that they enter
 _PRIOR_ROWS = 2.0  # that each component borrows from the others, so that none collapses on a row
 
@@ -89,7 +89,7 @@ class Mixture(nn.Module):
         A search among `others` more coordinates finds some shape by chance, so a shape pays twice for its angles.
         """
         found, count = self.log_prob(rows).double(), self.freedom + 2 * (self.size > 1) * self.dim * others
-        return float(found.sum()) - _PRICE * count * (1 + 2 * self.freedom / len(found))
+        return float(found.sum()) - count * (1 + _CROWDING * self.freedom / len(found))
 
     def moments(self, basis: Tensor) -> Moments:
         values = torch.tensordot(basis[..., : self.terms], self.table, 1)
