@@ -103,11 +103,13 @@ def _headline(lines: pd.DataFrame) -> list[list[str]]:
 
 
 def _ablations(lines: pd.DataFrame) -> list[list[str]]:
-    table = [["without", "case", "rows", "path error with it, %", "without it, %"]]
-    errors = 100 * lines.groupby(["case", "rows", "without"], sort=False)["path error"].mean()
+    table = [["without", "case", "rows", "seeds", "path error with it, %", "without it, %"]]
+    runs = lines.groupby(["case", "rows", "without"], sort=False)["path error"]
+    errors, counts = 100 * runs.mean(), runs.size()
     for (case, rows, name), error in errors.items():
         if name != WHOLE:
-            table.append([name, f"`{case}`", f"{rows:,.0f}", _short(errors[case, rows, WHOLE]), _short(error)])
+            figures = _short(errors[case, rows, WHOLE]), _short(error)
+            table.append([name, f"`{case}`", f"{rows:,.0f}", str(counts[case, rows, name]), *figures])
     return table
 
 

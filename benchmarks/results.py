@@ -6,6 +6,7 @@ Each finished job adds its lines to results.jsonl, and is not run again. Delete 
 import argparse
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -68,7 +69,8 @@ def measure(job: Job, cells: Path | None) -> None:
 
 def _unchecked(problem: nsb.Problem, seed: int) -> nsb.Bridge:
     solver = Solver(problem, seed, rounds=ablations.ROUNDS)
-    train(solver, accelerator="cpu")
+    with suppress(nsb.TrainingError):  # without a safeguard it may diverge, and its best state is then scored
+        train(solver, accelerator="cpu")
     return solver.draft()
 
 

@@ -3,12 +3,15 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
 
+from benchmarks.ablations import SWITCHES, TRIED, WHOLE
 from benchmarks.distance import energy_distance, noise_floor
 from benchmarks.lightsb import LightSB, Tuning
+from benchmarks.shifted import SHIFTS
 from benchmarks.tasks import pose
 
 
@@ -64,3 +67,18 @@ def test_the_seed_chooses_the_cyclones(name, tracks):
     assert (first.dim, first.horizon) == (4, 16)
     assert (len(first.starts.rows), len(few.starts.rows)) == (round(0.8 * tracks), 100)
     assert not torch.equal(first.starts.rows, second.starts.rows)
+
+
+def test_every_ablation_has_a_switch_that_still_fits_the_code():
+    assert {name for names in TRIED.values() for name in names} == SWITCHES.keys() - {WHOLE}
+    for switch in SWITCHES.values():
+        with switch():  # patching a name that is gone raises
+            pass
+
+
+@pytest.mark.parametrize(("name", "storms"), [("season", 328), ("poleward", 205)])
+def test_the_new_population_has_no_storm_of_the_priors(name, storms):
+    file, populations = SHIFTS[name]
+    table = pd.read_csv(file)
+    old, new = (set(table.storm[rows]) for rows in populations(table))
+    assert len(new) == storms and len(old) > 150 and not old & new

@@ -37,13 +37,14 @@ def problems():
 
 @pytest.mark.parametrize("name", problems())
 def test_an_awkward_problem_trains(name):
-    problem, n = problems()[name], 4000
+    problem = problems()[name]
     bridge = nsb.fit(problem, **TINY)
-    paths = bridge.sample(n)
-    killed, wanted = float(paths.death_time.isfinite().double().mean()), problem.killed_mass
+    # Each seed has another of these coarse grids, and times to record would refine them.
+    died = torch.cat([bridge.sample(1000, [], seed).death_time for seed in range(4)]).isfinite()
+    killed, wanted = float(died.double().mean()), problem.killed_mass
     assert killed == pytest.approx(wanted, abs=0.005 + 0.3 * wanted * (1 - wanted))  # ten rounds get it only roughly
     assert killed == pytest.approx(bridge.report.killed_mass, abs=0.04)
-    x, t = paths.positions[10, :50], problem.horizon / 2
+    x, t = bridge.sample(50).positions[10], problem.horizon / 2
     assert all(field(t, x).isfinite().all() for field in (bridge.drift, bridge.killing_rate, bridge.log_density))
     assert bridge.origins(t, x[0], 20).isfinite().all()
 

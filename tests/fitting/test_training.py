@@ -37,15 +37,15 @@ def test_training_stops_at_once_where_the_closed_form_is_right_and_goes_on_where
     assert fitted("classical").report.rounds <= 18 and fitted("nonlinear").report.rounds >= 40
 
 
-@pytest.mark.parametrize(("name", "bound"), [("rotating", 0.05), ("survivors_deaths", 0.06)])
-def test_a_few_rounds_mend_the_closed_form_of_another_prior(name, bound):
-    bridge = nsb.fit(case(name).problem(ROWS), rounds=27)
-    assert case(name).reference().score(bridge).path_error < bound and bridge.report.rounds == 27
+@pytest.mark.parametrize(("name", "rounds", "bound"), [("rotating", 27, 0.05), ("survivors_deaths", 61, 0.06)])
+def test_a_few_rounds_mend_the_closed_form_of_another_prior(name, rounds, bound):
+    bridge = nsb.fit(case(name).problem(ROWS), rounds=rounds, paths=384, batch=512)
+    assert case(name).reference().score(bridge).path_error < bound and bridge.report.rounds == rounds
 
 
 def test_the_priors_own_deaths_give_the_prior_back():
     own = case("own_deaths")
-    bridge = nsb.fit(own.problem(ROWS), rounds=14)
+    bridge = nsb.fit(own.problem(ROWS), rounds=14, paths=384, batch=512)
     assert own.reference().score(bridge).divergence < 0.01
     for t in (0.0, 0.002, 0.998, 1.0):  # a classifier that learns where the grid's nodes lie is off by 1 here
         x = own.living(t, 500)

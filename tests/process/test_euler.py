@@ -77,3 +77,14 @@ def test_each_step_is_taken_once_with_the_draw_that_it_was_shown():
         torch.testing.assert_close(given, states[-1])
         states.append(2 * given if node == 2 else given / 2 + given.cos() * draw)
     torch.testing.assert_close(found, torch.stack(states)[[0, 2, 5]])
+
+
+def test_a_control_that_points_outward_does_not_explode_where_the_noise_grows():
+    """Unbounded, dx = (1 + x²) x dt would leave every range before the time 0.35."""
+    x = torch.ones(50, 1)
+    stepper = Stepper(in_own_units(nsb.Prior(lambda t, x: (1 + x.square()).sqrt()), 1), x)
+
+    def advance(node, x, draw):
+        return stepper(torch.tensor(node / 24), 1 / 24, x, x, draw).displacement
+
+    assert 10 < integrate(advance, x, [0, 24])[1].abs().max() < 1e5

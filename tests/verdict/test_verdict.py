@@ -74,7 +74,7 @@ def test_rare_deaths_are_judged_on_their_own_scale():
 def test_too_few_rows_are_called_so(rows):
     report = judged(untrained(dying(rows)))
     assert says(report, "too few", "more rows") and not says(report, "too few", "Train longer")
-    assert report.solved == (rows == 200)  # of 20, none can be held out
+    assert report.solved == (rows == 200)  # 20 are too few for any test
 
 
 def test_a_curve_that_smoothing_erased_is_found_and_drawn():
