@@ -83,12 +83,12 @@ class Keeper(nn.Module):
         """Keep the average, whose `terms` these are, if it is the best so far. Return its gain since the last review.
 
         Once training has `moved` from where it began, more of it gets the benefit of the doubt. Until then it must
-        gain more than the `flattery` of the rows that it has seen.
+        gain clearly more than the `flattery` of the rows that it has seen.
         """
         lead, gain = (
             total([now - then for now, then in zip(terms, each, strict=True)]) for each in (self.terms, self.latest)
         )
-        if lead.mean > (-lead.error if self.moved else flattery):
+        if lead.mean > (-lead.error if self.moved else flattery + 2 * lead.error):
             self.best, self.terms, self.moved = _frozen(self.average), terms, True
         self.latest = terms
         return gain
