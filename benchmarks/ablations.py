@@ -48,9 +48,10 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
 TRIED: dict[tuple[str, int], list[str]] = {
     ("eight8", 5000): ["the closed-form start", "blocks of coordinates", "the tilts"],
     ("coast", 20_000): ["the prior as a start"],
-    ("warped12", 20_000): ["the same, where σ varies"],
+    ("warped12", 200_000): ["the same, where σ varies"],
     ("moving_arc24", 20_000): ["attending to shaped directions", "trust in the present φ", "averaged weights"],
-    ("nonlinear", 500): ["draws from the mixture", "doubt of a high dual"],
+    ("vortex12", 1000): ["draws from the mixture"],
+    ("nonlinear", 200_000): ["doubt of a high dual"],
     ("warped12", 1000): ["the ridge"],
     ("twisted12", 20_000): ["the restraint on Λ", "SOAP, in place of Adam"],
 }

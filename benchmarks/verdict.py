@@ -130,6 +130,7 @@ def main() -> None:
         f"path error under {GOOD:.0%}": [each for each in results if each[1] < GOOD],
         f"path error above {BAD:.0%}": [each for each in results if not each[1] <= BAD],
         "few rows, with the defaults": [each for each in results if each[0].is_default],
+        f"spoiled to over {BAD:.0%}": [each for each in results if not (each[0].is_default or each[1] <= BAD)],
     }
     for name, group in groups.items():
         inside = sum(

@@ -30,7 +30,7 @@ _WORSE = 4.0  # a round is undone if it raises 1 + lag, or 1 + KL, by this facto
 
 
 class Rounds(LightningModule):
-    """The lag is the variance of the Feynman–Kac targets about log φ(0, ·). It is 0 once φ is the exact one for Λ."""
+    """The lag is the variance of the paths' log weights. It is 0 once φ is the exact one for Λ."""
 
     legs: Any  # the potentials of each
     anchors: list[Tensor]  # for each leg, the first weights of its network for G
@@ -129,7 +129,7 @@ class Rounds(LightningModule):
         return losses
 
     def _ridge(self, legs: Any, kl: float, k: int) -> Tensor:
-        """Each weight that draws from the mixture serve counts as one more row. A law needs no ridge."""
+        """The draws from the mixture are worth as many rows as the network has weights. A law needs no ridge."""
         leg, deaths = legs[k], self.scaled[k].deaths
         if leg.death is None or not (deaths and deaths.rows):
             return leg.like.new_zeros(())

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
 from nsb._bridge.bridge import Bridge
+from nsb._bridge.released import ReleasedPotentials
 from nsb._bridge.saved_leg import pack_potentials, unpack_potentials
 from nsb._fitting.beginning import beginnings
 from nsb._fitting.dual import Keeper, exact_terms, total
@@ -107,7 +108,8 @@ class Solver(Rounds):
         self.prepare()
         with stream(self.seed, "finish"), self._few_threads():
             best, kl = self.keeper.best, max(total(self.keeper.terms).mean, 0.0)
-            ridge = sum(float(self._ridge(best, kl, k)) for k in range(len(best)))
+            own = (k for k, leg in enumerate(best) if not isinstance(leg, ReleasedPotentials))  # those had no ridge
+            ridge = sum(float(self._ridge(best, kl, k)) for k in own)
             return finished(self.scaled, best, self._outline(), self.keeper.moved, ridge)
 
     def _outline(self) -> Outline:

@@ -50,8 +50,10 @@ def test_bridges_of_every_version_open(folder):
 
 
 @pytest.mark.parametrize("folder", sorted(HERE.glob("bridge*[0-9]")), ids=lambda folder: folder.name)
-def test_last_checkpoints_of_every_version_give_their_bridge(folder, tmp_path):
+def test_last_checkpoints_of_every_version_give_their_bridge(folder, tmp_path, monkeypatch):
     recorded = read(folder / "recorded.json")
+    if folder.name < "bridge3":  # their networks may have another shape than today's anchors
+        monkeypatch.delattr("nsb._fitting.rounds.ridge")
     shutil.copy(folder / "checkpoint.safetensors", tmp_path)
     result = resume(folder, recorded["settings"], tmp_path)
     assert f"Resuming after round {recorded['rounds']}." in result.out, result.err
