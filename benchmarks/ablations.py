@@ -10,6 +10,7 @@ from unittest.mock import patch
 import torch
 
 from nsb._fitting import beginning, dual, lambda_step, phi_step, rounds, solver
+from nsb._networks import mixture
 from nsb._networks.network import Network
 from nsb._samples import factors
 from nsb._samples.sources import Source
@@ -33,6 +34,7 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "the prior as a start": partial(_only, -1),
     "the same, where σ varies": partial(patch.object, beginning, "_MOST_UNEVEN", math.inf),
     "blocks of coordinates": partial(patch.object, factors, "_groupings", lambda rows: []),
+    "momentum in the mixture's fit": partial(patch.object, mixture, "_MOMENTUM", 0.0),
     "the tilts": partial(patch.object, beginning, "_RATE", 0.0),
     "attending to shaped directions": partial(patch.object, Network, "attend", lambda *_: None),
     "draws from the mixture": partial(patch.object, Source, "shrunk", lambda source, n, weights: source.draw(n)),
@@ -47,6 +49,7 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
 # For each case and its rows.
 TRIED: dict[tuple[str, int], list[str]] = {
     ("eight8", 5000): ["the closed-form start", "blocks of coordinates", "the tilts"],
+    ("paper_draws", 100_000): ["momentum in the mixture's fit"],
     ("coast", 20_000): ["the prior as a start"],
     ("warped12", 200_000): ["the same, where σ varies"],
     ("moving_arc24", 20_000): ["attending to shaped directions", "trust in the present φ", "averaged weights"],

@@ -158,7 +158,7 @@ class Rounds(LightningModule):
             each.chance + each.flattery / 2 * bool(leg.weights)
             for each, leg in zip(self.scaled, self.legs, strict=True)
         )
-        self.schedule.review(self.rounds_done, gain, total(self.keeper.terms).mean, chance)
+        self.schedule.review(self.rounds_done, gain, total(self.keeper.terms).mean, chance, self.keeper.moved)
         return total(terms).mean
 
     def _dual(self, scaled: ScaledProblem, leg: Any) -> list[Tensor]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from nsb._verdict.estimate import Estimate
 
 _WARM_UP = 3
+_BLIND = 4.0  # times the least gain that counts
 _CHECKS = [round(8 * 1.5**k) for k in range(40)]  # the rounds after which the dual is measured
 
 
@@ -33,8 +34,13 @@ class Schedule:
     def is_check(self, done: int) -> bool:
         return done - self.first in _CHECKS or done == self.rounds
 
-    def review(self, done: int, gain: Estimate, dual: float, chance: float = 0.0) -> None:
-        """A gain counts if it is above its own noise, and above the KL that `chance` in the rows costs anyway."""
+    def review(self, done: int, gain: Estimate, dual: float, chance: float = 0.0, unsolved: bool = False) -> None:
+        """A gain counts if it is above its own noise, and above the KL that `chance` in the rows costs anyway.
+
+        While the model may be `unsolved`, a dual that is too noisy to show such a gain is no reason to stop.
+        """
         self.gains.append(gain.mean if self.gains else max(gain.mean, 0.0))  # the first updates may well do harm
-        if done == self.rounds and sum(self.gains[-self.patience :]) > max(self.worth * abs(dual), gain.error, chance):
+        slight = max(self.worth * abs(dual), chance)
+        gaining, blind = sum(self.gains[-self.patience :]) > max(slight, gain.error), gain.error > _BLIND * slight
+        if done == self.rounds and (gaining or (blind and unsolved)):
             self.rounds = min(next(self.first + each for each in _CHECKS if self.first + each > done), self.most_rounds)

@@ -9,7 +9,7 @@ from scipy.cluster.vq import kmeans2, vq
 from torch import Tensor, nn
 
 TERMS = 4  # polynomials of the time, at most
-_ITERATIONS = 20
+_STEPS, _MOMENTUM = 20, 0.85
 _CROWDING = 4.0  # raises the price of a parameter as they grow many beside the rows
 _LEAST_LOG_SHARE = -30.0  # smaller shares breed denormal numbers, which slow every product that they enter
 _PRIOR_ROWS = 2.0  # that each component borrows from the others, so that none collapses on a row
@@ -111,13 +111,19 @@ class Mixture(nn.Module):
         mean, log_variance = (self.table[:, chosen, 1:] * basis.T[..., None]).sum(0).chunk(2, 1)
         return mean + (log_variance / 2).exp() * torch.randn_like(mean)
 
-    def improve(self, rows: Slices, shares: Tensor, iterations: int = _ITERATIONS) -> Self:
-        """Begin from these `shares` of each row in each component."""
-        features = powers(rows.y).mT
-        for count in range(iterations):
-            self._maximise(
-                rows.basis[:, : self.terms], (self.posterior(rows) if count else shares) @ features, not count
-            )
+    def improve(self, rows: Slices, shares: Tensor) -> Self:
+        """Begin from these `shares` of each row in each component.
+
+        Many components overlap, and then plain steps crawl. So all but the first and last few steps carry momentum.
+        """
+        features, last = powers(rows.y).mT, self.table
+        steps = _STEPS + min(self.size // 2, _STEPS // 2) if self.size > 1 else 8
+        momentum = min(max(1 - 4 / self.size, 0), _MOMENTUM)
+        for step in range(steps):
+            self._maximise(rows.basis[:, : self.terms], (self.posterior(rows) if step else shares) @ features, not step)
+            move, last = self.table - last, self.table.clone()
+            if 3 <= step < steps - 3:
+                self.table += momentum * move
         return self
 
     def _maximise(self, basis: Tensor, sums: Tensor, first: bool) -> None:
@@ -158,14 +164,15 @@ class Mixture(nn.Module):
             centres, _ = kmeans2(points[torch.randperm(g * n)[: 1000 + 20 * size]].numpy(), size, minit="++")
         nearest = torch.from_numpy(vq(points.numpy(), centres)[0]).long()
         shares = torch.zeros(g, size, n).to(rows.y).scatter_(1, nearest.view(g, 1, n), 1.0)
-        return cls(min(g, TERMS), size, s).improve(rows, shares, _ITERATIONS if size > 1 else 8)
+        return cls(min(g, TERMS), size, s).improve(rows, shares)
 
     @classmethod
     def choose(cls, rows: Slices, most: int, others: int) -> Self:
         """The size with the best merit, looking until two larger ones in a row bring nothing."""
         best, size, misses = cls.fit(rows, 1), 1, 0
+        record = best.merit(rows, others)
         while misses < 2 and (size := math.ceil(1.45 * size)) <= most:
             candidate = cls.fit(rows, size)
-            better = candidate.merit(rows, others) > best.merit(rows, others)
-            best, misses = (candidate, 0) if better else (best, misses + 1)
+            merit = candidate.merit(rows, others)
+            best, record, misses = (candidate, merit, 0) if merit > record else (best, record, misses + 1)
         return best

@@ -78,6 +78,8 @@ class Block(nn.Module):
         decay, offset, noise = Transition.of(t.clamp(span[2], span[3]), *self.prior[:2])
         marginal = Moments(0 * t[..., None], decay * self.prior[2] + offset, decay.square() * self.prior[3] + noise)
         experts, whole = self.mixture.moments(basis), self.whole.moments(basis)
+        # Where the ends are narrower than usual they are often few, and could not hold an amplified shared tilt.
+        whole = whole._replace(variance=whole.variance.maximum(self.whole.table[0, :, 1 + dim :].exp()))
         mean, variance = (torch.cat(pair, -2) for pair in zip(experts[1:], whole[1:], strict=True))
         tilts = torch.tensordot(basis[..., : len(self.tilts)], self.tilts * self.units, 1)
         height, slope, steep = tilts.split([1, dim, dim], -1)
