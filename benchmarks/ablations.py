@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 import torch
 
-from nsb._fitting import beginning, dual, lambda_step, phi_step, rounds, solver
+from nsb._fitting import beginning, dual, lambda_step, rounds, solver
 from nsb._networks import mixture
 from nsb._networks.network import Network
 from nsb._samples import factors
@@ -32,7 +32,7 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     WHOLE: nullcontext,
     "the closed-form start": partial(_only, 0),
     "the prior as a start": partial(_only, -1),
-    "the same, where σ varies": partial(patch.object, beginning, "_MOST_UNEVEN", math.inf),
+    "refusing experts where σ varies": partial(patch.object, beginning, "_MOST_UNEVEN", math.inf),
     "blocks of coordinates": partial(patch.object, factors, "_groupings", lambda rows: []),
     "momentum in the mixture's fit": partial(patch.object, mixture, "_MOMENTUM", 0.0),
     "the tilts": partial(patch.object, beginning, "_RATE", 0.0),
@@ -40,21 +40,18 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "draws from the mixture": partial(patch.object, Source, "shrunk", lambda source, n, weights: source.draw(n)),
     "the ridge": partial(patch.object, lambda_step, "_RIDGE", 0.0),
     "the restraint on Λ": partial(patch.object, lambda_step, "_RESTRAINT", 0.0),
-    "trust in the present φ": partial(patch.object, phi_step, "_TRUST", 0.0),
     "averaged weights": partial(patch.object, dual, "_MEMORY", 1e9),
-    "doubt of a high dual": partial(patch.object, dual, "_CREDIT", 1e9),
     "SOAP, in place of Adam": partial(patch.object, rounds, "make_optimiser", _adam),
 }
 
-# For each case and its rows.
-TRIED: dict[tuple[str, int], list[str]] = {
+# For each case, and its rows if they are not its own.
+TRIED: dict[tuple[str, int | None], list[str]] = {
     ("eight8", 5000): ["the closed-form start", "blocks of coordinates", "the tilts"],
-    ("paper_draws", 100_000): ["momentum in the mixture's fit"],
-    ("coast", 20_000): ["the prior as a start"],
-    ("warped12", 200_000): ["the same, where σ varies"],
-    ("moving_arc24", 20_000): ["attending to shaped directions", "trust in the present φ", "averaged weights"],
+    ("paper", None): ["momentum in the mixture's fit"],
+    ("poleward", None): ["the prior as a start"],
+    ("warped12", 200_000): ["refusing experts where σ varies"],
+    ("moving_arc24", 20_000): ["attending to shaped directions", "averaged weights"],
     ("vortex12", 1000): ["draws from the mixture"],
-    ("nonlinear", 200_000): ["doubt of a high dual"],
     ("warped12", 1000): ["the ridge"],
     ("twisted12", 20_000): ["the restraint on Λ", "SOAP, in place of Adam"],
 }

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.ablations import WHOLE
+from benchmarks.ablations import TRIED, WHOLE
 from benchmarks.shifted import SHIFTS
 
 DATA, DOCS = Path(__file__).with_name("results.jsonl"), Path(__file__).parents[1] / "docs"
@@ -103,13 +103,12 @@ def _headline(lines: pd.DataFrame) -> list[list[str]]:
 
 
 def _ablations(lines: pd.DataFrame) -> list[list[str]]:
-    table = [["without", "case", "rows", "seeds", "path error with it, %", "without it, %"]]
-    runs = lines.groupby(["case", "rows", "without"], sort=False)["path error"]
-    errors, counts = 100 * runs.mean(), runs.size()
-    for (case, rows, name), error in errors.items():
-        if name != WHOLE:
-            figures = _short(errors[case, rows, WHOLE]), _short(error)
-            table.append([name, f"`{case}`", f"{rows:,.0f}", str(counts[case, rows, name]), *figures])
+    table = [["without", "case", "error with it", "without it"]]
+    for (case, rows), names in TRIED.items():
+        runs = _of(lines, case, rows).groupby("without")
+        errors, unit = (runs["mid-life"].mean(), "") if case in SHIFTS else (100 * runs["path error"].mean(), "%")
+        label = f"`{case}`" + (f", {rows:,} rows" if rows else "")
+        table += [[name, label, _short(errors[WHOLE]) + unit, _short(errors[name]) + unit] for name in names]
     return table
 
 

@@ -52,11 +52,11 @@ def measure(job: Job, cells: Path | None) -> None:
     if job.kind in peers.PEERS:
         found = [{"seconds": seconds} | task.score(model) for model, seconds in peers.ladder(job.kind, task, job.seed)]
     elif job.kind == "ablation":
-        assert isinstance(task, Exact) and job.rows
         for name in (ablations.WHOLE, *ablations.TRIED[job.case, job.rows]):
             with ablations.SWITCHES[name]():
                 bridge, seconds = timed(partial(_unchecked, task.problem, job.seed))
-            found.append({"without": name, "seconds": seconds, "path error": task.reference.score(bridge).path_error})
+            score = {"path error": task.reference.score(bridge)[0]} if isinstance(task, Exact) else task.score(bridge)
+            found.append({"without": name, "seconds": seconds} | score)
     else:
         for rounds in (None,) if job.kind == "nsb" else (3, 12):
             bridge, seconds = timed(partial(fit, task.problem, job.seed, rounds))
@@ -99,9 +99,12 @@ def main() -> None:
     possible = [job for job in jobs if peers.is_installed(job.kind) and (options.cells or job.case not in CELLS)]
     if len(possible) < len(jobs):
         print(f"Left out: {len(jobs) - len(possible)} jobs that need --cells, or pip install --no-deps torchcfm.")
-    if options.jobs:
-        list(isolated(measure, [(job, options.cells) for job in possible], options.jobs))
-    write_pages()
+    if ran := possible if options.jobs else []:
+        list(isolated(measure, [(job, options.cells) for job in ran], options.jobs))
+    if {job for job in plan() if job.case not in CELLS and job.kind not in peers.PEERS} <= done | {*ran}:
+        write_pages()
+    else:
+        print("The pages are written once every case has been run.")
 
 
 if __name__ == "__main__":

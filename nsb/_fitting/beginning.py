@@ -26,7 +26,7 @@ _RATE = 0.02
 _UPDATES = 16  # in each round of the schedule
 _SLICES, _ROWS = 32, 32  # of a batch: its times, and the rows at each
 _TERMS = 2**19  # that the starts of one batch may cost
-_LEAST = 12, 27  # rounds before the first chance to stop; between these, one pass over the rows
+_LEAST = 12, 27  # rounds before the first chance to stop
 _WORK = 2400  # rounds times experts, at most
 _WORTH = 10.0  # rounds, at most, for a linear prior that is 1 nat from the true one
 _SLIGHT, _BESIDE_CHANCE = 0.002, 1 / 8  # gains worth these cheap updates, as shares of the dual and of chance's cost
@@ -61,8 +61,8 @@ def beginnings(
         # The farther the prior is from the linear one, the less a close fit to that is worth.
         cost = fitted.start.deaths.count + fitted.start.survivors.count / 4 + _UPDATES
         affordable = _WORK / (cost + _WORK * misfit / _WORTH)
-        least = min(max(most_rows([scaled]) / (_UPDATES * _SLICES * _ROWS), _LEAST[0]), _LEAST[1])
-        _ascend(scaled, fitted, Schedule.between(least, min(most_rounds, math.ceil(affordable)), 2, _SLIGHT))
+        one_pass = most_rows([scaled]) / (_UPDATES * _SLICES * _ROWS)
+        _ascend(scaled, fitted, Schedule.between(one_pass, _LEAST, min(most_rounds, math.ceil(affordable)), _SLIGHT))
     found[0].start.freeze()
     return found
 

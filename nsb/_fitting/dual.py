@@ -21,7 +21,6 @@ from nsb._verdict.measurements import Measurements
 
 _STARTS = 8192
 _MEMORY = 4  # the k-th weights count as k³ in the average, so the early ones fade
-_CREDIT = 1.3  # times the model's KL
 
 
 @torch.no_grad()
@@ -49,14 +48,12 @@ def exact_terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
 def simulated_terms(scaled: ScaledProblem, potentials: Potentials, steps: int, pairs: int) -> list[Tensor]:
     """The same for an inexact φ. With the w of gap.py, the exact log φ(0, ·) is higher by E log w plus the gap.
 
-    The gap counts once more, as the model's own distance from the bridge of its Λ. Paths cannot show how large φ should
-    be where they never go, so a dual that is far above the model's own KL is not believed.
+    The gap counts once more, as the model's own distance from the bridge of its Λ.
     """
     terms, twins, times = _terms(scaled, potentials), Measurements(potentials, twins=True), potentials.grid(steps)
     twins.add(simulate(potentials, scaled.starts.draw(pairs).x.to(times).repeat(2, 1), times))
     inexact = (-twins["mean_log_w"] - 2 * twins["gap"]).float().cpu()
-    doubt = (total([*terms, inexact]).mean - _CREDIT * twins["kl"].mean()).clamp_min(0)
-    return [scaled.alive * each for each in (*terms, -doubt.float().cpu()[None], inexact)]
+    return [scaled.alive * each for each in (*terms, inexact)]
 
 
 def total(terms: list[Tensor]) -> Estimate:

@@ -1,6 +1,5 @@
 """The half-step for φ: the paper's FS1, or ∂ₜφ + Lφ − Vφ + VΛ = 0."""
 
-import math
 from collections.abc import Iterator
 
 import torch
@@ -11,25 +10,16 @@ from nsb._process.potentials import Potentials
 from nsb._util.random import resample
 
 _START_SHARE = 0.05  # of the nodes that train φ: an error in φ(0, ·) is the only one that biases Λ
-_TRUST = 8.0  # how often, over a whole path, the present φ stands in for what the rest of the path collects
 
 
-def feynman_kac(paths: Ensemble, trust: float) -> Tensor:
+def feynman_kac(paths: Ensemble) -> Tensor:
     """Targets y at every node but the last, whose exponentials estimate what the prior collects from the present Λ:
 
-        φ(t, x) = E[ ∫ₜᵀ VΛ exp(−∫ V) ds + φ(T, X_T) exp(−∫ V) | Xₜ = x ].
-
-    With no `trust` they are unbiased. With some they are far less noisy, and the exact φ is still their fixed point.
+    φ(t, x) = E[ ∫ₜᵀ VΛ exp(−∫ V) ds + φ(T, X_T) exp(−∫ V) | Xₜ = x ].
     """
-    dying, present = paths.log_prior + paths.log_death, paths.log_prior + paths.log_phi
+    dying, surviving = paths.log_prior + paths.log_death, paths.log_ends[-1:]
     steps = torch.logaddexp(dying[:-1], dying[1:]) + (paths.times.diff() / 2).log()[:, None]
-    log_kept = -trust / len(steps)
-    trusted = present + math.log(max(-math.expm1(log_kept), 1e-300))
-    later, found = present[-1], []
-    for node in reversed(range(len(steps))):
-        found.append(torch.logaddexp(steps[node], later))
-        later = torch.logaddexp(found[-1] + log_kept, trusted[node])
-    return torch.stack(found[::-1]) - paths.log_prior[:-1]
+    return (torch.cat([steps, surviving]).flip(0).logcumsumexp(0).flip(0) - paths.log_prior)[:-1]
 
 
 def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int) -> Iterator[Tensor]:
@@ -37,7 +27,7 @@ def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int
 
     It is least where φ is the mean of exp(y), and is continued linearly beyond the clip.
     """
-    targets, weights = feynman_kac(paths, _TRUST).flatten(), (paths.log_survival + paths.log_widths).exp()[:-1]
+    targets, weights = feynman_kac(paths).flatten(), (paths.log_survival + paths.log_widths).exp()[:-1]
     weights[0] += _START_SHARE * weights.sum(0).mean()
     for nodes in resample(weights, updates * batch).split(batch):
         t, x = paths.at(nodes)

@@ -71,7 +71,8 @@ class Rounds(LightningModule):
         with stream(self.seed, "round", self.rounds_done, self.global_rank), self._few_threads():
             self.history.append({"round": self.rounds_done + 1, **self._round()})
             if self.schedule.is_check(self.rounds_done):
-                self.history[-1]["dual"] = self._check()
+                best = self.keeper.best
+                self.history[-1] |= {"dual": self._check(), "kept": float(self.keeper.best is not best)}
         self.optimizers().step()  # type: ignore[union-attr]  # with no gradients, only to count the round as a step
         self.trainer.should_stop |= self.is_done
 

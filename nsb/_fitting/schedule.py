@@ -23,8 +23,10 @@ class Schedule:
     gains: list[float] = field(default_factory=list)
 
     @classmethod
-    def between(cls, least: float, most: int, patience: int, worth: float) -> "Schedule":
-        return cls(min(next(each for each in _CHECKS if each >= least), most), most, patience, worth)
+    def between(cls, one_pass: float, least: tuple[int, int], most: int, worth: float) -> "Schedule":
+        """The first chance to stop comes after the rounds of `one_pass` over the rows, held within the `least` two."""
+        first = min(max(one_pass, least[0]), least[1])
+        return cls(min(next(each for each in _CHECKS if each >= first), most), most, 2, worth)
 
     def pace(self, done: int) -> float:
         """It falls only slowly, since the weights are averaged over the rounds."""

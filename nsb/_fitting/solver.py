@@ -50,8 +50,8 @@ class Solver(Rounds):
             starts = kept_starts(problem.starts, problem.dim)
         filled, exact = Settings.of(scaled, **chosen), all(each.dynamics.has_closed_form for each in scaled)
         # The dual is too noisy to show the last gains, which go on until the paths are as many as the rows.
-        least = 0 if exact else min(max(most_rows(scaled) / filled.paths, _LEAST[0]), _LEAST[1])
-        super().__init__(scaled, filled, Schedule.between(least, filled.rounds, 2, _WORTH), seed)
+        one_pass, least = most_rows(scaled) / filled.paths, (0, 0) if exact else _LEAST
+        super().__init__(scaled, filled, Schedule.between(one_pass, least, filled.rounds, _WORTH), seed)
         self.schedule.rounds = chosen.get("rounds", self.schedule.rounds)
         self.make, self.starts, self.exact, self.stated = make, starts, exact, set(chosen)
         self.columns, self.killed_mass, self.clock = problem.columns, problem.killed_mass, problem.clock

@@ -37,6 +37,7 @@ def draw(history: Sequence[Mapping[str, Any]], report: Report) -> Figure:
     rows = max(-(-len(shown) // columns), 1)
     figure, grid = panels(rows, columns, 0.3 + 2 * rows, WIDTH * max(columns, 2) / 3)
     goals = {"killed_mass": (report.target_killed_mass, "wanted"), "kl": (report.kl_lower_bound, "final lower bound")}
+    kept = max((row["round"] for row in history if row.get("kept")), default=0)
     for axes, panel in zip(grid, shown, strict=False):
         seen = []
         for (key, label), colour, marker in zip(panel.series.items(), (LIVING, DYING), "os", strict=False):
@@ -48,6 +49,8 @@ def draw(history: Sequence[Mapping[str, Any]], report: Report) -> Figure:
             goal, name = goals.get(key, (None, ""))
             if goal is not None and goal >= 0:  # a poor bridge has a hugely negative bound, which says nothing
                 axes.axhline(goal, color=DATA, linestyle="--", linewidth=0.8, label=name)
+        if any("dual" in row for row in history) and kept < len(history):
+            axes.axvline(kept, color=DATA, linestyle=":", linewidth=0.8, label="the state that was kept")
         axes.set(title=panel.title, xlabel="round")
         if panel.logarithmic and 0 < 10 * min(seen) < max(seen):
             axes.set_yscale("log")

@@ -17,7 +17,7 @@ from nsb._networks.pursuit import independent_axes, strength
 from nsb._util.draws import Draws, Sample
 
 FEWEST = 50  # with fewer rows than this, nothing can be tested
-ROWS = 100_000  # on a line; in more dimensions down to a quarter, to save time
+_ROWS = 100_000
 _SLICES = 32
 _MOST_EXPERTS = 256
 _ROWS_EACH = 20  # that an expert needs
@@ -57,6 +57,11 @@ class Factors:
         return angles + sum(each.freedom for each in self.mixtures)
 
 
+def affordable_rows(dim: int) -> int:
+    """Those to which the mixtures are fitted. More dimensions get down to a quarter, to save time."""
+    return _ROWS // min(dim, 4)
+
+
 def sliced(rows: Draws, count: int) -> Draws:
     """Times of shape (g,) and places of shape (g, n, d), in at most `count` slices of rows that are close in time."""
     count = min(count, len(rows.t)) if rows.t.max() > rows.t.min() else 1
@@ -67,20 +72,21 @@ def sliced(rows: Draws, count: int) -> Draws:
 
 def factorise(sample: Sample, whitener: Tensor, effort: float) -> Factors:
     """x @ whitener has white noise. With less than the full `effort` of 1, fewer rows and components are used."""
-    every = sample.some(max(round(ROWS / min(len(whitener), 4) * effort), 8 * len(whitener)))
+    every = sample.some(max(round(affordable_rows(len(whitener)) * effort), 8 * len(whitener)))
     t, parts = every.t, sliced(every, _SLICES)
     span = torch.stack([t.mean(), t.std(correction=0) + 0.01, t.quantile(0.005), t.quantile(0.995)])
     rows = Slices(hermite(parts.t, span), (parts.x @ whitener).mT)
     most = min(math.ceil(_MOST_EXPERTS * effort**1.5), len(t) // _ROWS_EACH) if len(t) >= FEWEST else 1
     choices = [[_block(rows, torch.eye(len(whitener)).to(whitener), most)]]
-    for blocks in _groupings(rows) if most > 1 else []:
-        fits = [_block(rows, axes, most) for axes in blocks]
+    for grouping in _groupings(rows) if most > 1 else []:
+        fits = [_block(rows, axes, most) for axes in grouping]
         if len(plain := [axes for axes, mixture in fits if mixture.size == 1]) > 1:
             fits = [*(each for each in fits if each[1].size > 1), _block(rows, torch.cat(plain, 1), 1)]
         choices.append(fits)
     best = max(choices, key=lambda fits: sum(fit.merit(rows.along(axes), len(axes) - fit.dim) for axes, fit in fits))
-    mixtures = [mixture.improve(rows.along(axes), mixture.posterior(rows.along(axes))) for axes, mixture in best]
-    wholes = [Mixture.fit(rows.along(axes), 1) for axes, _ in best]
+    blocks = [(rows.along(axes), mixture) for axes, mixture in best]
+    mixtures = [mixture.improve(own, mixture.posterior(own)) for own, mixture in blocks]
+    wholes = [Mixture.fit(own, 1) for own, _ in blocks]
     return Factors(whitener @ torch.cat([axes for axes, _ in best], 1), span, mixtures, wholes, len(t))
 
 

@@ -44,14 +44,16 @@ class ScaledProblem:
     @property
     def chance(self) -> float:
         """The KL that chance in this leg's ends is expected to cost."""
-        ends = (self.deaths, self.dying), (self.survivors, self.alive - self.dying)
-        return sum(mass * source.sampling_error for source, mass in ends if source)
+        return sum(mass * source.sampling_error for source, mass in self._ends())
 
     @property
     def flattery(self) -> float:
         """By how much the dual of a fit is too high, for being read on rows that it has seen."""
+        return 2 * sum(mass * source.sampling_error for source, mass in self._ends() if source.held_out is None)
+
+    def _ends(self) -> list[tuple[Source, float]]:
         ends = (self.deaths, self.dying), (self.survivors, self.alive - self.dying)
-        return 2 * sum(mass * source.sampling_error for source, mass in ends if source and source.held_out is None)
+        return [(source, mass) for source, mass in ends if source]
 
 
 def scale(

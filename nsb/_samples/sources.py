@@ -10,7 +10,7 @@ from torch import Tensor
 from nsb._problem.marginals import Law, Points, draw_rows, is_atomic
 from nsb._process.dynamics import Units
 from nsb._process.timetable import BINS
-from nsb._samples.factors import FEWEST, ROWS, Factors
+from nsb._samples.factors import FEWEST, Factors, affordable_rows
 from nsb._samples.times import time_jitter, time_shares
 from nsb._util.draws import Draws, Sample
 
@@ -92,7 +92,7 @@ def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor, fac
         ends = Points.of(draw_rows(ends, round(ends.count)))
     if isinstance(ends, Law) or ends.cell is not None:
         source = _unlimited(ends, units, timed)
-        return replace(source, factors=factorise(Sample(source.draw(ROWS // min(len(noise), 4)))))
+        return replace(source, factors=factorise(Sample(source.draw(affordable_rows(len(noise))))))
     t, x = _inward(ends.rows, units, timed)
     for column, spread in enumerate(noise.tolist()):
         x[:, column] = _untie(x[:, column], _PLACE_BLUR * spread)

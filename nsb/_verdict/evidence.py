@@ -57,10 +57,11 @@ def examine(potentials: Potentials, fate: Fate, model: Draws, finer: Draws, effo
     """`model` are ends at the sampler's time step, and `finer` at half of it."""
     train, held_out = (each.to(model.x) for each in fate.source.parted(round(_TRAINING_ROWS * effort)))
     test = compare(fate.seen(model), fate.seen(train), fate.seen(held_out), effort)
-    # A fit gains as much on its training rows as it loses on fresh ones, so the loss is half of the difference.
-    seen, fresh = (log_lambda(potentials, fate.kind, rows.at(slice(_SCORED))) for rows in (train, held_out))
-    fresh_rows = fate.source.held_out is not None
-    overfit = seen.plus(fresh, -1).at_least(2) / 2 if fresh_rows and fate.source.raw is not None else 0.0
+    fresh_rows, overfit = fate.source.held_out is not None, 0.0
+    if fresh_rows and fate.source.raw is not None:
+        # A fit gains as much on its training rows as it loses on fresh ones, so the loss is half of the difference.
+        seen, fresh = (log_lambda(potentials, fate.kind, rows.at(slice(_SCORED))) for rows in (train, held_out))
+        overfit = seen.plus(fresh, -1).at_least(2) / 2
     directions = test.directions if fate.missing != "places" else torch.eye(1, 1 + train.x.shape[1]).to(train.x)
     if fate.missing == "times":
         directions = directions * (torch.arange(directions.shape[1]).to(directions) > 0)

@@ -127,8 +127,9 @@ class _LegTrial:
         return simulate(self.potentials, self.scaled.starts.draw(starts).x.to(times).repeat(copies, 1), times)
 
     def _lower_bound(self) -> Estimate:
-        """The dual at the learned Λ, which no process with the true ends can undercut."""
-        bound, mass = Estimate(0.0, 0.0).plus(self.measured.log_start(), -1), self.scaled.fates.killed_mass
+        """The dual at the learned Λ, which no process with the true ends can undercut. Seen rows flatter it."""
+        flattery = self.scaled.flattery / max(self.scaled.alive, 1e-300)
+        bound, mass = Estimate(-flattery, 0.0).plus(self.measured.log_start(), -1), self.scaled.fates.killed_mass
         if mass and self.scaled.deaths is None:  # Λ is then one constant, which the model's own deaths show
             bound = bound.plus(log_lambda(self.potentials, "deaths", self.measured.ends["deaths"].draw()), mass)
         for kind, share in (("deaths", mass), ("survivors", self.scaled.fates.survival)):

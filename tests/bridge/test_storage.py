@@ -13,7 +13,7 @@ from nsb._fitting.solver import Solver
 from nsb._util.archive import Archive
 from tests.commands import SETTINGS, train
 from tests.fixtures import make
-from tests.fixtures.make import HALFWAY, HERE, PLACES, evaluate
+from tests.fixtures.make import HALFWAY, HERE, PLACES, WITHOUT_DENSITY, evaluate
 
 FIXTURES = sorted(HERE.glob("bridge*"))
 FILE = "bridge.safetensors"
@@ -67,10 +67,11 @@ def test_last_checkpoints_of_every_version_give_their_bridge(folder, tmp_path, m
 
 @pytest.mark.parametrize("folder", FIXTURES, ids=lambda folder: folder.name)
 def test_halfway_checkpoints_of_every_version_resume_twice_to_a_bridge_as_good(folder, tmp_path, monkeypatch):
-    recorded, write = read(folder / "recorded.json"), Checkpoints.write
+    recorded, write, flattery = read(folder / "recorded.json"), Checkpoints.write, []
 
     def write_and_stop(self, path):
         write(self, path)
+        flattery.append(sum(each.flattery for each in self.solver.scaled))
         raise SystemExit(7)
 
     shutil.copy(folder / "halfway.safetensors", tmp_path / "checkpoint.safetensors")
@@ -83,7 +84,23 @@ def test_halfway_checkpoints_of_every_version_resume_twice_to_a_bridge_as_good(f
     resumed, stored = nsb.load(tmp_path), nsb.load(folder)
     assert resumed.history[:HALFWAY] == stored.history[:HALFWAY] and resumed.report.rounds == recorded["rounds"]
     duals = [each.report.kl_lower_bound - each.report.optimality_gap for each in (resumed, stored)]
+    duals[0] += flattery[0] * (folder.name < "bridge3")  # the earlier formats' bounds did not allow for it
     assert duals[0] > duals[1] - 3 * stored.report.kl_lower_bound_error
+
+
+@pytest.mark.parametrize("file", sorted(HERE.glob("*/halfway.json")), ids=lambda file: file.parent.name)
+def test_halfway_checkpoints_of_earlier_methods_give_their_own_fields(file, tmp_path, monkeypatch):
+    take_over, found = Solver.take_over, []
+
+    def keep_theirs(self, legs, history, done):
+        take_over(self, legs, history, True)
+        found.append(evaluate(self.draft(), WITHOUT_DENSITY))
+        raise SystemExit(7)
+
+    monkeypatch.setattr(Solver, "take_over", keep_theirs)
+    shutil.copy(file.with_suffix(".safetensors"), tmp_path / "checkpoint.safetensors")
+    assert resume(file.parent, read(file.parent / "recorded.json")["settings"], tmp_path).status == 7
+    assert_recorded(found[0], read(file))
 
 
 def test_released_fixtures_are_never_recorded_again(monkeypatch, tmp_path):

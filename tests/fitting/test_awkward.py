@@ -70,10 +70,18 @@ def test_bad_settings_are_refused(settings, message):
         nsb.fit(problems()["one row"], **settings)
 
 
-@pytest.mark.parametrize(("gains", "rounds"), [([1, 0, 0, 0], 27), ([1, 0.1, 0.1, 0, 0, 0], 61), ([-1, 0, 0], 18)])
-def test_the_schedule_goes_on_while_the_last_checks_brought_a_gain(gains, rounds):
-    schedule, done, gains = Schedule.between(18, 300, 3, 0.005), 0, iter(gains)
+def rounds_taken(gains, noise=0.01, unsolved=True):
+    schedule, done, gains = Schedule.between(5, (18, 60), 100, 0.005), 0, iter(gains)
     while done < schedule.rounds:
         if schedule.is_check(done := done + 1):
-            schedule.review(done, Estimate(next(gains), 0.01), 1.0)
-    assert done == rounds
+            schedule.review(done, Estimate(next(gains, 0), noise), 1.0, unsolved=unsolved)
+    return done
+
+
+@pytest.mark.parametrize(("gains", "rounds"), [([1], 18), ([1, 0.1], 27), ([1, 0.1, 0.1, 0.1], 61), ([-1], 18)])
+def test_the_schedule_goes_on_while_the_last_checks_brought_a_gain(gains, rounds):
+    assert rounds_taken(gains) == rounds
+
+
+def test_a_noisy_dual_stops_only_a_model_that_is_known_to_be_solved():
+    assert rounds_taken([], noise=0.1) == 100 and rounds_taken([], noise=0.1, unsolved=False) == 18

@@ -113,7 +113,7 @@ def test_counts_of_half_known_deaths_fill_their_cells(known):
     centres = [0.25, 0.75]
     deaths = nsb.Deaths(*((centres, None) if known == "times" else (None, centres)), 0.5, weights=[1e5, 3e5])
     deaths.cell = torch.tensor([[0.5, 0.0] if known == "times" else [0.0, 0.5]] * 2, dtype=torch.float64)
-    (leg,) = scale(nsb.Problem(nsb.Prior(1.0, 0.3), [0.0], deaths))
+    (leg,) = scale(nsb.Problem(nsb.Prior(1.0, 0.3), [0.0], deaths), effort=0.05)
     t, x = leg.deaths.draw(20_000)
     drawn = t if known == "times" else leg.dynamics.units.outward(x)[:, 0]
     assert (drawn.histc(8, 0, 1) / len(t)).tolist() == pytest.approx([1 / 16] * 4 + [3 / 16] * 4, abs=0.012)

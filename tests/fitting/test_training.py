@@ -55,7 +55,7 @@ def test_the_priors_own_deaths_give_the_prior_back():
 def test_the_papers_example_is_solved_and_judged_so():
     paper, bridge = case("paper"), fitted("paper")
     score, report = paper.reference().score(bridge), bridge.report
-    assert score.path_error < 0.005 and score.drift_error < 0.05
+    assert score.path_error < 0.0015 and score.drift_error < 0.05
     assert report.converged and not report.reasons
     assert report.kl == pytest.approx(paper.kl, rel=0.04)
     assert report.kl_lower_bound < paper.kl + 3 * report.kl_lower_bound_error

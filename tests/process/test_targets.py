@@ -3,9 +3,7 @@
 import pytest
 import torch
 
-from nsb._exact.mixture import Mixture
 from nsb._fitting.phi_step import feynman_kac
-from nsb._fitting.solver import Solver
 from nsb._networks.fields import field
 from nsb._networks.network import Shape
 from nsb._process.ensemble import simulate
@@ -26,9 +24,10 @@ def case(request):
 
 
 def assert_first_order(estimates, exact):
-    """Each halving of the step halves the error or better, and what is left at a step of 0 is noise."""
+    """Each halving of the step about halves the error, and what is left at a step of 0 is noise."""
     (coarse, _), (middle, middle_noise), (fine, fine_noise) = ((mean - exact, noise) for mean, noise in estimates)
-    assert coarse.norm() > 1.5 * middle.norm()  # the finest error is too near its noise for a ratio
+    # The finest error is too near its noise for a ratio, and the middle one is known to three standard errors.
+    assert 1.5 * middle.norm() < coarse.norm() < 3 * (middle.norm() + 3 * middle_noise.norm())
     # Four standard errors, and the second order, which the two coarser steps show four times as large.
     allowed = 4 * (2 * fine_noise).hypot(middle_noise) + (2 * middle - coarse).abs() / 4
     assert ((2 * fine - middle).abs() < allowed).all() and allowed.norm() < 0.05 * exact.norm()
@@ -48,19 +47,9 @@ def test_feynman_kac_targets_give_phi_under_a_wrong_control(case):
 
     def estimate(steps, n=60_000):
         paths = simulate(potentials, START.repeat(n, 1), torch.linspace(0, 1, steps + 1))
-        ratios = (feynman_kac(paths, trust=0)[0] - log_phi(START)).exp().double()
+        ratios = (feynman_kac(paths)[0] - log_phi(START)).exp().double()
         return ratios.mean(), ratios.std() / n**0.5
 
     exact = field(log_phi, START).grad[0].detach()
     assert (potentials.phi_field(zero, START).grad - exact).norm() > exact.norm() / 2
     assert_first_order(map(estimate, STEPS), torch.ones(()))
-
-
-def test_trust_in_an_exact_phi_keeps_the_mean_and_lowers_the_noise():
-    problem = Mixture(2).problem(2000)
-    (leg,) = Solver(problem, rounds=8).draft()._legs
-    with stream(0, "test"):
-        paths = simulate(leg.potentials, torch.zeros(8000, 2), leg.potentials.grid(16))
-    plain, trusting = (feynman_kac(paths, trust)[0] - paths.log_phi[0] for trust in (0, 8))
-    assert torch.allclose(plain, paths.log_w, atol=1e-4)
-    assert abs(trusting.exp().mean() - 1) < 0.01 and trusting.var() < plain.var() / 2
