@@ -10,7 +10,7 @@ PRIOR = nsb.Prior(1.0, 0.5)
 
 
 def untrained(problem):
-    return Solver(problem, steps=4, width=8).draft()
+    return Solver(problem, rounds=4, steps=4, width=8).draft()
 
 
 def scene_of(problem):

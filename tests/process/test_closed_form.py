@@ -7,6 +7,7 @@ import torch
 
 import nsb
 from nsb._fitting.solver import Solver
+from nsb._process.closed_form import Block
 from nsb._util.random import stream
 
 PULL, KILLING, OFFSET = 0.7, 0.4, torch.tensor([0.5, -0.3], dtype=torch.float64)
@@ -47,3 +48,12 @@ def test_the_control_is_the_gradient_of_log_phi_and_rows_do_not_mix(bridge):
     alone = torch.cat([bridge.control(*each) for each in zip(t, x.detach(), strict=True)])
     for found in (bridge.control(t, x.detach()), grad @ SIGMA @ SIGMA.T):
         torch.testing.assert_close(found, alone, rtol=1e-3, atol=1e-4)
+
+
+def test_the_shared_tilt_is_not_amplified_where_the_ends_are_narrow():
+    block, t, span = Block(2, 1, 1), torch.tensor([0.1, 0.5]), torch.tensor([0.5, 0.2, 0.0, 1.0])
+    block.units += 1
+    block.whole.table[1, 0, 2] = 3.0  # so the variance is e⁻⁶ at the first time, and 1 at the second
+    plain = block.forms(t, span)
+    block.tilts.data[0, -1, 2] = 0.1
+    assert (block.forms(t, span) - plain)[:, 0, 2].tolist() == pytest.approx([0.1, 0.1], abs=0.01)
