@@ -32,10 +32,17 @@ def judge(
     checks = _Checks(trial, trial.evidence(_GLANCE), training)
     if checks.solved() and effort < 1:
         return judge(legs, killed_mass, steps, training, 1.0)
-    if checks.solved() and checks.mismatch.at_least(1) > checks.allowed / 8:  # a glance reads too little
+    if checks.solved() and _charge(checks.mismatch, trial.loudness) > checks.allowed / 8:  # a glance reads too little
         checks = _Checks(trial, trial.evidence(1.0), training)
     reasons, figures = checks.reasons(), trial.figures() | checks.figures()
     return replace(blank, converged=not reasons, solved=checks.solved(), reasons=reasons, **figures)
+
+
+def _charge(mismatch: Estimate, loudness: float) -> float:
+    """A mismatch costs more where σ is large, and the test cannot say where it lies. So it counts as if it were at the
+    loudest place. Its standard error is forgiven only once, since it would otherwise hide a large cost.
+    """
+    return Estimate(loudness * mismatch.mean, mismatch.error).at_least(1)
 
 
 class _Checks:
@@ -43,8 +50,7 @@ class _Checks:
 
     A KL is about a squared distance. The gap is that from the model to the bridge of its own Λ, and the mismatch stands
     for that from there to the exact bridge. In an unfinished training both point the same way, so the distances add.
-    Chance in the data is independent of them. A mismatch costs more where σ is large, and the test cannot say where
-    it lies, so it counts as if it were at the loudest place.
+    Chance in the data is independent of them.
 
     Checks `by_rows` ask only for what these rows can show: chance is then no fault, and widens the allowance. So
     does the mismatch that the ridge leaves on purpose.
@@ -58,7 +64,7 @@ class _Checks:
         for fate in trial.fates:
             if found := evidence.get(fate):
                 self.mismatch = self.mismatch.plus(found.mismatch, fate.mass)
-                self.parts[fate.name] = trial.loudness * fate.mass * found.mismatch.at_least(1)
+                self.parts[fate.name] = fate.mass * _charge(found.mismatch, trial.loudness)
             chance += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
         ends = sum(error for name, error in self.parts.items() if name != "gap")
         self.shrunk = min(_SHRUNK[0] * training.ridge, _SHRUNK[1] * chance)

@@ -11,8 +11,10 @@ from nsb._util.draws import Draws
 from nsb._util.random import stream
 from nsb._verdict.advice import Training
 from nsb._verdict.ends import Ends
+from nsb._verdict.estimate import Estimate
 from nsb._verdict.gap import at_zero_step, twin_gaps
 from nsb._verdict.tolerances import allowed_error, allowed_mass, allowed_mismatch
+from nsb._verdict.verdict import _charge
 from tests.truth.quadratic import in_own_units
 
 
@@ -65,6 +67,11 @@ def test_longer_training_is_advised_only_while_the_kl_moves():
     noise = 0.05 * torch.randn(200)
     assert "rounds=400" in advice(torch.linspace(1, 2, 200) + noise)
     assert "rounds=" not in advice(2 + noise) and "width=128" in advice(2 + noise)
+
+
+def test_a_loud_place_raises_a_mismatch_but_not_the_doubt_of_it():
+    slight = Estimate(0.014, 0.011)
+    assert (_charge(slight, 1), _charge(slight, 7)) == pytest.approx((0.003, 0.087))
 
 
 def test_loudness_is_the_largest_noise_over_its_mean():
