@@ -94,7 +94,8 @@ def measure(run: Run, seed: int) -> tuple[Run, float, nsb.Report]:
         train(solver, accelerator="cpu")
         bridge = solver.finish()
     except nsb.TrainingError as failure:
-        assert failure.bridge is not None
+        if failure.bridge is None:
+            raise
         bridge = failure.bridge
     error, report = task.reference.score(bridge).path_error, bridge.report
     expected = " to ".join(shown("path error", each) for each in report.error_range or ())

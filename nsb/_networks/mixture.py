@@ -12,6 +12,7 @@ TERMS = 4  # polynomials of the time, at most
 _STEPS, _MOMENTUM = 20, 0.85
 _CROWDING = 4.0  # raises the price of a parameter as they grow many beside the rows
 _LEAST_LOG_SHARE = -30.0  # smaller shares breed denormal numbers, which slow every product that they enter
+_FARTHEST = 20.0  # a log variance, which a polynomial passes only at times when its component has no rows
 _PRIOR_ROWS = 2.0  # that each component borrows from the others, so that none collapses on a row
 
 
@@ -94,7 +95,7 @@ class Mixture(nn.Module):
     def moments(self, basis: Tensor) -> Moments:
         values = torch.tensordot(basis[..., : self.terms], self.table, 1)
         share, mean, log_variance = values.split([1, self.dim, self.dim], -1)
-        return Moments(share[..., 0].log_softmax(-1), mean, log_variance.exp())
+        return Moments(share[..., 0].log_softmax(-1), mean, log_variance.clamp(-_FARTHEST, _FARTHEST).exp())
 
     def log_prob(self, rows: Slices) -> Tensor:
         return soft_maximum(self.moments(rows.basis).forms() @ powers(rows.y))[0].flatten()

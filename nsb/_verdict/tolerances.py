@@ -9,7 +9,7 @@ _LARGE_KL = 10.0
 _NEGLIGIBLE = 0.01  # nats, so that a bridge equal to its prior can pass
 _FEW = 0.25  # a killed mass below which that floor shrinks with it
 _OWN_MISMATCH = 0.2, 1.0  # nats
-_SLIGHT_DISTANCE = 0.015
+_SLIGHT_DISTANCE = 0.02
 _MASS, _RELATIVE_MASS, _STRAGGLERS = 0.01, 0.2, 0.002
 
 
@@ -24,9 +24,9 @@ def allowed_mismatch(allowed: float, fates: Fates) -> float:
     return min(max(2 * allowed / _steered(fates), _OWN_MISMATCH[0]), _OWN_MISMATCH[1])
 
 
-def allowed_distance(noise_floor: float, excused: float) -> float:
+def allowed_distance(noise_floor: float, excused: float, by_rows: bool) -> float:
     """For the energy distance. A mismatch of so many nats is `excused`, and shows as about a fifth of that."""
-    return max(3 * noise_floor, noise_floor + _SLIGHT_DISTANCE) + excused / 5
+    return max((3 if by_rows else 2) * noise_floor, _SLIGHT_DISTANCE) + excused / 5
 
 
 def allowed_mass(fates: Fates) -> float:

@@ -57,7 +57,7 @@ class _Checks:
     """
 
     def __init__(self, trial: Trial, evidence: dict[Fate, Evidence], training: Training, by_rows: bool = False) -> None:
-        self.trial, self.evidence, self.training = trial, evidence, training
+        self.trial, self.evidence, self.training, self.by_rows = trial, evidence, training, by_rows
         self.allowed = allowed_error(trial.least_kl.mean, trial.whole)
         self.mismatch, chance = Estimate(trial.mass_kl, 0.0), trial.legs[0].scaled.starts.sampling_error
         self.parts = {"gap": trial.gap.at_least(1), "mass": trial.mass_kl}
@@ -162,7 +162,7 @@ class _Checks:
             return f"{told}, which costs about {self._nats(self.parts[fate.name])}. {advice}"
         if not found.mismatch.at_least(2) <= own:
             return f"{told}: their laws are {found.mismatch.mean:.3g} nats apart, where {own:.3g} may be. {advice}"
-        if not found.distance <= allowed_distance(found.noise_floor, self.excused):
+        if not found.distance <= allowed_distance(found.noise_floor, self.excused, self.by_rows):
             return (
                 f"The model's {fate.name} are at energy distance {found.distance:.3g} from the real ones, where "
                 f"chance explains {found.noise_floor:.3g}. {advice}"

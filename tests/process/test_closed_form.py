@@ -7,6 +7,7 @@ import torch
 
 import nsb
 from nsb._fitting.solver import Solver
+from nsb._networks.mixture import Mixture, hermite
 from nsb._process.closed_form import Block
 from nsb._util.random import stream
 
@@ -57,3 +58,10 @@ def test_the_shared_tilt_is_not_amplified_where_the_ends_are_narrow():
     plain = block.forms(t, span)
     block.tilts.data[0, -1, 2] = 0.1
     assert (block.forms(t, span) - plain)[:, 0, 2].tolist() == pytest.approx([0.1, 0.1], abs=0.01)
+
+
+def test_a_component_keeps_a_finite_variance_at_times_when_it_has_no_rows():
+    mixture = Mixture(4, 2, 1)
+    mixture.table[3, :, 2] = torch.tensor([30.0, -30.0])
+    forms = mixture.moments(hermite(torch.tensor([0.0, 1.0]), torch.tensor([0.5, 0.15, 0.0, 1.0]))).forms()
+    assert forms.square().isfinite().all()
