@@ -9,7 +9,7 @@ _LARGE_KL = 10.0
 _NEGLIGIBLE = 0.01  # nats, so that a bridge equal to its prior can pass
 _FEW = 0.25  # a killed mass below which that floor shrinks with it
 _OWN_MISMATCH = 0.2, 1.0  # nats
-_SLIGHT_DISTANCE = 0.02
+_SLIGHT_DISTANCE = 0.015, 0.02  # above the noise floor, and in all
 _MASS, _RELATIVE_MASS, _STRAGGLERS = 0.01, 0.2, 0.002
 
 
@@ -26,7 +26,8 @@ def allowed_mismatch(allowed: float, fates: Fates) -> float:
 
 def allowed_distance(noise_floor: float, excused: float, by_rows: bool) -> float:
     """For the energy distance. A mismatch of so many nats is `excused`, and shows as about a fifth of that."""
-    return max((3 if by_rows else 2) * noise_floor, _SLIGHT_DISTANCE) + excused / 5
+    slight = min(noise_floor + _SLIGHT_DISTANCE[0], _SLIGHT_DISTANCE[1])
+    return max((3 if by_rows else 2) * noise_floor, slight) + excused / 5
 
 
 def allowed_mass(fates: Fates) -> float:

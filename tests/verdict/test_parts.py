@@ -13,7 +13,7 @@ from nsb._verdict.advice import Training
 from nsb._verdict.ends import Ends
 from nsb._verdict.estimate import Estimate
 from nsb._verdict.gap import at_zero_step, twin_gaps
-from nsb._verdict.tolerances import allowed_error, allowed_mass, allowed_mismatch
+from nsb._verdict.tolerances import allowed_distance, allowed_error, allowed_mass, allowed_mismatch
 from nsb._verdict.verdict import _charge
 from tests.truth.quadratic import in_own_units
 
@@ -72,6 +72,11 @@ def test_longer_training_is_advised_only_while_the_kl_moves():
 def test_a_loud_place_raises_a_mismatch_but_not_the_doubt_of_it():
     slight = Estimate(0.014, 0.011)
     assert (_charge(slight, 1), _charge(slight, 7)) == pytest.approx((0.003, 0.087))
+
+
+@pytest.mark.parametrize(("floor", "converged", "solved"), [(0.001, 0.016, 0.016), (0.011, 0.022, 0.033)])
+def test_the_allowed_distance(floor, converged, solved):
+    assert [allowed_distance(floor, 0, by_rows) for by_rows in (False, True)] == pytest.approx([converged, solved])
 
 
 def test_loudness_is_the_largest_noise_over_its_mean():
