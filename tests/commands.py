@@ -21,7 +21,7 @@ class Result(NamedTuple):
 
 
 def train(*arguments):
-    from nsb._command.main import main
+    from nsb._command.train import main
 
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
         status = main([str(each) for each in arguments])
@@ -45,7 +45,7 @@ def start(arguments, prepare, *details, **environment):
     import torch
 
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["nsb._command.main", "nsb._command.run", "pytorch_optimizer", "wandb"])
+    context.set_forkserver_preload(["nsb._command.train", "nsb._command.train.run", "pytorch_optimizer", "wandb"])
     job = [str(each) for each in arguments], prepare, details, os.environ | environment, torch.get_num_threads()
     process = context.Process(target=_child, args=job)
     process.start()
@@ -63,7 +63,7 @@ def status(process):
 def _child(arguments, prepare, details, environment, threads):
     import torch
 
-    from nsb._command.main import main
+    from nsb._command.train import main
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job inherits it as ignored
     os.environ.clear()

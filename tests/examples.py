@@ -9,7 +9,7 @@ from unittest import mock
 
 import nsb
 from nsb._command import sample
-from nsb._command.main import main
+from nsb._command.train import main
 
 ROOT = Path(__file__).parents[1]
 GUIDES = ("tracks", "tables", "survival", "snapshots")

@@ -1,1 +1,1 @@
-"""The commands nsb-train and nsb-sample. Importing this package does not import torch."""
+"""The commands nsb-train and nsb-sample, each in its folder, and what they share. Importing them imports no torch."""

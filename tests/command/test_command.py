@@ -15,8 +15,8 @@ from PIL import Image
 
 import nsb
 from nsb._command.config import CONF, check, settings
-from nsb._command.priors import load_run
-from nsb._command.problems import build_case
+from nsb._command.sample.loading import load_run
+from nsb._command.train.problems import build_case
 from nsb._data import READERS, keys_of
 from nsb._exact.mixture import Mixture
 from nsb._fitting.settings import Settings

@@ -20,7 +20,7 @@ def _home(tmp_path, monkeypatch):
 def jobs(monkeypatch):
     """The config and the working folder of each job, in place of running it."""
     seen = []
-    monkeypatch.setattr("nsb._command.run.run", lambda config, sweep: seen.append(config | {"cwd": Path.cwd()}))
+    monkeypatch.setattr("nsb._command.train.run.run", lambda config, sweep: seen.append(config | {"cwd": Path.cwd()}))
     return seen
 
 

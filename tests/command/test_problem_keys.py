@@ -3,7 +3,7 @@
 import pytest
 
 from nsb import InputError
-from nsb._command.problems import build_case
+from nsb._command.train.problems import build_case
 from tests.command.test_command import composed
 
 

@@ -8,7 +8,7 @@ import torch
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
 import nsb
-from nsb._command.ranks import Ranks
+from nsb._command.train.ranks import Ranks
 from nsb._exact.mixture import Mixture
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train as run_rounds

@@ -10,7 +10,7 @@ import pytest
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import nsb
-from nsb._command.folder import RunFolder
+from nsb._command.train.folder import RunFolder
 from nsb._fitting.solver import Solver
 from tests.commands import MIXTURE, TINY, logged_rounds, refusal, start, status, train
 
@@ -136,7 +136,7 @@ def test_a_resumed_sweep_passes_over_an_unfinished_run_with_other_settings(sweep
         raise SystemExit(7)
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("nsb._command.run._lead", stop)
+    monkeypatch.setattr("nsb._command.train.run._lead", stop)
     other = RunFolder.new({"problem": {"name": "mixture", "dim": 1}, "seed": 0})
     shutil.copy(sweep[0] / "0/checkpoint.safetensors", other.path)
     assert "model.width was 16 and is now 8" in refusal(*RUN, "resume=true", "width=8")

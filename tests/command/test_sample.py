@@ -160,6 +160,6 @@ def test_a_missing_run_is_named(tmp_path, capsys):
 
 
 def test_help_does_not_import_torch():
-    command = [sys.executable, "-X", "importtime", "-m", "nsb._command.sample", "--help"]
+    command = [sys.executable, "-X", "importtime", "-c", "from nsb._command.sample import main; main()", "--help"]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=True)
     assert "--origins" in done.stdout and "argparse" in done.stderr and " torch" not in done.stderr

@@ -13,8 +13,8 @@ import nsb
 from benchmarks.distance import energy_distance
 from nsb._command import sample
 from nsb._command.config import completed
-from nsb._command.holdout import holdout_lines, holdout_score
-from nsb._command.problems import build_case
+from nsb._command.train.holdout import holdout_lines, holdout_score
+from nsb._command.train.problems import build_case
 from nsb._data.files.frames import as_file
 from nsb._data.snapshots.read import read_snapshots_problem
 from tests.command.test_command import composed

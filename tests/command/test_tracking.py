@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import pytest
 import wandb
 
-from nsb._command.folder import RunFolder
-from nsb._command.tracking import Tracker
+from nsb._command.train.folder import RunFolder
+from nsb._command.train.tracking import Tracker
 from tests.commands import wandb_run
 
 LOGGER = {"name": "wandb", "mode": "auto", "upload_bridge": True}

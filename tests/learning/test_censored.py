@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import nsb
-from nsb._command.problems import build_case
+from nsb._command.train.problems import build_case
 from nsb._data import read_tracks_problem
 from nsb._data.files.frames import as_file
 from nsb._learning import rollouts

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import nsb
-from nsb._command import learning
-from nsb._command.problems import build_case
+from nsb._command.train import learning
+from nsb._command.train.problems import build_case
 from tests.command.test_command import composed
 from tests.commands import TINY, refusal, train
 from tests.learning.known import HORIZON, known_tracks, values

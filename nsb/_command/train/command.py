@@ -21,8 +21,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from nsb import __version__
-from nsb._command.arguments import for_hydra
 from nsb._command.config import CONF, RUNS, Config, check, completed, unknown_key
+from nsb._command.train.arguments import for_hydra
 from nsb._util.environment import private_environment
 from nsb._util.errors import InputError, TrainingError
 
@@ -82,11 +82,11 @@ def _job(composed: DictConfig) -> float:
 def _run(config: Config, sweep: bool) -> float:
     """Torch takes seconds to import, and neither a mistyped key nor a dry run need wait for it."""
     if config["dry_run"]:
-        from nsb._command.dry_run import dry_run
+        from nsb._command.train.dry_run import dry_run
 
         dry_run(config)
         return math.nan
-    from nsb._command.run import run
+    from nsb._command.train.run import run
 
     return run(config, sweep)
 

@@ -1,22 +1,15 @@
 """The prior that a config describes."""
 
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
-from nsb._bridge.bridge import Bridge
 from nsb._bridge.saved_prior import PARTS, parts
-from nsb._bridge.storage import MissingNetwork, MissingPrior, read
-from nsb._command.arguments import beside, read_yaml
 from nsb._command.config import Config, given, prefixed
-from nsb._command.references import imported, users_code
+from nsb._command.prior_functions import prior_functions
 from nsb._data import Dataset, auto_killing, auto_sigma
 from nsb._data.snapshots.course import Course, course_sigma
 from nsb._posing.validation import can_validate, validated
 from nsb._problem.prior import LinearDrift, Prior
 from nsb._util.errors import InputError
-
-_WORDS = {"sigma": ["auto", "validated"]}
 
 
 def stated_parts(section: Config) -> dict[str, Any]:
@@ -32,7 +25,7 @@ def stated_parts(section: Config) -> dict[str, Any]:
     if "matrix" in values:
         with prefixed("prior", values):
             stated["drift"] = LinearDrift(**{key: values[key] for key in ("matrix", "offset") if key in values})
-    return stated | _functions(values, stated)
+    return stated | prior_functions(values, stated)
 
 
 def build_prior(
@@ -64,56 +57,3 @@ def build_prior(
         elif dataset and guessed and can_validate(dataset):
             notes.append("prior.sigma=validated would choose sigma by predicting data that it leaves out.")
     return prior, notes
-
-
-def load_run(folder: str | PathLike[str], prior_config: Path | None = None) -> Bridge:
-    """Load a run folder. Code is imported only if the caller names a config, which may be the run's."""
-    functions, network = {}, None
-    if prior_config is not None:
-        file = Path(prior_config).expanduser()
-        content = read_yaml(file)
-        if isinstance(model := content.get("model"), dict) and model.get("network") is not None:
-            network = imported("model.network", beside(file, "model.network", str(model["network"])))
-        section = content.get("prior", network and {})
-        if not isinstance(section, dict):
-            raise InputError(f"{file} has no section `prior`")
-        named = {key: value for key, value in section.items() if isinstance(value, str) and not _is_number(value)}
-        values = {key: beside(file, f"prior.{key}", value) for key, value in named.items()}
-        functions = {name: part for name, part in _functions(values, given(section)).items() if callable(part)}
-    try:
-        return Bridge(*read(folder, functions, network))
-    except MissingNetwork as error:
-        raise InputError(
-            f"{error.cause}; pass --config with a YAML file whose section `model` names it as `network`, such as the "
-            "run's own config.yaml if you trust the code that it names"
-        ) from None
-    except MissingPrior as error:
-        raise InputError(
-            f"{error.cause}; pass a YAML file whose section `prior` names them, such as the run's own config.yaml if "
-            "you trust the code that it names"
-        ) from None
-
-
-def _functions(values: Config, stated: dict[str, Any]) -> dict[str, Any]:
-    """The parts that come from Python: those given as references, and those of `source` that are not stated."""
-    found = {}
-    if "source" in values:
-        prior = imported("prior.source", values["source"])
-        if callable(prior):
-            with users_code("prior.source", values["source"]):
-                prior = prior()
-        if not isinstance(prior, Prior):
-            raise InputError(f"prior.source must name an nsb.Prior or a function that returns one, but got {prior!r}")
-        found = {name: part for name, part in parts(prior).items() if name not in stated}
-    for name in PARTS:
-        if isinstance(values.get(name), str) and values[name] not in (words := _WORDS.get(name, ["auto"])):
-            found[name] = imported(f"prior.{name}", values[name], f"a number, a list, {', '.join(words)}, ")
-    return found
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)  # YAML reads 1e-3 as text
-    except ValueError:
-        return False
-    return True

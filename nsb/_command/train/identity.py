@@ -3,7 +3,7 @@
 from typing import Any
 
 from nsb._command.config import FILES, Config, flatten, full_key
-from nsb._command.problems import Case
+from nsb._command.train.problems import Case
 from nsb._fitting.checkpoint import Checkpoints, digest
 from nsb._fitting.solver import Solver
 

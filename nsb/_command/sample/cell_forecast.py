@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from nsb._bridge.bridge import Bridge
-from nsb._command.training_data import TrainingData
+from nsb._command.sample.training_data import TrainingData
 from nsb._data.files.ann_data import open_cells
 from nsb._data.files.ann_data_copy import write_copy
 from nsb._forecasts.cells import Asked, Starts, entries

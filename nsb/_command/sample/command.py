@@ -14,7 +14,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from nsb._command.sample_options import FORMATS, check, complete, count_from_the_start, make_parser
+from nsb._command.sample.options import FORMATS, check, complete, count_from_the_start, make_parser
 from nsb._util.errors import InputError
 from nsb._util.files import writing
 from nsb._util.names import unused
@@ -47,14 +47,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace) -> None:
-    from nsb._command.training_data import TrainingData
+    from nsb._command.sample.training_data import TrainingData
     from nsb._data.files.stores import kind_of
 
     data, options.cells = TrainingData.of(_folder(options.run)), kind_of(options.starts) == "anndata"
     complete(options)
     paths_file, ends_file = _files(options)
 
-    from nsb._command.priors import load_run
+    from nsb._command.sample.loading import load_run
     from nsb._data import write_table
     from nsb._problem.clock import Clock
 
@@ -70,11 +70,11 @@ def _run(options: argparse.Namespace) -> None:
 
         print(f"The _low and _high ends are 90% intervals from {len(bridge.replicates)} replicates. {LEFT_OUT}")
     if options.cells:
-        from nsb._command.cell_forecast import forecast_cells
+        from nsb._command.sample.cell_forecast import forecast_cells
 
         return forecast_cells(bridge, data, options, ends_file)
     if options.starts:
-        from nsb._command.forecast import forecast
+        from nsb._command.sample.forecast import forecast
 
         return forecast(bridge, options, ends_file)
     tables = _Tables(bridge, options)
@@ -186,7 +186,3 @@ def _kept_ends(spool: IO[bytes]) -> Iterator[_Table]:
 
 def _tell(message: str) -> None:
     print(f"nsb-sample: {message}", file=sys.stderr, flush=True)
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -4,7 +4,7 @@ from typing import Any
 
 from lightning.pytorch import Callback
 
-from nsb._command.tracking import Tracker
+from nsb._command.train.tracking import Tracker
 from nsb._exact.mixture import Mixture
 
 _SCORE_EVERY = 10  # rounds, not seconds, so that a resumed run has the same history

@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from nsb._command import account
 from nsb._command.config import Config, new_folder
-from nsb._command.data import BUILT_IN, read_data
+from nsb._command.train import account
+from nsb._command.train.data import BUILT_IN, read_data
 
 
 def dry_run(config: Config) -> None:
     if config["problem"]["name"] in BUILT_IN:
-        from nsb._command.problems import build_case  # which needs torch, to make their data
+        from nsb._command.train.problems import build_case  # which needs torch, to make their data
 
         understood = build_case(config).account
     else:

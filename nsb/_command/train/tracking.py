@@ -12,7 +12,7 @@ from shlex import quote
 from typing import Any
 
 from nsb._command.config import Config, given
-from nsb._command.folder import RunFolder
+from nsb._command.train.folder import RunFolder
 from nsb._util.files import write_whole
 
 _PATIENCE = 20  # seconds for the server to answer, before the run goes offline

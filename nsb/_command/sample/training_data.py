@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from nsb._command.arguments import read_yaml
+from nsb._command.yaml_files import read_yaml
 from nsb._problem.clock import Clock
 from nsb._util.errors import InputError
 

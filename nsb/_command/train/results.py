@@ -15,8 +15,8 @@ from nsb._bridge.bridge import Bridge
 from nsb._bridge.intervals import LEFT_OUT
 from nsb._bridge.report import Report
 from nsb._command.config import Config, flatten
-from nsb._command.holdout import holdout_lines, holdout_score, on_both_clocks
-from nsb._command.problems import Case
+from nsb._command.train.holdout import holdout_lines, holdout_score, on_both_clocks
+from nsb._command.train.problems import Case
 from nsb._data import write_table
 from nsb._util.errors import InputError
 

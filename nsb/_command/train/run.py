@@ -14,16 +14,16 @@ from joblib import parallel_config
 
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.saved_prior import pack_prior
-from nsb._command import account
 from nsb._command.config import Config, full_key, settings
-from nsb._command.folder import RunFolder
-from nsb._command.identity import checkpoints_of
-from nsb._command.problems import Case, build_case
-from nsb._command.ranks import Ranks
 from nsb._command.references import imported
-from nsb._command.results import Results, summary
-from nsb._command.tracking import Tracker
-from nsb._command.watch import Watch
+from nsb._command.train import account
+from nsb._command.train.folder import RunFolder
+from nsb._command.train.identity import checkpoints_of
+from nsb._command.train.problems import Case, build_case
+from nsb._command.train.ranks import Ranks
+from nsb._command.train.results import Results, summary
+from nsb._command.train.tracking import Tracker
+from nsb._command.train.watch import Watch
 from nsb._fitting.run import Run
 from nsb._fitting.settings import Settings
 from nsb._fitting.size import size_notes

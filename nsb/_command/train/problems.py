@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from nsb._bridge.saved_prior import WarpedPrior
-from nsb._command.account import Account, lines, of_dataset, of_problem
 from nsb._command.config import Config, prefixed, settings
-from nsb._command.data import BUILT_IN, read_data, stated_keys, with_defaults
-from nsb._command.learning import learned_prior
-from nsb._command.priors import build_prior, stated_parts
+from nsb._command.train.account import Account, lines, of_dataset, of_problem
+from nsb._command.train.data import BUILT_IN, read_data, stated_keys, with_defaults
+from nsb._command.train.learning import learned_prior
+from nsb._command.train.priors import build_prior, stated_parts
 from nsb._data import Dataset
 from nsb._data.snapshots.course import Course
 from nsb._exact.mixture import Mixture

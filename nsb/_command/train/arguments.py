@@ -14,6 +14,7 @@ import yaml
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from nsb._command.config import FILES, GROUPS, MAPPINGS, REFERENCES, flatten, full_key
+from nsb._command.yaml_files import beside, read_yaml
 from nsb._util.errors import InputError
 
 _LISTS = ("problem.columns", "problem.missing", "prior.columns", "prior.missing", "logger.tags")
@@ -55,30 +56,6 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
                 "and put shell quotes around a value that has spaces"
             )
     return [*(f"{key}={value}" for key, value in (from_files | typed).items()), *deleted, *flags]
-
-
-def read_yaml(path: Path, loader: Any = yaml.SafeLoader) -> dict[str, Any]:
-    try:
-        content = yaml.load(path.read_bytes(), loader)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
-    except yaml.reader.ReaderError as error:
-        raise InputError(f"{path} is not UTF-8 text ({error.reason} at byte {error.position})") from error
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{line} is not valid YAML: {error.problem}") from error
-    if not isinstance(content, dict):
-        raise InputError(f"{path} must hold lines of the form `key: value`, but got {content!r:.60}")
-    return content
-
-
-def beside(file: Path, key: str, value: str) -> str:
-    """A relative path in a YAML file is looked for beside that file, and then in the working folder."""
-    if key not in (*FILES, *REFERENCES):
-        return value
-    # What follows a colon is a function's name or a workbook's sheet.
-    found = any(name and (file.parent / name).is_file() for name in (value, value.rpartition(":")[0]))
-    return str(file.parent / value) if found else value
 
 
 def _file_overrides(path: Path) -> dict[str, str]:
