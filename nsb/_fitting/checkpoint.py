@@ -1,7 +1,7 @@
 """A checkpoint: the solver's state between two rounds, and what the run must share with one that resumes it."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self
@@ -11,6 +11,7 @@ import torch
 
 from nsb._bridge.released import checkpoint_legs
 from nsb._bridge.saved_prior import differences, probe
+from nsb._fitting.likeness import alike, changed_data
 from nsb._fitting.solver import Solver
 from nsb._networks.network import Shape
 from nsb._problem.marginals import Law, Points
@@ -37,6 +38,7 @@ class Checkpoints:
         self, solver: Solver, stated: dict[str, Any], data: dict[str, str], key: Callable[[str], str] = str
     ) -> None:
         self.solver, self.key = solver, key
+        self.former: dict[str, str | None] = {}  # the checksums of format 2, where they differ; None if unknown
         self.replicates: list[dict[str, Any]] = []  # packed, once the solver is done
         self.prior = solver.scaled[0].dynamics.prior
         self.units = [leg.dynamics.units for leg in solver.scaled]
@@ -60,7 +62,10 @@ class Checkpoints:
         data = {name: _checksum(getattr(problem, name)) for name in ("starts", "deaths", "survivors")}
         if problem.snapshots:
             data["snapshots"] = str([(t, _checksum(rows), problem.alive[t]) for t, rows in problem.snapshots.items()])
-        return cls(solver, stated, data)
+        checkpoints = cls(solver, stated, data)
+        if problem.censored:  # format 2 rounded Kaplan–Meier's weights otherwise, and the killed mass vouches for them
+            checkpoints.former["deaths"] = None
+        return checkpoints
 
     def write(self, path: Path) -> None:
         _ARCHIVE.write(path, {**self.identity, "solver": self.solver.snapshot(), "replicates": self.replicates})
@@ -77,14 +82,15 @@ class Checkpoints:
             if then.get("own_network") != now.get("own_network"):
                 return ["it was begun with " + ("your own network" if "own_network" in then else "nsb's own network")]
             free = {self.key(key) for key in asdict(self.solver.settings).keys() - self.solver.stated}
-            free = set() if "latest" in then["solver"] else free  # formats 1 and 2 had other defaults
+            early = "latest" not in then["solver"]  # of format 1 or 2
+            free = free if early else set()  # those had other defaults
             found = [
                 f"{key} was {value!r} and is now {now['settings'][key]!r}"
                 for key, value in then["settings"].items()
-                if key not in free and now["settings"].get(key, value) != value
+                if key not in free and not alike(now["settings"].get(key, value), value)
             ]
-            parts = now["data"] | {part: None for part in ("snapshots",) if part not in now["data"]}
-            found += [f"the {part} have changed" for part in parts if parts[part] != then["data"].get(part)]
+            changed = changed_data(now["data"], then["data"], self.former if early else {})
+            found += [f"the {part} have changed" for part in changed]
             found = found or differences(self.prior, then["probes"])
             if not found and not self._has_units([then["units"], *then.get("later_units", [])]):
                 found.append("this version of nsb scales the data differently")
@@ -122,7 +128,7 @@ def read_entry(path: Path, name: str) -> Any:
     return _ARCHIVE.read(path).get(name)
 
 
-def digest(arrays: dict[str, np.ndarray | None]) -> str:
+def digest(arrays: Mapping[str, np.ndarray | None]) -> str:
     found = hashlib.sha256()
     for name, array in arrays.items():
         if array is not None:

@@ -26,6 +26,8 @@ class Custom(nn.Module):
     beside the weights, so that another function with weights of the same shapes is refused.
     """
 
+    expected: Tensor | None  # the outputs of the state that is being loaded
+
     def __init__(self, make: Make, shape: Shape) -> None:
         super().__init__()
         self.shape, self.module = shape, _made(make, shape.dim)
@@ -142,6 +144,9 @@ def _alike(found: Tensor, wanted: Tensor) -> bool:
 
 
 def _check_weights(network: Custom, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    network.expected = None
+    if not any(name.startswith(prefix) for name in state):  # torch runs the hooks even when it has nothing to load
+        return
     prefix += "module."
     then = {name.removeprefix(prefix): each for name, each in state.items() if name.startswith(prefix)}
     now = network.module.state_dict()
@@ -154,5 +159,5 @@ def _check_weights(network: Custom, state: dict[str, Any], prefix: str, *_: Any)
 
 
 def _check_outputs(network: Custom, _: Any) -> None:
-    if not _alike(network.get_extra_state(), network.expected):
+    if network.expected is not None and not _alike(network.get_extra_state(), network.expected):
         raise InputError("this is not the network that was trained: it gives other values with the same weights")

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from nsb._bridge.bridge import Bridge
+from nsb._bridge.saved_prior import differences
 from nsb._data.dataset import Dataset
 from nsb._data.snapshots.course import Course
 from nsb._problem.prior import Prior
@@ -44,18 +45,27 @@ def validated(
         while powers := [p for p in (best, best - step, best + step) if p not in scores and _LEAST <= p <= _MOST]:
             for power in powers:
                 say(f"Trying {2**power:.3g} times the first guess of sigma.")
-                scores[power] = _score(Prior(2**power * sigma, guess.killing, guess.drift), folds, seed, settings)
+                scores[power] = _score(_scaled(guess, power), folds, seed, settings)
             best = min(scores, key=scores.__getitem__)
     if math.isinf(scores[best]):
         raise InputError("sigma=validated found no bridge that could be scored; use auto, or state the noise")
-    prior = Prior(2**best * sigma, guess.killing, guess.drift)
     spreads = (2**best * (sigma.norm(dim=1) if sigma.ndim == 2 else sigma.expand(len(dataset.columns)))).tolist()
     chosen = shown((f"{value:.3g} for {name}" for name, value in zip(dataset.columns, spreads, strict=True)), 6)
     left_out = "the snapshots that it was not given" if isinstance(dataset, Course) else "the tracks in mid-life"
     lines = [f"sigma=validated chose {chosen} per √(unit of time). Each bridge's energy distance from {left_out}:"]
     for power, score in sorted(scores.items()):
         lines.append(f"  {score:<10.4g}at {2**power:.3g} times the first guess{', chosen' * (power == best)}")
-    return prior, lines
+    return _scaled(guess, best), lines
+
+
+def chosen_before(guess: Prior, probes: dict[str, torch.Tensor]) -> Prior | None:
+    """The candidate that has a checkpoint's values, if one has."""
+    candidates = (_scaled(guess, halves / 2) for halves in range(2 * _LEAST, 2 * _MOST + 1))
+    return next((each for each in candidates if not differences(each, probes)), None)
+
+
+def _scaled(guess: Prior, power: float) -> Prior:
+    return Prior(2**power * torch.as_tensor(guess.sigma), guess.killing, guess.drift)
 
 
 def _folds(dataset: Dataset) -> Iterator[_Fold]:

@@ -12,10 +12,11 @@ from nsb._fitting.checkpoint import Checkpoints
 from nsb._fitting.solver import Solver
 from nsb._util.archive import Archive
 from tests.commands import SETTINGS, train
-from tests.fixtures import make
+from tests.fixtures import make, rich
 from tests.fixtures.make import HALFWAY, HERE, PLACES, WITHOUT_DENSITY, evaluate
 
 FIXTURES = sorted(HERE.glob("bridge*"))
+RICH = [(n, name) for name, each in rich.RICH.items() for n in make.bridge_versions() if each.since <= n]
 FILE = "bridge.safetensors"
 
 
@@ -47,6 +48,15 @@ def test_bridges_of_every_version_open(folder):
     assert [row["round"] for row in bridge.history] == list(range(1, recorded["rounds"] + 1))
     killed = bridge.sample(4000).death_time.isfinite().double().mean()
     assert killed == pytest.approx(recorded["killed_mass"], abs=0.04)  # 5 standard errors
+
+
+@pytest.mark.parametrize(("version", "name"), RICH)
+def test_replicates_densities_and_own_networks_of_every_version_give_their_values(version, name, tmp_path):
+    folder, kind = rich.stored(version, name), rich.RICH[name]
+    kind.load(folder).save(tmp_path)
+    for bridge in (kind.load(folder), kind.load(tmp_path)):
+        for values, recorded in zip(kind.values(bridge), read(folder / "values.json"), strict=True):
+            assert_recorded(values, {"values": recorded})
 
 
 @pytest.mark.parametrize("folder", sorted(HERE.glob("bridge*[0-9]")), ids=lambda folder: folder.name)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from nsb._command.config import FILES, Config, flatten, full_key
 from nsb._command.train.problems import Case
 from nsb._fitting.checkpoint import Checkpoints, digest
@@ -34,6 +36,9 @@ def checkpoints_of(config: Config, case: Case, solver: Solver, processes: int) -
         }
         data["snapshots"] = digest({repr(course.clock.own(t)): rows for t, rows in course.snapshots.items()})
     checkpoints = Checkpoints(solver, stated | flatten({"problem": problem, "prior": prior}), data, full_key)
+    if course and not len(course.death_times):
+        nobody = {"death_times": course.death_times, "death_places": np.empty((0, len(course.columns)))}
+        checkpoints.former["deaths"] = digest(nobody)
     if case.learned:
         checkpoints.identity["learned"] = case.learned
     return checkpoints

@@ -1,13 +1,12 @@
 """prior=learned: the tracks that the prior is learned from, and its keeping between two sittings of a run."""
 
-from pathlib import Path
 from typing import Any
 
 from nsb._bridge.saved_prior import PARTS, pack_prior, unpack_parts
 from nsb._command.config import Config, given
+from nsb._command.train.resumed import resumed_entry
 from nsb._data import Dataset, Tracks
-from nsb._fitting.checkpoint import digest, read_entry
-from nsb._fitting.folder import Folder
+from nsb._fitting.checkpoint import digest
 from nsb._learning.learner import prior_for
 from nsb._posing.reading import read_under
 from nsb._problem.prior import Prior
@@ -22,8 +21,7 @@ def learned_prior(config: Config, dataset: Dataset) -> tuple[Prior, list[str], d
     source, notes = _other_tracks(config, dataset)
     tracks = source or dataset.training_tracks()
     checksum = digest({name: each for name, each in vars(tracks).items() if name != "labels"})
-    checkpoint = Folder(Path(config["out"]).expanduser()).checkpoint if config["resume"] and config["out"] else None
-    entry = read_entry(checkpoint, "learned") if checkpoint and checkpoint.exists() else None
+    entry = resumed_entry(config, "learned")
     if entry and entry["tracks"] == checksum:
         return Prior(**unpack_parts(entry["prior"])), [*notes, "The learned prior is the checkpoint's."], entry
     prior, choices = prior_for(dataset, source)

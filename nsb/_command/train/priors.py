@@ -7,7 +7,7 @@ from nsb._command.config import Config, given, prefixed
 from nsb._command.prior_functions import prior_functions
 from nsb._data import Dataset, auto_killing, auto_sigma
 from nsb._data.snapshots.course import Course, course_sigma
-from nsb._posing.validation import can_validate, validated
+from nsb._posing.validation import can_validate, chosen_before, validated
 from nsb._problem.prior import LinearDrift, Prior
 from nsb._util.errors import InputError
 
@@ -29,11 +29,12 @@ def stated_parts(section: Config) -> dict[str, Any]:
 
 
 def build_prior(
-    stated: dict[str, Any], own: Prior | None, dataset: Dataset | None, **fitting: Any
+    stated: dict[str, Any], own: Prior | None, dataset: Dataset | None, probes: Any = None, **fitting: Any
 ) -> tuple[Prior, list[str]]:
     """Complete the stated parts from the problem's own prior, or else from its data. Sentences explain the choices.
 
     `fitting` is for the trials of sigma=validated, whose first guess is the prior's own σ, or else that of auto.
+    There are none if a checkpoint's `probes` show their outcome.
     """
     checked = isinstance(stated.get("sigma"), str) and stated["sigma"] == "validated"
     stated = {name: value for name, value in stated.items() if not (checked and name == "sigma")}
@@ -51,7 +52,10 @@ def build_prior(
             notes.append(f"prior.{note}")
     with prefixed("prior", [*PARTS, "sigma=validated"]):
         prior = Prior(**values)
-        if dataset and checked:
+        if checked and probes and (earlier := chosen_before(prior, probes)):
+            prior = earlier
+            notes.append("prior.sigma=validated is the checkpoint's.")
+        elif dataset and checked:
             prior, scores = validated(dataset, prior, **fitting)
             notes.append("prior." + "\n".join(scores))
         elif dataset and guessed and can_validate(dataset):

@@ -10,6 +10,7 @@ from nsb._command.train.account import Account, lines, of_dataset, of_problem
 from nsb._command.train.data import BUILT_IN, read_data, stated_keys, with_defaults
 from nsb._command.train.learning import learned_prior
 from nsb._command.train.priors import build_prior, stated_parts
+from nsb._command.train.resumed import resumed_entry
 from nsb._data import Dataset
 from nsb._data.snapshots.course import Course
 from nsb._exact.mixture import Mixture
@@ -56,7 +57,8 @@ def build_case(config: Config, say: Callable[[str], None] = lambda line: None) -
         return (_paper if name == "paper" else _mixture)(stated_keys(config), stated, config["seed"])
     dataset, arguments, shipped = read_data(config)
     learned, lessons, entry = learned_prior(config, dataset) if learns else (None, [], None)
-    prior, choices = build_prior(stated, learned, dataset, seed=config["seed"], say=say, **settings(config))
+    probes = resumed_entry(config, "probes") if config["prior"].get("sigma") == "validated" else None
+    prior, choices = build_prior(stated, learned, dataset, probes, seed=config["seed"], say=say, **settings(config))
     problem = dataset.problem(prior)
     mapped = shipped and name == "storms" and problem.columns == ("lon", "lat") and problem.horizon >= _NEWFOUNDLAND[0]
     credit = [_TYPHOONS_CREDIT] if shipped and name == "typhoons" else []
