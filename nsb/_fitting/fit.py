@@ -83,8 +83,7 @@ def fit(
             if folder and not unfinished:
                 return load(folder.path, problem.prior, network).to(float64_device(device))
             bridge = run.complete(nullcontext(guests.trainer_options(device)), guests.callbacks, device)
-    if guests.loggers:
-        guests.log_report(bridge.report)
+    guests.log_report(bridge.report)
     return bridge
 
 

@@ -1,5 +1,6 @@
 """A user's own Lightning loggers and callbacks. To them a round is one epoch, of one batch and one step."""
 
+import warnings
 from dataclasses import asdict
 from typing import Any
 
@@ -39,8 +40,11 @@ class Guests:
             f"report/{key}": float(each) for key, each in asdict(report).items() if isinstance(each, int | float)
         }
         for logger in self.loggers:
-            logger.log_metrics(numbers, step=report.rounds)
-            logger.finalize("success")
+            try:
+                logger.log_metrics(numbers, step=report.rounds)
+                logger.finalize("success")
+            except Exception as error:  # the bridge is worth more than its log
+                warnings.warn(f"{type(logger).__name__} could not log the report: {error!r}", stacklevel=3)
 
 
 class _Publishing(Callback):

@@ -43,7 +43,7 @@ def replicates(main: Solver, problem: Problem, numbers: range, device: torch.dev
                 train(solver, **Guests(None, None).trainer_options(device))
         return solver.draft()._as_replicate().pack()  # noqa: SLF001 (it is no part of a bridge's interface)
 
-    return side_by_side(fit, numbers)
+    return side_by_side(fit, numbers, "the replicates")
 
 
 class _Replica(Solver):

@@ -1,7 +1,8 @@
 """The one way from a solver to a finished, saved run, which `nsb.fit` and the command both take."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -17,7 +18,9 @@ from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
 from nsb._problem.problem import Problem
 from nsb._util.devices import float64_device
-from nsb._util.errors import TrainingError
+from nsb._util.errors import InputError, TrainingError, hand_over
+
+_UNCHECKED = "The bridge is trained, but its checks have not finished."
 
 
 @dataclass
@@ -66,35 +69,61 @@ class Run:
         """Train, check, resample and save, and write the `report` last. `launch` gives the Trainer's options."""
         solver, folder, kept = self.solver, self.folder, self.checkpoints
         saving = Saving(kept, folder.checkpoint, self.checkpoint_seconds) if folder and kept else None
+        if not solver.is_done:
+            self._train(launch, [*callbacks, *filter(None, [saving, self.progress and Progress()])])
+        bridge = solver.draft(_UNCHECKED)
         try:
-            if not solver.is_done:
-                solver.prepare()
-                with launch as options:
-                    train(solver, [*callbacks, *filter(None, [saving, self.progress and Progress()])], **options)
-                if saving and saving.behind:  # a callback has stopped the training, perhaps before its first round
-                    saving.save(now=True)
-            packed = self._packed(saving, device)
+            if saving and saving.behind and not solver.is_done:  # a callback has stopped it, perhaps before a round
+                saving.save(now=True)
+            self.say("Checking the bridge.")
+            bridge = solver.to(float64_device(device)).finish()
+            if self.replicates:
+                self._secure(bridge)
+            bridge = replace(bridge, _replicates=self._replicates(saving, device)).to(float64_device(device))
+            if folder:
+                bridge.save(folder.path)
+                folder.write_report(report(bridge))
+        except BaseException as error:
+            self._secure(bridge)
+            hand_over(error, bridge)
+            raise
+        return bridge
+
+    def _train(self, launch: AbstractContextManager[dict[str, Any]], callbacks: Sequence[Any]) -> None:
+        solver, folder = self.solver, self.folder
+        try:
+            solver.prepare()
+            with launch as options:
+                train(solver, callbacks, **options)
         except TrainingError as error:
-            if solver.is_done:
-                error.bridge, error.args = solver.draft(), (f"a replicate failed: {error}",)
             if folder and error.bridge is not None:
                 error.bridge.save(folder.path)
                 error.args = (f"{error} It is in {folder.bridge}; a run with other settings needs another out=",)
             raise
-        others = tuple(Replicate.unpack(each, self.problem.prior, solver.make) for each in packed)
-        self.say("Checking the bridge.")
-        bridge = replace(solver.to(float64_device(device)).finish(), _replicates=others).to(float64_device(device))
-        if folder:
-            bridge.save(folder.path)
-            folder.write_report(report(bridge))
-        return bridge
+        except Exception as error:
+            if solver.is_done:  # as when the last checkpoint cannot be written, or a callback fails at the end
+                hand_over(error, solver.draft(_UNCHECKED))
+            raise
 
-    def _packed(self, saving: Saving | None, device: torch.device) -> list[dict[str, Any]]:
-        """The replicates. Those of a training that was stopped are not kept, since it will go on."""
+    def _secure(self, bridge: Bridge) -> None:
+        """Save an unfinished bridge if that is possible, unless an earlier sitting has left one."""
+        if self.folder and not self.folder.bridge.exists():
+            with suppress(InputError):
+                bridge.save(self.folder.path)
+
+    def _replicates(self, saving: Saving | None, device: torch.device) -> tuple[Replicate, ...]:
+        """As many as can be fitted. Those of a training that was stopped are not kept, since it will go on."""
         found = self.checkpoints.replicates if self.checkpoints and self.solver.is_done else []
-        for lot in replicates(self.solver, self.problem, range(len(found), self.replicates), device):
-            found += lot
-            self.say(f"Fitted replicate {len(found)} of {self.replicates}.")
-            if saving and self.solver.is_done:
-                saving.save(now=len(found) == self.replicates)
-        return found
+        saving = saving if self.solver.is_done else None
+        try:
+            for lot in replicates(self.solver, self.problem, range(len(found), self.replicates), device):
+                found += lot
+                self.say(f"Fitted replicate {len(found)} of {self.replicates}.")
+                if saving:
+                    saving.save(now=len(found) == self.replicates)
+        except Exception as error:  # a user's prior or network may raise anything
+            cause = f"{type(error).__name__}: {error}"
+            warnings.warn(f"the bridge has only {len(found)} of {self.replicates} replicates ({cause})", stacklevel=2)
+            if saving:
+                saving.save(now=True)
+        return tuple(Replicate.unpack(each, self.problem.prior, self.solver.make) for each in found)

@@ -26,3 +26,9 @@ class TrainingError(RuntimeError):
 
     bridge: Any = None
     """The last good state, as a bridge with no density, if there was one."""
+
+
+def hand_over(error: BaseException, bridge: Any) -> None:
+    """Give an error that comes after the training the bridge, which the caller would otherwise lose."""
+    vars(error)["bridge"] = bridge
+    error.add_note("The training had ended, and its result is this error's `bridge`.")

@@ -130,6 +130,7 @@ def _command_line(arguments: list[str]) -> Iterator[None]:
     try:
         with private_environment(HYDRA_FULL_ERROR="1"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="hydra")
+            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
             yield
     finally:
         sys.argv = argv
