@@ -18,6 +18,7 @@ time_unit: null
 date_format: null
 decimal: null
 encoding: null
+separator: null
 header: null
 missing: null
 longitude: null

@@ -23,5 +23,6 @@ time_unit: null
 date_format: null
 decimal: null
 encoding: null
+separator: null  # comma, semicolon, tab, bar, space or one sign
 header: null
 missing: null  # values that stand for none, as in [-999,unsorted]; rows with one are skipped

@@ -18,6 +18,7 @@ time_unit: null
 date_format: null
 decimal: null
 encoding: null
+separator: null  # comma, semicolon, tab, bar, space or one sign
 header: null
 missing: null  # values that stand for none, as in [-999,NA]; rows with one are skipped
 longitude: null  # the coordinate that wraps at 360, or false

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from nsb._data.columns.clocks import times_on
+from nsb._data.columns.disowned import without_disowned
 from nsb._data.columns.numbers import matrix
 from nsb._data.columns.options import Spelling
 from nsb._data.columns.roles import Source, coordinates, likely_coordinates
@@ -17,7 +18,7 @@ from nsb._data.files.agreement import read_alike
 from nsb._data.files.formats import File
 from nsb._data.files.sheet import Sheet
 from nsb._data.files.stores import kind_of
-from nsb._data.files.trajectories import read_trajectories
+from nsb._data.files.trajectories import Wanted, read_trajectories
 from nsb._problem.clock import Clock
 from nsb._problem.mass import ROUNDING
 from nsb._util.errors import InputError
@@ -37,10 +38,12 @@ def read_particles(
 ) -> Particles:
     """The time is in the first of the columns `clocks` that the file has."""
     if kind_of(file) == "xarray":
-        sheet = _latest(read_trajectories(file, "problem.starts", columns, clocks), clocks, clock, horizon)
+        sheet = read_trajectories(file, "problem.starts", Wanted(columns, others=clocks))
+        sheet = _latest(without_disowned(sheet, [*columns, *clocks]), clocks, clock, horizon)
     else:
         expected = Sheet("the bridge", list(columns), [])  # which tells a header of numbers from a row of data
         sheet, _ = read_alike([spelling.open(file, "starts", [*columns, *clocks]), expected], None)
+        sheet = without_disowned(sheet, [*columns, *clocks])
     if not len(sheet):
         raise InputError(f"{sheet.file} has a header but no particles")
     named = {sheet.find(name) for name in columns} - {None}

@@ -15,6 +15,7 @@ _DAY_OR_MONTH_FIRST = r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})\b"
 _CLOCK = r"(?P<a>\d+):(?P<b>[0-5]\d)(?::(?P<c>[0-5]\d))?(?P<fraction>\.\d+)? ?(?P<half>[AaPp][Mm])?"
 _DURATION = rf"^(?:(?P<days>\d+) days?,? ?)?(?:{_CLOCK})?$"
 _DATE_AND_CLOCK = rf"^(?P<date>.+?)(?:,? +|T){_CLOCK} ?(?:Z|UTC|GMT|(?P<east>[+-]\d\d):?(?P<past>\d\d))?$"
+_DATE_AND_HOUR = r"^(\d{4})[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ](\d{1,2})[ T](\d{1,2})$"
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _RANGES = {"m": (1, 12), "d": (1, 31), "j": (1, 366), "H": (0, 24), "M": (0, 59), "S": (0, 60)}
 
@@ -32,6 +33,7 @@ def dates(text: pa.Array, date_format: str | None) -> np.ndarray:
         return parsed
 
     # Only the dates need a lenient parser, which is slow. There are few of them once the clock is set apart.
+    text = pc.replace_substring_regex(text, _DATE_AND_HOUR, r"\1-\2-\3 \4:00")
     part = fields(text, _DATE_AND_CLOCK)
     days = pc.coalesce(part["date"], text).dictionary_encode()
     codes = days.indices.to_numpy()

@@ -19,7 +19,8 @@ _ANGLE = (
     rf"^(?P<before>[NSEW+-]?) ?(?P<degrees>{_PART}) ?"
     rf"""(?:° ?(?:(?P<minutes>{_PART}) ?['′’] ?(?:(?P<seconds>{_PART}) ?(?:"|''|′′|”))?)?)? ?(?P<after>[NSEW]?)$"""
 )
-_DATE = r"^\d{1,4}[-/. ](?:\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}(?:[ T][\d:. +\-APMZ]*)?$"
+_TIME_OF_DAY = r"\d+(?::[\d:.]+|\.\d\d\.\d\d)?(?: ?[AP]M)?(?: ?(?:Z|[+-][\d:]+))?"
+_DATE = rf"^\d{{1,4}}[-/. ](?:\d{{1,2}}|[A-Za-z]{{3,9}})[-/. ]\d{{1,4}}(?:(?: +|T){_TIME_OF_DAY})?$"
 _CLOCK = r"^(?:\d+ days?,? )?\d+:\d\d[\d:.]*(?: ?[AP]M)?$"
 _VALUE = re.compile("|".join([*NUMBER.values(), _LEDGER, rf"(?=.*[.°]){_ANGLE}", _DATE, _CLOCK, "^(?i:nan)$"]))
 

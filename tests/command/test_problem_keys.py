@@ -20,3 +20,12 @@ def test_the_keys_of_tracks(tmp_path):
 def test_a_mixture_beyond_any_memory_is_refused():
     with pytest.raises(InputError, match="cannot fit in memory.*problem.dim"):
         build_case(composed("problem=mixture", "problem.dim=10000000"))
+
+
+@pytest.mark.parametrize(
+    ("sign", "typed"), [(",", ","), (";", ";"), (" ", " "), (" ", "space"), (":", ":"), ("|", "|")]
+)
+def test_the_separator(sign, typed, tmp_path):
+    (tmp_path / "f.txt").write_text("id,t,x\na,0,1\na,2,5\n".replace(",", sign))
+    arguments = ["problem=tracks", f"problem.file={tmp_path / 'f.txt'}", f"problem.separator={typed}"]
+    assert build_case(composed(*arguments)).dataset.death_places.tolist() == [[5]]

@@ -100,3 +100,20 @@ def test_rows_of_unequal_length_keep_their_order_and_numbers(read):
     assert read(starts, "t,x,y\n1,1,1\n").starts.tolist() == [[1, 2], [3, 4], [5, 6], [7, 8]]
     with pytest.raises(InputError, match="row 7, column 'y': the value is missing"):
         read(starts + "9\n", "t,x,y\n1,1,1\n")
+
+
+def test_deaths_with_only_a_header_get_a_warning_unless_none_are_expected(read):
+    said = "".join(read("x\n0\n", "t,x\n", horizon=1).summary)
+    assert "Warning: deaths.csv has no deaths" in said and "set problem.killed_mass=0" in said
+    assert "Warning" not in "".join(read("x\n0\n", "t,x\n", horizon=1, killed_mass=0).summary)
+
+
+def test_rows_that_a_table_disowns_are_skipped(read):
+    data = read("x,valid\n1,1\n2,1\n9,0\n", "t,x,outlier\n1,3,false\n2,8,true\n")
+    assert (data.starts.tolist(), data.death_places.tolist(), data.killed_mass) == ([[1], [2]], [[3]], 0.5)
+
+
+def test_spaces_part_whole_numbers_unless_they_stand_between_thousands(read):
+    assert read("100 200\n150 210\n", "1 120 230\n").starts.tolist() == [[100, 200], [150, 210]]
+    assert read("1 050\n1 200\n", "t,x\n1,1300\n").starts.tolist() == [[1050], [1200]]
+    assert read("x\n1 150\n1 200\n", "t,x\n1,1300\n").starts.tolist() == [[1150], [1200]]

@@ -257,3 +257,93 @@ def test_sound_tracks_raise_no_alarm(read):
     for data in (read(walks()), read(walks().sample(frac=1, random_state=0)), read(CLEAN)):
         assert len(data.summary) == 3
     assert len(read_tracks_problem(STORMS, "storm", "day", ["lon", "lat"]).summary) == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad"),
+    [
+        ("visible", "true", "false"),
+        ("Visible", 1, 0),
+        ("manually-marked-outlier", "", "true"),
+        ("algorithm.marked.outlier", "NA", "TRUE"),
+        ("is_outlier", 0, 1),
+        ("isValid", "yes", "no"),
+        ("exclude", "", "x"),
+        ("argos:lc", "3", "Z"),
+        ("position_qc", "good", "bad"),
+    ],
+)
+def test_rows_that_the_file_disowns_are_skipped(read, name, good, bad):
+    data = read(with_column(name, *[good] * 4) + f"{bad},A,2,-53,17\n")
+    assert (data.columns, ends(data)) == (("lon", "lat"), ENDS)
+    assert f"rows where {name} is {bad} are skipped (row 6)" in said(data)
+
+
+def test_a_row_that_was_marked_valid_by_hand_stays_and_so_do_those_of_a_named_column(read):
+    frame = timed(0, 1, 2).assign(**{"algorithm-marked-outlier": [None, True, True]})
+    assert read(frame.assign(**{"manually-marked-valid": [None, True, None]})).horizon == 1
+    assert read(timed(0, 1, 2).assign(visible=[1, 1, 0]), event="visible", death_values=0).horizon == 2
+    assert read(timed(0, 1, 2).assign(outlier=[0.1, 0.0, 1.0]), columns=["x"]).horizon == 2
+
+
+def test_a_death_on_a_disowned_row_is_not_lost(read):
+    with pytest.raises(InputError, match="row 4, column 'dead'.*marks a death on a row that is skipped"):
+        read(timed(0, 1, 2).assign(visible=[1, 1, 0], dead=[0, 0, 1]), event="dead")
+
+
+@pytest.mark.parametrize("form", ["{} {} {} {:.1f} -{:.1f}", "{} {} {} {:.0f} {:.0f}", "200{} {} {} {:.0f} {:.0f}"])
+def test_whole_numbers_between_spaces_are_no_date(read, form):
+    rows = [(1, 1, 1, 10, 20), (2, 1, 4, 11, 21), (1, 2, 1, 12, 22), (2, 2, 9, 13, 23)]
+    data = read("".join(form.format(*row) + "\n" for row in rows), id="2", time="3", columns=["4", "5"])
+    assert data.death_times.tolist() == [3, 8] and data.starts[:, 0].tolist() == [10, 12]
+
+
+def test_three_whole_numbers_alone_are_three_columns(read):
+    assert read("1 1 100\n1 5 200\n2 1 300\n2 3 400\n", id="1", time="2").death_times.tolist() == [4, 2]
+
+
+@pytest.mark.parametrize(("sign", "stated"), [(":", ":"), ("~", "~"), (" \t", "space"), ("\t", "TAB"), ("\t", "\\t")])
+def test_the_separator_may_be_stated(read, sign, stated):
+    assert ends(read(CLEAN.replace(",", sign), separator=stated)) == ENDS
+
+
+@pytest.mark.parametrize("keys", [{}, {"separator": "comma"}, {"separator": "::"}, {"separator": 1}])
+def test_a_separator_that_is_not_found_is_asked_for(read, keys):
+    with pytest.raises(InputError, match="problem.separator"):
+        read(CLEAN.replace(",", "~"), **keys)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"year": 2001, "month": [8, 9], "day": [31, 1], "hour": [6, 0]},
+        {"Day": [31.0, 1.0], "MO": [8.0, 9.0], "YR": 2001.0, "hour (UTC)": [6.5, 0.5]},
+        {"a": 2001, "b": [8, 9], "c": [31, 1], "d": [6, 0], "e": [5, 5]},
+        {"year": 2001, "month": 8, "day": 31, "hour": [6, 24]},
+        {"year": 2001, "month": ["Aug", "Sep"], "day": [31, 1], "hour": [6, 0]},
+        {"year": 2001, "doy": [243, 244], "hour": [6, 0]},
+        {"year": [2001, 2002], "doy": [365.5, 1.25]},
+        {"date": [20010831, 20010901], "time": [600, 0]},
+        {"date": ["2001-08-31", "2001-09-01"], "hour": [6, 0]},
+        {"date": ["31/08/2001", "01/09/2001"], "hour": [6, 0], "min": [5, 5]},
+        {"when": ["2001 8 31 6", "2001 9 1 0"]},
+    ],
+    ids=" ".join,
+)
+def test_a_time_may_be_given_in_parts(read, parts):
+    frame = pd.DataFrame({"id": "a", "x": [0.5, 1.5]} | parts)
+    assert read(frame, time=list(parts), time_unit="hours").horizon == 18
+
+
+@pytest.mark.parametrize("wrong", [{"year": 1}, {"day": [31, 32]}, {"hour": [6, 25]}])
+def test_parts_that_make_no_date_name_the_format(read, wrong):
+    parts = {"year": 2001, "month": 8, "day": 31, "hour": [6, 7]} | wrong
+    with pytest.raises(InputError, match="row [23], column .*problem.date_format"):
+        read(pd.DataFrame({"id": "a", "x": [0.5, 1.5]} | parts), time=list(parts))
+
+
+@pytest.mark.parametrize("names", [("vx", "vy"), ("Vx", "Vy"), ("v_x", "v_y"), ("u", "v"), ("xdot", "ydot")])
+def test_velocities_are_no_metadata(read, names):
+    frame = walks(3).assign(y=lambda each: -each.x)
+    data = read(frame.assign(**dict.fromkeys(names, frame.x / 2)))
+    assert data.columns == ("x", "y", *names) and "metadata" not in said(data)

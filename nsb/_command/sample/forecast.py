@@ -51,7 +51,7 @@ def _read(bridge: Bridge, options: argparse.Namespace) -> Particles:
     usual = [bridge.clock.column, "t", "time"] if options.start_time is None else []
     clocks = [options.time_column] if options.time_column else usual
     try:
-        spelling = Spelling(decimal=options.decimal, encoding=options.encoding)
+        spelling = Spelling(decimal=options.decimal, encoding=options.encoding, separator=options.separator)
         particles = read_particles(options.starts, bridge.columns, clocks, bridge.clock, bridge.horizon, spelling)
     except InputError as error:
         raise InputError(_as_options(str(error), bridge)) from None
@@ -65,7 +65,7 @@ def _as_options(message: str, bridge: Bridge) -> str:
     """The readers name nsb-train's keys."""
     columns = ", ".join(bridge.columns[:6]) + (", ..." if bridge.dim > 6 else "")
     message = message.replace("(problem.columns)", f"(the bridge needs {columns})").replace(" (problem.header)", "")
-    return re.sub(r"\bproblem\.(starts|decimal|encoding)\b", r"--\1", message)
+    return re.sub(r"\bproblem\.(starts|decimal|encoding|separator)\b", r"--\1", message)
 
 
 def _start_times(particles: Particles, clock: Clock, stated: float | None) -> Tensor:

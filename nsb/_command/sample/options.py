@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from nsb._problem.clock import Clock
 
 FORMATS = ("csv", "tsv", "parquet", "npz")
-_ONLY_FORECASTS = ("time_column", "start_time", "quantiles", "decimal", "encoding", "obsm", "fates")
+_ONLY_FORECASTS = ("time_column", "start_time", "quantiles", "decimal", "encoding", "separator", "obsm", "fates")
 _NEVER_FORECASTS = ("origins", "log_density", "no_paths")
 _EXAMPLES = """examples:
   nsb-sample runs/storms -n 100000 --times 0,2,4,8 --format parquet
@@ -71,6 +71,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--quantiles", type=_shares, metavar="Q,...", help="(default: 0.05,0.5,0.95)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the file's decimal mark, if that is in doubt")
     add("--encoding", help="the file's text encoding, if it is not UTF-8")
+    add("--separator", metavar="SIGN", help="what parts the file's values, such as space or tab, if that is in doubt")
     add("--obsm", metavar="KEY", help="the embedding of an .h5ad file (default: as in training, or else X)")
     add("--fates", metavar="NAME", help="a column of obs: add each cell's chance of ending among each of its labels")
     return parser

@@ -23,6 +23,7 @@ _TEXT_OR_FLAG = ("problem.survivors", "problem.deaths", "problem.longitude", "pr
 _TEXT = (
     *("out", *FILES, *GROUPS, *_TEXT_OR_FLAG),
     *(f"problem.{key}" for key in ("id", "time", "weight", "count", "date_format", "decimal", "encoding")),
+    *("problem.separator", "prior.separator"),
     *("problem.obsm", "problem.death_time", "problem.entry", "problem.end", "prior.end"),
     *(f"prior.{key}" for key in ("id", "time", "date_format", "decimal", "encoding")),
     *(f"logger.{key}" for key in ("project", "entity", "group")),

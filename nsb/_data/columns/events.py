@@ -2,25 +2,24 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nsb._data.columns import options
 from nsb._data.columns.missing import Codes
+from nsb._data.files import cf
 from nsb._data.files.sheet import Sheet
-from nsb._spelling.names import EVENT
 from nsb._spelling.values import MISSING
 from nsb._util.errors import InputError
 from nsb._util.names import shown
 
-_DEAD = {"dead", "died", "death", "deceased", "killed"}
-_LIVING = {"alive", "living", "censored", "active", "lost", "survived"}
+DEAD = {"dead", "died", "death", "deceased", "killed"}
+LIVING = {"alive", "living", "censored", "active", "lost", "survived"}
 _UNKNOWN = {"unknown", "unk", "missing", "undefined", "unclear", "not known"}
 _CODES = {"-1", "9", "-9", "99", "-99", "999", "-999", "9999", "-9999"}  # for "unknown", beside a value for the living
-_OF_THE_LIVING = re.compile(r"alive|living|cens|cnsr|surviv|active|lost", re.IGNORECASE)
-_MOST_VALUES = 12  # of a flag
+OF_THE_LIVING = re.compile(r"alive|living|cens|cnsr|surviv|active|lost", re.IGNORECASE)
 
 
 class Events(NamedTuple):
@@ -54,21 +53,24 @@ class Flags(NamedTuple):
 
     def read(self, sheet: Sheet, column: int, codes: Codes) -> Events:
         labels, index = sheet.labels(column)
-        name, meanings = sheet.names[column], _meanings(sheet, column)
-        values = np.array([_plain(label) for label in labels])
+        name, meanings = sheet.names[column], meanings_in(sheet, column)
+        values = np.array([plain(label) for label in labels])
         labels = np.array([meanings.get(value, label) for value, label in zip(values, labels, strict=True)])
-        words = np.array([_plain(label) for label in labels])
+        words = np.array([plain(label) for label in labels])
 
         def among(listed: Iterable[Any]) -> Any:
-            return np.isin([values, words], [_plain(each) for each in listed]).any(axis=0)
+            return np.isin([values, words], [plain(each) for each in listed]).any(axis=0)
 
         blank = among([*MISSING, *codes.words])
         holds = f"{sheet.where(None, column)} (problem.event) holds {shown(labels[~blank])}"
+        if cf.meanings(sheet.attributes.get(name, {})) is None:
+            holds += ", whose flag_meanings do not fit their flag_values"
+            sheet.notes.append(f"Warning: {holds}, so only the numbers are read.")
         if blank.all():
             raise InputError(f"{holds}, so no life is known to end in a death")
         if self.death_values is None and not set(words[~blank]) <= {"0", "1"}:
             raise InputError(f"{holds}; set problem.death_values to the value, or the list of values, that means death")
-        if self.death_values is None and _OF_THE_LIVING.search(name):
+        if self.death_values is None and OF_THE_LIVING.search(name):
             raise InputError(f"{holds}, and by its name 1 may mean alive; set problem.death_values to 0 or 1")
         dead = among(stated := options.listed(1 if self.death_values is None else self.death_values))
         if self.death_values is not None and not dead.any():
@@ -77,13 +79,13 @@ class Flags(NamedTuple):
             sheet.notes.append(f"Warning: {holds}, but not {shown(absent)}, which problem.death_values lists.")
         living = ~dead & ~blank
         if self.censored_values is None:
-            odd = among(_DEAD | _UNKNOWN | (_CODES if living.sum() > 1 and not meanings else set()))
+            odd = among(DEAD | _UNKNOWN | (_CODES if living.sum() > 1 and not meanings else set()))
             odd[:1000] |= [any(_resembles(word, each) for each in stated) for word in words[:1000]]
             odd |= bool(meanings) & ~np.isin(values, list(meanings))
             blank_lives = self.death_values is not None and not living.any()
         else:
             listed = options.listed(self.censored_values)
-            odd, blank_lives = ~among(listed), any(_plain(each) in MISSING for each in listed)
+            odd, blank_lives = ~among(listed), any(plain(each) in MISSING for each in listed)
         advice = f"list it in problem.death_values, or set 'problem.censored_values=[{','.join(labels[living][:20])}]'"
         sheet.require(~(odd & living)[index], column, "may mean neither a death nor a censored life", advice)
         lost = [*labels[living], *["empty"] * int(blank_lives and blank.any())]
@@ -91,44 +93,25 @@ class Flags(NamedTuple):
         return Events(dead[index], living[index], blank_lives, (_is(name, fatal), _is(name, lost)))
 
 
-def flag_warnings(sheet: Sheet, free: Sequence[int], place: Sequence[int], advice: str = "") -> list[str]:
-    """Of the `free` columns that look like an event flag, by their name or by their words."""
-    found = []
-    for column in free:
-        name = sheet.names[column]
-        if not EVENT.search(name) and not {_plain(cell) for cell in sheet.top(column).to_pylist()} & (_DEAD | _LIVING):
-            continue
-        values = {_plain(label) for label in sheet.labels(column)[0][: 2 * _MOST_VALUES]} - MISSING
-        whole = not any(re.fullmatch(r"-?\d*[.,]\d+", each) for each in values)
-        if len(values) <= _MOST_VALUES and whole and values - _DEAD - (set() if _OF_THE_LIVING.search(name) else {"1"}):
-            words = shown(_meanings(sheet, column).get(each, each) for each in sorted(values))
-            use = "is used as a coordinate (problem.columns)" if column in place else "is not used"
-            said = f"{sheet.where(None, column)} ({words}) looks like an event flag, but {use}"
-            usual = f"set problem.event={name} and problem.death_values, or problem.event=none if every life is a death"
-            found.append(f"Warning: {said}; {advice or usual}.")
-    return found
-
-
 def _is(name: str, values: Iterable[Any]) -> str:
     return f"{name} is {shown(values, between=' or ')}"
 
 
-def _meanings(sheet: Sheet, column: int) -> dict[str, str]:
+def meanings_in(sheet: Sheet, column: int) -> dict[str, str]:
     """The word for each value, where CF's attributes give them."""
-    own = sheet.attributes.get(sheet.names[column], {})
-    values = re.findall(r"-?[\d.]+", str(np.ravel(own.get("flag_values", [])).tolist()))
-    return dict(zip(map(_plain, values), str(own.get("flag_meanings", "")).split(), strict=False))
+    found = cf.meanings(sheet.attributes.get(sheet.names[column], {})) or {}
+    return {plain(value): word for value, word in found.items()}
 
 
 def _resembles(label: str, death: Any) -> bool:
     """Whether a label may be this word for a death, misspelt or with a remark."""
-    label, word = (re.sub(r"[\W\d_]", "", _plain(each)) for each in (label, death))
+    label, word = (re.sub(r"[\W\d_]", "", plain(each)) for each in (label, death))
     if len(word) < 4 or re.match(r"not?|non|un", label.removesuffix(word)):
         return False
     return word in label or difflib.SequenceMatcher(None, label, word).ratio() >= 0.75
 
 
-def _plain(value: Any) -> str:
+def plain(value: Any) -> str:
     """One spelling for 1, 1.0 and True, and for Dead and dead."""
     text = str(value).strip().casefold()
     return {"true": "1", "false": "0"}.get(text) or re.sub(r"^(-?\d+)[.,]0*$", r"\1", text)

@@ -1,20 +1,24 @@
 """Longitudes, which are the same place 360° on. The bridge lives on a line, so they are given one unbroken range."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from nsb._spelling.names import compass
+from nsb._data.files import cf
 from nsb._util.errors import InputError
-from nsb._util.names import positions
+from nsb._util.names import fold, positions
 
 
-def find_longitude(names: Sequence[str], stated: str | bool | None) -> int | None:
-    """Which coordinate is a longitude: the one that problem.longitude names, or else the one named like it."""
+def find_longitude(
+    names: Sequence[str], stated: str | bool | None, attributes: Mapping[str, Any] | None = None
+) -> int | None:
+    """Which coordinate is a longitude: the one that problem.longitude names, or else by its name or CF's attributes."""
     if stated is False:
         return None
     if stated is None:
-        return next((i for i, name in enumerate(names) if compass(name) == "lon"), None)
+        own = {fold(name): each for name, each in (attributes or {}).items()}
+        return next((i for i, name in enumerate(names) if cf.compass_of(name, own.get(fold(name), {})) == "lon"), None)
     if not (found := positions([str(stated)], names)):
         raise InputError(f"problem.longitude must be false or one of the coordinates {list(names)}, but got {stated!r}")
     return found[0]

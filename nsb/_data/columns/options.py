@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from nsb._data.columns.missing import Codes
-from nsb._data.files.formats import File, open_sheet
+from nsb._data.files.delimited import SEPARATORS
+from nsb._data.files.formats import Dialect, File, open_sheet
 from nsb._data.files.sheet import Sheet
 from nsb._problem.clock import Clock
 from nsb._spelling.labels import SECONDS, plain_number
@@ -29,11 +30,15 @@ class Spelling:
     encoding: str | None = None
     header: bool | None = None
     missing: Any = None
+    separator: str | None = None
 
     def __post_init__(self) -> None:
         flag(self.header, "header")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"problem.decimal must be '.' or ',', but got {self.decimal!r}")
+        if self.separator is not None and not re.fullmatch(r'[^\w"\r\n.\x80-\U0010ffff]', self._separator):
+            wanted = f"one of {', '.join(SEPARATORS)}, or one ASCII sign such as ':'"
+            raise InputError(f"problem.separator must be {wanted}, but got {self.separator!r}")
         if self.time_unit not in list(SECONDS):
             raise InputError(f"problem.time_unit must be one of {list(SECONDS)}, but got {self.time_unit!r}")
         try:
@@ -48,7 +53,13 @@ class Spelling:
         return Codes.of(None if self.missing is None else listed(self.missing))
 
     def open(self, file: File, key: str, hints: Iterable[str]) -> Sheet:
-        return open_sheet(file, key, {fold(hint) for hint in hints if not hint.isdigit()}, self.encoding, self.decimal)
+        dialect = Dialect(self.encoding, self.separator and self._separator, self.decimal)
+        return open_sheet(file, key, {fold(hint) for hint in hints if not hint.isdigit()}, dialect)
+
+    @property
+    def _separator(self) -> str:
+        stated = str(self.separator).replace("\\t", "\t")
+        return SEPARATORS.get(stated.casefold(), stated)
 
     def in_units(self, elapsed: np.ndarray) -> np.ndarray:
         return elapsed / np.timedelta64(SECONDS[self.time_unit], "s") if elapsed.dtype.kind == "m" else elapsed

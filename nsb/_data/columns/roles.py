@@ -12,7 +12,7 @@ from nsb._data.files.sheet import Sheet
 from nsb._spelling.names import compass
 from nsb._spelling.values import MISSING, mask, tidy
 from nsb._util.errors import InputError
-from nsb._util.names import shown
+from nsb._util.names import fold, shown
 
 _IDENTIFIER = re.compile(
     r"(?i:(.*[ _.-])?(id|identifier|idx|nr)|id[ _.-].*|index|#|no\.?|obs|row|frame|fid|objectid"
@@ -21,20 +21,25 @@ _IDENTIFIER = re.compile(
 _R_INDEX = re.compile(r"X(\.\d+)?")  # what read.csv calls the row names that write.csv left
 _AXIS = re.compile(r"(pos(ition)?[ _.]?)?[xyz]\d*", re.IGNORECASE)
 _SPATIAL = re.compile(r"(.*[ _.]|pos)?[xyz]\d*([ _.(\[].*)?|depth|altitude|height|elevation", re.IGNORECASE)
+_VELOCITY = re.compile(r"(?i)([uvp]|vel(ocity)?|speed)[xyz]([ _.(\[].*)?|[xyz](v|vel(ocity)?|dot)|d[xyz][/_]?dt")
 _METADATA = re.compile(r"(?i)batch|sample|rep(licate)?|donor|cluster|leiden|(n|pct|percent|total)[_.].*|n\w+_RNA")
 _NEARLY_A_NUMBER = r"^[^\pL\d]{0,3}[NSEW]?(\d*[.,]\d+($|[^\d.:/-])|\d+ ?([%°]|[kcmµun]m$|m$))|^[$€£<>~]\d|^POINT ?\("
+
+
+def is_identifier(name: str) -> bool:
+    return bool(_IDENTIFIER.fullmatch(name))
 
 
 def likely_coordinates(sheet: Sheet, taken: Iterable[int | None]) -> list[int]:
     """The numeric columns that have no other role and are not named like an identifier."""
     free = sheet.rest(taken)
-    return [i for i in free if not _IDENTIFIER.fullmatch(sheet.names[i]) and (not len(sheet) or is_numeric(sheet, i))]
+    return [i for i in free if not is_identifier(sheet.names[i]) and (not len(sheet) or is_numeric(sheet, i))]
 
 
 def refuse_unread(sheet: Sheet, used: Iterable[int | None]) -> None:
     """A column such as 12.5 km must not be left out for text, and the bridge trained on the others."""
     for i in sheet.rest(used):
-        if _IDENTIFIER.fullmatch(sheet.names[i]) or is_numeric(sheet, i) or not len(top := tidy(sheet.top(i))):
+        if is_identifier(sheet.names[i]) or is_numeric(sheet, i) or not len(top := tidy(sheet.top(i))):
             continue
         pattern = r"\d" if compass(sheet.names[i]) or sheet.names[i] in ("x", "y", "z") else _NEARLY_A_NUMBER
         remarks = mask(pc.match_substring_regex(top, r"(\S+ +){3}"))  # of four words or more
@@ -81,7 +86,8 @@ def chosen_coordinates(sheet: Sheet, names: Sequence[str] | None, taken: Sequenc
     place = likely_coordinates(sheet, taken)
     refuse_unread(sheet, [*taken, *place])
     if not place:
-        raise InputError(f"{sheet.file} needs numeric coordinates beside its time, but has the columns {sheet.names}")
+        has = f"has the columns {sheet.names}{sheet.advice}"
+        raise InputError(f"{sheet.file} needs numeric coordinates beside its time, but {has}")
     groups = sheet.labels(group)[1]
     return without_counters(sheet, place, [i for i in place if is_running_number(sheet, i, groups)])
 
@@ -90,7 +96,10 @@ def metadata_warning(file: str, names: Sequence[str]) -> list[str]:
     """Of coordinates that nobody chose: those beside plain axes, such as x and y or PC1 and PC2, may be no places."""
     stems = {name[:-1] for name in names if name.endswith("1") and f"{name[:-1]}2" in names}
     axes = [name for name in names if _SPATIAL.fullmatch(name) or compass(name) or name.rstrip("0123456789") in stems]
-    others = [name for name in names if name not in axes and (axes or _METADATA.fullmatch(name))]
+    speeds = [name for name in names if _VELOCITY.fullmatch(name)]
+    if {"u", "v"} <= set(map(fold, names)):
+        speeds += [name for name in names if fold(name) in ("u", "v", "w")]
+    others = [name for name in names if name not in (*axes, *speeds) and (axes or _METADATA.fullmatch(name))]
     said = f"Warning: {file}: {shown(others, 50)} may be metadata, but the bridge will move in them too"
     return [f"{said}; choose the coordinates with problem.columns."] if others else []
 
@@ -104,9 +113,8 @@ def coordinates(sheet: Sheet, names: Sequence[str], taken: Sequence[int | None])
         return found
     found = sheet.rest(taken)
     if len(found) != len(names):
-        raise InputError(
-            f"{sheet.file} must have {len(names)} coordinate columns for {list(names)}, but got {len(found)}"
-        )
+        got = f"but got {len(found)}{sheet.advice}"
+        raise InputError(f"{sheet.file} must have {len(names)} coordinate columns for {list(names)}, {got}")
     return found
 
 

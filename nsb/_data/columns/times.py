@@ -20,8 +20,11 @@ def read_times(columns: Sequence[Column], date_format: str | None) -> list[np.nd
     spelled = iter(_spelled([each for each, times in zip(columns, plain, strict=True) if times is None], date_format))
     result = [next(spelled) if times is None else times for times in plain]
     form = f"a date of the form {date_format!r}" if date_format else "a number or a date"
+    advice = "" if date_format else "if it is a date, set problem.date_format, such as '%Y %m %d %H'"
     for (sheet, column), times in zip(columns, result, strict=True):
-        sheet.require(~np.isnan(times), column, f"is not {form}")
+        unread = np.isnan(times)
+        spelt = unread.any() and any(map(str.isdigit, sheet.cell(int(unread.argmax()), column)))
+        sheet.require(~unread, column, f"is not {form}", advice if spelt else "")
     return result
 
 

@@ -1,4 +1,4 @@
-"""What the CF conventions say of a variable, in NetCDF, Zarr or Parquet: its role, and its units of time."""
+"""What the CF conventions say of a variable, in NetCDF, Zarr or Parquet: its role, its flags and its units of time."""
 
 import re
 from collections.abc import Mapping
@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 
 from nsb._spelling.labels import SECONDS, unit_called
+from nsb._spelling.names import compass
 from nsb._util.errors import InputError
 from nsb._util.names import fold
 
 Attributes = Mapping[str, Any]
 
+_EAST = ("degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee")
+_NORTH = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen")
+_NUMBERED = re.compile(r"(?<![\w.])(-?\d+) *(?:[:=]| - ) *")
 _SIGNS = {
     "id": ("trajectory_id",),
     "time": ("time", "t", "since"),
-    "x": ("lon", "longitude", "x", "degrees_east", "projection_x_coordinate"),
-    "y": ("lat", "latitude", "y", "degrees_north", "projection_y_coordinate"),
+    "x": ("lon", "longitude", "x", *_EAST, "projection_x_coordinate"),
+    "y": ("lat", "latitude", "y", *_NORTH, "projection_y_coordinate"),
     "z": ("z", "depth"),
 }
 _SHORT = {"s": 1, "ms": 1e-3, "msec": 1e-3, "millisecond": 1e-3, "us": 1e-6, "microsecond": 1e-6}
@@ -33,6 +37,36 @@ def role(variables: Mapping[str, Attributes], kind: str) -> list[str]:
     named = [name for sign in _SIGNS[kind] for name in variables if fold(name) == sign]
     marked = [name for sign in _SIGNS[kind] for name, own in variables.items() if sign in fold(marks(own)).split()]
     return (named + marked)[:1]
+
+
+def compass_of(name: str, attributes: Attributes) -> str | None:
+    """`lon` or `lat`, if a variable's name, units or standard name says so."""
+    said = {fold(str(attributes.get(key, ""))) for key in ("units", "standard_name")}
+    kinds = {"lon": {"longitude", *_EAST}, "lat": {"latitude", *_NORTH}}
+    return compass(name) or next((kind for kind, signs in kinds.items() if said & signs), None)
+
+
+def meanings(attributes: Attributes) -> dict[float, str] | None:
+    """The word for each value of a flag. None if `flag_meanings` and `flag_values` do not fit each other.
+
+    Beside CF's list of words, the meanings may be parted by commas, or numbered as in "0: waiting, 2: afloat".
+    """
+    listed = [_text(each) for each in np.ravel(attributes.get("flag_meanings", []))]
+    text = ",".join(listed).strip("[]{} ").replace('"', "").replace("'", "")
+    if len(numbered := _NUMBERED.split(text)[1:]) > 1:
+        words = [each.strip(" ,;\n") for each in numbered[1::2]]
+        return dict(zip(map(float, numbered[::2]), words, strict=True))
+    values = re.findall(r"-?\d+(?:\.\d*)?", " ".join(map(_text, np.ravel(attributes.get("flag_values", [])))))
+    if not text or not values:
+        return {}
+    for separator in (r"[\s,;]+", r"\s*[,;]\s*"):
+        if len(words := re.split(separator, text.strip(" ,;\n"))) == len(values):
+            return dict(zip(map(float, values), words, strict=True))
+    return None
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def decoded(numbers: np.ndarray, attributes: Attributes, where: str) -> np.ndarray | None:

@@ -18,9 +18,12 @@ from nsb._data.files import limits
 from nsb._data.files.header import TOP, Row, find_header, find_layout, matches, width
 from nsb._data.files.sheet import Sheet
 from nsb._data.files.text_rows import as_sheet, parse
-from nsb._spelling.values import is_value
+from nsb._spelling.values import is_number, is_value
 from nsb._util.errors import InputError
 
+SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
+
+_UNDIVIDED = "; if its rows hold several values, set problem.separator to the character between them"
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,7 +41,7 @@ def _as_cp1252(error: Any) -> tuple[str, int]:
 codecs.register_error("nsb.cp1252", _as_cp1252)
 
 
-def read_text(path: Path, hints: set[str], encoding: str | None, packed: bool) -> Sheet:
+def read_text(path: Path, hints: set[str], encoding: str | None, separator: str | None, packed: bool) -> Sheet:
     file = str(path)
     with gzip.open(path) if packed else path.open("rb") as stream:
         encoding = encoding or _encoding(file, stream.read(4096))
@@ -49,13 +52,13 @@ def read_text(path: Path, hints: set[str], encoding: str | None, packed: bool) -
         text = io.TextIOWrapper(stream, encoding, "nsb.cp1252" if guessed else "strict", newline=None)
         top = list(islice(text, TOP))
         if top and (declared := re.fullmatch(r'"?sep=(.)"?\s*', top[0], re.IGNORECASE)):
-            separator, top[0] = declared[1], "\n"
-        else:
-            separator = max(",;\t| ", key=lambda each: _plausibility(top, each, hints))
+            separator = separator or declared[1]
+            top[0] = "\n"
+        separator = separator or max(SEPARATORS.values(), key=lambda each: _plausibility(top, each, hints))
         if separator == " ":  # the # before numpy's header would count as a cell
             comments = len(list(takewhile(lambda line: line.startswith("#"), top)))
             top[:comments] = [line if any(map(is_value, line[1:].split())) else line[1:] for line in top[:comments]]
-        lone = not any(separator in line for line in top)
+        lone = not any(separator in line or (separator == " " and "\t" in line) for line in top)
         titles = next((i for i, line in enumerate(top) if is_value(line)), len(top))
         while titles and top[titles - 1] == '""\n':  # gaps before the first value
             titles -= 1
@@ -69,7 +72,8 @@ def read_text(path: Path, hints: set[str], encoding: str | None, packed: bool) -
         sheet = as_sheet(file, layout, parse(file, chain([head], blocks), separator, layout, usual))
     if guessed:
         sheet.notes.append(f"{file} is not UTF-8 and is read as cp1252; set problem.encoding if names look wrong.")
-    return replace(sheet, separator=None if lone else separator)
+    undivided = len(layout.names) == 1
+    return replace(sheet, separator=None if lone else separator, advice=_UNDIVIDED if undivided else "")
 
 
 def _encoding(file: str, head: bytes) -> str:
@@ -102,18 +106,26 @@ def _scan(file: str, stream: io.BufferedIOBase, packed: int) -> tuple[int, bool]
     return lines, valid
 
 
-def _plausibility(lines: list[str], separator: str, hints: set[str]) -> tuple[bool, int, bool, float]:
+def _plausibility(lines: list[str], separator: str, hints: set[str]) -> tuple[bool, int, bool, float, bool]:
     """Rank a separator by the expected names and the clean values that it yields. Ties go to the comma."""
     try:
         rows = [row[:64] for row in csv.reader(lines, delimiter=separator, skipinitialspace=True) if width(row)]
     except csv.Error:
-        return False, 0, False, 0.0
+        return False, 0, False, 0.0, False
     header = find_header(rows, hints)
     names = [] if header is None else rows[header]
     body = [row for row in rows[0 if header is None else header + 1 :] if not re.match(r"#($|\D)", row[0])]
     cells = [cell for row in body for cell in row if cell]
     clean = sum(map(is_value, cells)) / max(len(cells), 1)
-    return clean > 0, matches(names, hints), not names or all(width(row) <= len(names) for row in body), clean
+    fits = not names or all(width(row) <= len(names) for row in body)
+    return clean > 0, matches(names, hints), fits, clean, separator == " " and _are_columns(body)
+
+
+def _are_columns(rows: list[Row]) -> bool:
+    """Whether spaces part numbers here, and do not stand within a date or between thousands, as in 1 050."""
+    cells = [cell for row in rows for cell in row if cell]
+    even = len({width(row) for row in rows}) == 1 and len(cells) > len(rows)
+    return even and all(is_number(cell) and not re.match(r"0\d\d", cell) for cell in cells)
 
 
 def _plain(lines: str, separator: str, lone: bool) -> bytes:
@@ -122,7 +134,7 @@ def _plain(lines: str, separator: str, lone: bool) -> bytes:
         lines += "\n"
     rules = []
     if separator == " ":
-        rules += [("(?m)^ +| +$", ""), ("  +", " ")]
+        rules += [("\t", " "), ("(?m)^ +| +$", ""), ("  +", " ")]
     elif ' "' in lines:
         rules.append((f'(?m)(^|{re.escape(separator)}) +"', r'\1"'))
     if "#" in lines:  # a lone quote in a remark opens nothing

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +24,15 @@ from nsb._util.errors import InputError
 File = str | os.PathLike[str] | Sheet
 
 
-def open_sheet(file: File, key: str, hints: set[str], encoding: str | None, decimal: str | None) -> Sheet:
+class Dialect(NamedTuple):
+    """What the user has stated of a file's text. None leaves a part to be found."""
+
+    encoding: str | None
+    separator: str | None
+    decimal: str | None
+
+
+def open_sheet(file: File, key: str, hints: set[str], dialect: Dialect) -> Sheet:
     """Read the file that the setting `key` names. `hints` are folded names that help to find the header."""
     if isinstance(file, Sheet):
         return file
@@ -36,13 +44,14 @@ def open_sheet(file: File, key: str, hints: set[str], encoding: str | None, deci
     with reading(path, f"problem.{key}"):
         if not path.is_file():
             raise InputError(f"{path} (problem.{key}) is not a file")
-        sheet = _read(path, tab, hints, encoding, decimal)
+        sheet = _read(path, tab, hints, dialect)
     if not sheet.columns:
         raise InputError(f"{sheet.file} has no columns")
     return sheet
 
 
-def _read(path: Path, tab: str | None, hints: set[str], encoding: str | None, decimal: str | None) -> Sheet:
+def _read(path: Path, tab: str | None, hints: set[str], dialect: Dialect) -> Sheet:
+    decimal = dialect.decimal
     size = path.stat().st_size
     limits.check(str(path), size, limits.BYTES, "bytes")
     with path.open("rb") as stream:
@@ -59,7 +68,7 @@ def _read(path: Path, tab: str | None, hints: set[str], encoding: str | None, de
         raise InputError(f"{path} is NetCDF, which is for problem=tracks, or AnnData, for problem=snapshots")
     if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _archive(path, tab, hints, decimal)
-    sheet = read_text(path, hints, encoding, packed=magic.startswith(b"\x1f\x8b"))
+    sheet = read_text(path, hints, dialect.encoding, dialect.separator, packed=magic.startswith(b"\x1f\x8b"))
     return replace(sheet, marks=decimal or sheet.marks)
 
 
@@ -93,7 +102,7 @@ def _parquet(path: Path) -> Sheet:
         table = source.read()
     sheet = Sheet(str(path), [name.strip() for name in table.column_names], table.columns)
     for name, each in zip(sheet.names, table.schema, strict=True):
-        own = {key.decode("latin-1"): text.decode("latin-1") for key, text in (each.metadata or {}).items()}
+        own = {key.decode("latin-1").lower(): text.decode("latin-1") for key, text in (each.metadata or {}).items()}
         sheet.attributes |= {name: own} if own.keys() & {"units", "cf_role", "standard_name", "flag_meanings"} else {}
     return without_index(sheet)
 

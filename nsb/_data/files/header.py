@@ -37,7 +37,8 @@ def find_layout(file: str, top: list[Row], hints: set[str], row_names: bool = Fa
     if header is None:
         data = [i for i, row in enumerate(top) if any(map(is_value, row)) and not _is_comment(row)]
         if not data:
-            raise InputError(f"{file} holds no table: its first {TOP} rows have no header and no numbers")
+            cause = f"its first {TOP} rows have no header and no numbers"
+            raise InputError(f"{file} holds no table: {cause}; in text, problem.separator says what parts the values")
         header = first = data[0]
         names = [str(i + 1) for i in range(max(width(top[i]) for i in data))]
     else:

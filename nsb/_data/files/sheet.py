@@ -25,6 +25,7 @@ class Sheet:
     marks: str = ""  # the decimal marks in use: one, or none or both if that is in doubt
     notes: list[str] = field(default_factory=list)
     separator: str | None = None  # of a text file with several columns
+    advice: str = ""  # ends a message about a column that is missing
     headless: bool = False  # whether the first row could have been a header, and was taken for data
     attributes: dict[str, Mapping[str, Any]] = field(default_factory=dict)  # CF's, by the name of the column
 
@@ -54,7 +55,7 @@ class Sheet:
         found = self.find(name)
         if found is None:
             has = f"{'' if self.named else 'it has no header, so '}its columns are {shown(map(repr, self.names), 20)}"
-            raise InputError(f"{self.file} has no column {name!r} (problem.{key}); {has}")
+            raise InputError(f"{self.file} has no column {name!r} (problem.{key}); {has}{self.advice}")
         return found
 
     def rest(self, taken: Iterable[int | None]) -> list[int]:

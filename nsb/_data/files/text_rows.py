@@ -92,7 +92,7 @@ def _fitted(file: str, row: Row, number: int, size: int) -> Row:
     if width(row) > size and not row[0].lstrip().startswith("#"):
         raise InputError(
             f"{file}, row {number}, column {width(row)}: the row has {width(row)} values but the table has "
-            f"{size} columns; look for a stray separator or an unquoted decimal comma"
+            f"{size} columns; look for a stray separator or an unquoted decimal comma, or set problem.separator"
         )
     return row[:size] + [""] * (size - len(row))
 

@@ -2,126 +2,202 @@
 
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from nsb._data.files import cf, limits
+from nsb._data.files.layouts import Index, is_of_tracks, ragged_dimensions, track_dimension
 from nsb._data.files.sheet import Sheet
 from nsb._data.files.stores import reading
-from nsb._spelling.names import EVENT, compass
+from nsb._data.files.variables import as_column, attributes_of, out_of_range, unwritten
+from nsb._spelling.names import EVENT
 from nsb._util.errors import InputError
-from nsb._util.names import fold
+from nsb._util.names import fold, positions
 
-_TRAJECTORY = re.compile(r"traj|particle|track|drifter|^p_?id$", re.IGNORECASE)
-# What netCDF leaves in unwritten cells, and Parcels, xarray and R in padding, with or without a _FillValue.
-_LEAST_FLOAT_FILL = 9e36
-_INTEGER_FILLS = (-(2**31), -(2**31) + 1, 2**31 - 1, 2**32 - 1, -(2**63), -(2**63) + 2, 2**63 - 1)
+_LABEL = re.compile(r"(?i)trajectory|id|pid|(traj|trajectory|particle|track|drifter)[ _.-]?id")
+_AS_WRITTEN: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}  # xarray refuses some units of time
+_GLIMPSE = 32  # cells along each dimension, by which a variable is taken for codes
+_MOST_CODES = 50_000_000  # values that are loaded only to be looked at
+
+Variables = dict[str, Any]
 
 
-def read_trajectories(file: Any, key: str, names: Collection[str], others: Collection[str]) -> Sheet:
-    """A row for each observation that has a position, in the coordinates `names` or else in the file's own.
+class Wanted(NamedTuple):
+    """The names that the user has given, in any letter case."""
 
-    Only the variables that have a role, are named or may be flags are loaded. One is always marked as the id.
+    columns: Sequence[str] = ()
+    ids: Sequence[str] = ()  # variables or dimensions
+    clocks: Sequence[str] = ()
+    others: Sequence[str] = ()
+
+
+def read_trajectories(file: Any, key: str, wanted: Wanted) -> Sheet:
+    """A row for each observation that has a position, in the wanted coordinates or else in the file's own.
+
+    Only the variables that have a role, are wanted or may be codes are loaded. One is always marked as the id.
     """
     if not isinstance(file, str | os.PathLike):
-        return _flattened("the dataset", file, names, others)
+        return _flattened("the dataset", _unpacked(file), wanted)
     path = Path(os.path.expanduser(file))
     with reading(path, key, "xarray", "zarr" if path.is_dir() else "netCDF4"):
         import xarray
 
         how: dict[str, Any] = {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "netcdf4"}
-        how |= {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
-        with xarray.open_dataset(path.absolute(), **how) as data:
-            return _flattened(str(path), data, names, others)
+        with xarray.open_dataset(path.absolute(), create_default_indexes=False, **how | _AS_WRITTEN) as data:
+            return _flattened(str(path), data, wanted)
 
 
-def _flattened(file: str, data: Any, names: Collection[str], others: Collection[str]) -> Sheet:
-    variables = {str(name): each for name, each in data.variables.items()}
-    places = _places(file, variables, set(map(fold, names)))
-    dims = variables[places[0]].dims
-    limits.check(file, variables[places[0]].size, limits.ROWS, "rows")
-    # A height or a property may run on where the place on the map is padding.
-    places = [name for name in places if compass(name)] or places
-    rows = np.flatnonzero(~np.all([_gaps(variables[name].transpose(*dims).values.ravel()) for name in places], axis=0))
-    if not len(rows):
-        raise InputError(f"{file} has no position: {', '.join(places)} hold only fill values")
-    index = dict(zip(dims, np.unravel_index(rows, variables[places[0]].shape), strict=True))
-    instance = _instance(file, variables, index)
-    variables = {name: each for name, each in variables.items() if each.ndim and set(each.dims) <= set(index)}
-    attributes = {name: each.attrs for name, each in sorted(variables.items(), key=lambda item: -item[1].size)}
-    wanted = {*map(fold, (*names, *others))}
-    roles = {name for kind in ("time", "x", "y", "z") for name in cf.role(attributes, kind)}
-    labels = (*cf.role(attributes, "id"), "trajectory", "id", instance)
-    label = next((name for name in labels if name in variables), None)
-    used = [name for name in variables if fold(name) in wanted or name in (*roles, label) or EVENT.search(name)]
+def _unpacked(data: Any) -> Any:
+    """A Dataset may have been opened with its values as they are stored."""
+    import xarray
+
+    packing = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+    packed = any(packing & each.attrs.keys() for each in data.variables.values())
+    return xarray.decode_cf(data, **_AS_WRITTEN) if packed else data
+
+
+def _flattened(file: str, data: Any, wanted: Wanted) -> Sheet:
+    every = {str(name): each for name, each in data.variables.items()}
+    places = _places(file, every, wanted.columns)
+    dims = every[places[0]].dims
+    limits.check(file, every[places[0]].size, limits.ROWS, "rows")
+    placed, invalid = _positions(file, {name: every[name] for name in places})
+    rows = np.flatnonzero(placed)
+    index = dict(zip(dims, np.unravel_index(rows, placed.shape), strict=True))
+    if len(dims) == 1:
+        along = _along(every, index)
+        lacking = _time(along, wanted) is None or _label(along, index, wanted) is None
+        index |= ragged_dimensions(file, every, index, guess=lacking)
+    variables = _along(every, index)
+    _refuse_unlinked(file, every, [*variables, *index], dims, wanted)
+
+    notes = [f"{file}: the rows count along {' and then '.join(dims[::-1])}, and padding is skipped."]
+    label = _label(variables, index, wanted) or _by_layout(file, variables, index, placed, wanted, notes)
+    attributes = _attributes(variables) | {label: {"cf_role": "trajectory_id"}}
+    used = _used(variables, attributes, wanted, len(rows))
     limits.check_shape(file, len(rows), len(used))
     columns = dict.fromkeys(variables, pa.nulls(len(rows)))
     for name in used:
-        columns[name] = _column(variables[name].values[tuple(index[dim] for dim in variables[name].dims)])
-    if label is None:
-        columns[label := instance or "trajectory"] = pa.array(index.get(instance, 0 * rows))
-    attributes[label] = {"cf_role": "trajectory_id"}
-    note = f"{file}: the rows count along {' and then '.join(dims[::-1])}, and padding is skipped."
-    sheet = Sheet(file, list(columns), [pa.chunked_array([each]) for each in columns.values()], notes=[note])
+        columns[name] = as_column(variables[name], variables[name].values[tuple(map(index.get, variables[name].dims))])
+    for name in (label, *_found(wanted.ids, list(index))):
+        columns.setdefault(name, pa.array(index.get(name, 0 * rows)))
+
+    sheet = Sheet(file, list(columns), [pa.chunked_array([each]) for each in columns.values()], notes=notes)
     sheet.row_numbers, sheet.attributes = rows + 1, attributes
+    sheet = sheet.without(invalid.ravel()[rows], "with a position outside its valid range")
     for name in cf.role(attributes, "time"):
-        sheet = sheet.without(np.array(columns[name].is_null()), "with no time")
+        sheet = sheet.without(np.array(sheet.columns[sheet.names.index(name)].is_null()), "with no time")
     return sheet
 
 
-def _places(file: str, variables: dict[str, Any], wanted: set[str]) -> list[str]:
+def _found(wanted: Sequence[str], names: list[str]) -> list[str]:
+    """Those of the wanted names that are there, as they are spelt there."""
+    return [names[order[0]] for each in wanted if (order := positions([each], names))]
+
+
+def _along(variables: Variables, index: Index) -> Variables:
+    """The variables that have a value for each row."""
+    return {name: each for name, each in variables.items() if each.ndim and set(each.dims) <= set(index)}
+
+
+def _attributes(variables: Variables) -> dict[str, cf.Attributes]:
+    """The largest variables come first, so that the time of the rows is found before one of release."""
+    return {name: attributes_of(each) for name, each in sorted(variables.items(), key=lambda item: -item[1].size)}
+
+
+def _places(file: str, variables: Variables, wanted: Sequence[str]) -> list[str]:
     """The coordinates, whose dimensions are those of the observations. A second sensor may have others."""
-    lasting = {each.dims for each in variables.values() if "sample_dimension" in each.attrs}
+    lasting = {each.dims for each in variables.values() if "sample_dimension" in attributes_of(each)}
     for ndim in (2, 1):
-        tier = {name: each.attrs for name, each in variables.items() if each.ndim == ndim and each.dims not in lasting}
-        if found := [name for name in tier if fold(name) in wanted] or cf.role(tier, "x") + cf.role(tier, "y"):
+        tier = _attributes({name: each for name, each in variables.items() if each.ndim == ndim})
+        tier = {name: own for name, own in tier.items() if variables[name].dims not in lasting}
+        if found := _found(wanted, list(tier)) or cf.role(tier, "x") + cf.role(tier, "y"):
             return [name for name in found if set(variables[name].dims) == set(variables[found[0]].dims)]
     raise InputError(f"{file} has no lon and lat, or x and y; set problem.columns to some of {list(variables)}")
 
 
-def _instance(file: str, variables: dict[str, Any], index: dict[str, np.ndarray]) -> str | None:
-    """The dimension of the trajectories, if there is one. For a ragged array it is added to the rows' `index`."""
-    first, *second = index
-    if second:
-        ids = [each.dims for each in variables.values() if each.attrs.get("cf_role") == "trajectory_id"]
-        return max(index, key=lambda dim: ((dim,) in ids, bool(_TRAJECTORY.search(dim)), dim not in ("time", "obs")))
-    size = next(each.sizes[first] for each in variables.values() if first in each.dims)
-    for name, each in variables.items():
-        if each.dims == (first,) and (dim := each.attrs.get("instance_dimension")):
-            if _gaps(owners := each.values[index[first]]).any():
-                raise InputError(f"{file} is an indexed ragged array, but {name} gives some positions no trajectory")
-            index[dim] = owners.astype(int)
-            return dim
-        if each.attrs.get("sample_dimension", first if fold(name) in ("rowsize", "row_size") else None) == first:
-            ends = np.where(_gaps(each.values), 0, each.values).cumsum()
-            if not index[first][-1] < ends[-1] <= size:
-                raise InputError(f"{file} is a ragged array of {size:,} observations, but {name} sums to {ends[-1]:,}")
-            index[each.dims[0]] = np.searchsorted(ends, index[first], side="right")
-            return each.dims[0]
-    return first if _TRAJECTORY.search(first) else None
+def _positions(file: str, places: Variables) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the cells that are no padding, and of those whose position the file calls invalid."""
+    dims = next(iter(places.values())).dims
+    # A height or a property may run on where the place on the map is padding.
+    on_map = {name: each for name, each in places.items() if cf.compass_of(name, attributes_of(each))}
+    gaps, outside = [], []
+    for each in (on_map or places).values():
+        values = each.transpose(*dims).values
+        gaps.append(unwritten(each, values))
+        outside.append(out_of_range(each, values))
+    placed = ~np.all(gaps, axis=0)
+    invalid = np.any(outside, axis=0)
+    if not (placed & ~invalid).any():
+        raise InputError(f"{file} has no position: {', '.join(places)} hold only fill values, or ones out of range")
+    return placed, invalid
 
 
-def _gaps(values: np.ndarray) -> np.ndarray:
-    """xarray has already turned the declared fill values into NaN."""
-    if values.dtype.kind == "f":
-        return ~(abs(values) < np.float64(_LEAST_FLOAT_FILL)) | (values == _INTEGER_FILLS[0])
-    return np.isin(values, _INTEGER_FILLS) if values.dtype.kind in "iu" else pd.isna(values)
+def _time(variables: Variables, wanted: Wanted) -> Any:
+    names = _found(wanted.clocks, list(variables)) or cf.role(_attributes(variables), "time")
+    return variables[names[0]] if names else None
 
 
-def _column(values: np.ndarray) -> pa.Array:
-    gaps = _gaps(values)
-    if hasattr(values[gaps.argmin()], "calendar"):  # a model's own, in which only differences matter
-        values = np.array([None if pd.isna(each) else cf.since_1970(each) for each in values], "m8[us]")
-    if values.dtype.kind in "mM":
-        return pa.array(values.astype(f"{values.dtype.kind}8[us]"), mask=gaps)
-    if values.dtype.kind in "OSUT":
-        return pa.array([each.decode() if isinstance(each, bytes) else str(each) for each in values], mask=gaps)
-    values = np.where(gaps, 0, values).astype(values.dtype.newbyteorder("="))
-    if values.dtype.kind == "f" and (abs(values) < 2**53).all() and not (values % 1).any():
-        values = values.astype(np.int64)  # masking makes floats of ids
-    return pa.array(values, mask=gaps)
+def _label(variables: Variables, index: Index, wanted: Wanted) -> str | None:
+    """The variable or the dimension that the user or the file names as the id."""
+    if wanted.ids:
+        return next(iter(_found(wanted.ids, [*index, *variables])), None)
+    declared = cf.role(_attributes(variables), "id")
+    return next(iter(declared + [name for name in variables if _LABEL.fullmatch(name)]), None)
+
+
+def _by_layout(
+    file: str, variables: Variables, index: Index, placed: np.ndarray, wanted: Wanted, notes: list[str]
+) -> str:
+    """The dimension of the tracks, or a new name if the whole file is one."""
+    time = _time(variables, wanted)
+    first, *groups = index
+    if placed.ndim == 2:
+        found = track_dimension(file, list(index), placed, time)
+    elif groups and time is not None and time.dims == (groups[0],):
+        raise InputError(
+            f"{file} has its rows grouped by {groups[0]!r}, but nothing says which particle each is; set problem.id "
+            f"to one of {[name for name, each in variables.items() if each.dims == (first,)]}"
+        )
+    elif groups or is_of_tracks(first):
+        found = groups[0] if groups else first
+    else:
+        advice = "if it holds several, set problem.id to the variable that tells them apart"
+        notes.append(f"Warning: {file} has no variable or dimension for the tracks, so it is read as one; {advice}.")
+        return "trajectory"
+    notes.append(f"{file}: each entry of the dimension {found!r} is a track (problem.id).")
+    return found
+
+
+def _refuse_unlinked(file: str, every: Variables, linked: list[str], dims: tuple[str, ...], wanted: Wanted) -> None:
+    """`linked` has the variables and the dimensions that give each row a value."""
+    unlinked = [name for name in (*wanted.ids, *wanted.clocks) if not _found([name], linked)]
+    for name in _found(unlinked, list(every)):
+        raise InputError(
+            f"{file} has {name!r} along {list(every[name].dims)}, but its positions along {list(dims)}, and no "
+            "variable counts the rows of each entry; save it with one value for each position"
+        )
+    for name in set(unlinked) & set(wanted.ids):
+        has = list(dict.fromkeys(linked))
+        raise InputError(f"{file} has no variable or dimension {name!r} (problem.id); it has {has}")
+
+
+def _used(variables: Variables, attributes: dict[str, cf.Attributes], wanted: Wanted, rows: int) -> list[str]:
+    named = {fold(name) for names in wanted for name in names}
+    roles = {name for kind in ("id", "time", "x", "y", "z") for name in cf.role(attributes, kind)}
+    roles |= {name for name, own in attributes.items() if own.keys() & {"cf_role", "flag_meanings", "flag_values"}}
+    used = [name for name in variables if fold(name) in named or name in roles or EVENT.search(name)]
+    codes = [name for name, each in variables.items() if name not in used and _may_be_codes(each)]
+    return used + codes[: _MOST_CODES // rows]
+
+
+def _may_be_codes(variable: Any) -> bool:
+    """Whole numbers may mark fates, bad fixes or a track's parent, under any name."""
+    if variable.dtype.kind != "f":
+        return variable.dtype.kind in "biu"
+    values = variable[(slice(_GLIMPSE),) * variable.ndim].values
+    return not (values[np.isfinite(values)] % 1).any()

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsb._data.columns.events import flag_warnings
+from nsb._data.columns.disowned import without_disowned
+from nsb._data.columns.flag_signs import flag_warnings
 from nsb._data.columns.missing import Codes, check_fills, complete_rows
 from nsb._data.columns.numbers import matrix
 from nsb._data.columns.options import Spelling
@@ -34,6 +35,7 @@ def table_rows(file: File, time: str, names: list[str] | None, first: int | None
     if not len(sheet):
         raise InputError(f"{sheet.file} has a header but no rows")
     clock = sheet.index(time, "time")
+    sheet = without_disowned(sheet, [time, *(names or [])])
     place = chosen_coordinates(sheet, names, [clock], clock)
     if first is not None and first > len(place):
         raise InputError(f"{sheet.file} has {len(place):,} coordinates, but problem.components is {first}")

@@ -15,9 +15,10 @@ from nsb._data.columns.roles import Source, metadata_warning
 from nsb._data.dataset import Dataset, closing
 from nsb._data.files.formats import File
 from nsb._data.follow_up import censored, refuse_stated_mass
-from nsb._data.tables.death_rows import DeathRows, to_cells_end
-from nsb._data.tables.death_times import death_times
+from nsb._data.tables.death_rows import DeathRows, piled_up, to_cells_end
+from nsb._data.tables.death_times import death_times, unused_releases
 from nsb._data.tables.grid import cell_sizes
+from nsb._data.tables.one_table import open_lives, repeated_ids
 from nsb._data.tables.sources import Table, open_tables, shared_coordinates
 from nsb._problem.clock import Clock
 from nsb._problem.mass import Headcount, Timely, late_note, up_to_horizon
@@ -51,24 +52,37 @@ def read_table_problem(
     """
     spelling = options.Spelling(**spelled)
     killed_mass, flags = options.killed_mass(killed_mass), Flags.of(event, death_values, censored_values)
-    if deaths is None and survivors is None and killed_mass is None:
-        raise InputError("problem=table needs problem.deaths, problem.survivors or problem.killed_mass")
+    alone = deaths is None and survivors is None and killed_mass is None
+    if alone and event is None and entry is None:
+        raise InputError(
+            "problem=table needs problem.deaths, problem.survivors or problem.killed_mass, or problem.event if each "
+            "row of the starts is a whole life"
+        )
     if (count is not None and deaths is None) or (cell is not None and count is None):
         raise InputError("problem.count needs problem.deaths, and problem.cell needs problem.count")
     time, names = None if options.is_none(time) else str(time), options.column_names(columns)
     event, entry = (None if options.is_none(each) else str(each) for each in (event, entry))
     if key := "event" if event else entry and "entry":
         refuse_stated_mass(killed_mass, key)
-        if deaths is None or time is None:
-            raise InputError(f"problem.{key} needs problem.deaths with their times, or the killed mass is undetermined")
+    one_table = alone or (deaths is None and bool(key))
+    if (key or one_table) and time is None:
+        needs = "needs problem.deaths with their times"
+        raise InputError(f"problem.{key or 'event'} {needs}, or the killed mass is undetermined")
+    if one_table and survivors is not None:
+        raise InputError(f"problem.{key} needs problem.deaths, since one table of lives takes no problem.survivors")
     if entry and count is not None:
         raise InputError("problem.entry needs a row for each life, or problem.weight, but problem.count makes a grid")
     files = {"deaths": deaths, "starts": starts, "survivors": survivors}
     codes, guessed = spelling.codes, names is None
-    tables = open_tables(files, spelling, names, (time, weight, count, event, entry), "death_time" if clock else "time")
-    names, places = shared_coordinates(tables, names)
+    if one_table:
+        keys = {"time": time, "weight": weight, "event": event, "entry": entry}
+        tables, names, places = open_lives(starts, spelling, names, keys, origin)
+    else:
+        roles = time, weight, count, event, entry
+        tables = open_tables(files, spelling, names, roles, "death_time" if clock else "time")
+        names, places = shared_coordinates(tables, names)
     notes = metadata_warning(tables["starts"].sheet.file, names) if guessed else []
-    lives = DeathRows.of(tables["deaths"], places["deaths"], flags, codes) if deaths is not None else None
+    lives = DeathRows.of(tables["deaths"], places["deaths"], flags, codes) if "deaths" in tables else None
     tables = {
         what: lives.deaths if lives and what == "deaths" else each.complete(codes, places[what])
         for what, each in tables.items()
@@ -76,7 +90,7 @@ def read_table_problem(
     rows = {what: matrix(each.sheet, places[what]) for what, each in tables.items()}
     weights = {what: None if own.weight is None else weights_in(own.sheet, own.weight) for what, own in tables.items()}
     heads = {what: Headcount.of(what, len(rows[what]), weights[what]) for what in tables}
-    _refuse_empty(tables, heads, killed_mass)
+    notes += _check_empty(tables, heads, killed_mass)
 
     placed = {what: own for what, own in rows.items() if places[what]}
     for axis in range(len(names)):
@@ -93,6 +107,8 @@ def read_table_problem(
         centres = np.full((len(dead.sheet), 1 + len(names)), np.nan)
         centres[:, 1:] = placed.get("deaths", np.nan)
         if time is not None:
+            if origin is None and clock is None and tables["starts"].clock is None:
+                notes += unused_releases(lives.table if one_table else tables["starts"], places["starts"], guessed)
             times, entries, clock = death_times(tables | {"deaths": lives.table}, spelling, origin, clock, notes)
             followed, centres[:, 0] = lives.lives(times, entries), times[lives.dead]
         if time is None or "deaths" not in placed:
@@ -114,6 +130,11 @@ def read_table_problem(
     if followed:
         died = up_to_horizon(died.times, died.places, died.weights, died.cell, horizon)
     from_survivors = killed_mass is None and survivors is not None and not (lives and heads["deaths"].total)
+    if lives:
+        place = places["starts" if one_table else "deaths"]
+        notes += lives.warnings(flags, place, guessed, followed) + (repeated_ids(lives.table) if one_table else [])
+    if followed and flags.event is None:
+        notes += piled_up(followed, tables["deaths"].sheet.file, horizon, clock)
     if followed and key:
         followed, remarks = followed.completed(heads["starts"].total, horizon, clock, "problem.horizon")
         notes += remarks
@@ -124,9 +145,10 @@ def read_table_problem(
         found["killed_mass"] = killed_mass * died.share
     if died.share < 1:
         notes.append(late_note(died.share, clock.name(horizon), found["killed_mass"]))
-    if lives:
+    if lives and one_table:
+        tables, places = {"lives": lives.table}, {"lives": places["starts"]}
+    elif lives:
         tables["deaths"] = lives.table
-        notes += lives.warnings(flags, places["deaths"], guessed)
     notes.append(closing(horizon, clock, found["killed_mass"]))
     sources = [Source.of(own.sheet, what, [own.clock, *places[what], *own.taken[1:]]) for what, own in tables.items()]
     return Dataset(
@@ -148,7 +170,9 @@ def read_table_problem(
     )
 
 
-def _refuse_empty(tables: dict[str, Table], heads: dict[str, Headcount], killed_mass: float | None) -> None:
+def _check_empty(tables: dict[str, Table], heads: dict[str, Headcount], killed_mass: float | None) -> list[str]:
+    """A file of deaths may be empty if nothing else says that some die, but an export may also have failed."""
+    found = []
     lost = "survivors" in heads and heads["survivors"].total < heads["starts"].total
     for what, each in tables.items():
         said = f"{each.sheet.file} has no {what}: it has no rows, or their weights are all 0"
@@ -157,6 +181,9 @@ def _refuse_empty(tables: dict[str, Table], heads: dict[str, Headcount], killed_
         if not heads[what].total and (lost if killed_mass is None else killed_mass):
             why = f"the killed mass is {killed_mass:g}" if killed_mass else "there are fewer survivors than starts"
             raise InputError(f"{said}, but {why}; leave out problem.deaths to train on the killed mass alone")
+        if not heads[what].total and killed_mass is None:
+            found.append(f"Warning: {said}, so the killed mass is 0; if nobody dies, set problem.killed_mass=0.")
+    return found
 
 
 def _join_longitudes(tables: dict[str, Table], places: dict, rows: dict, axis: int | None, notes: list[str]) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from nsb._data.columns.disowned import without_disowned
 from nsb._data.columns.missing import Codes, complete_rows
 from nsb._data.columns.numbers import readable
 from nsb._data.columns.options import Spelling
@@ -20,13 +21,14 @@ class Table(NamedTuple):
     weight: int | None
     event: int | None = None
     entry: int | None = None
+    origin: int | None = None  # in one table of lives, when each begins
 
     @property
     def taken(self) -> list[int | None]:
-        return [self.clock, self.weight, self.event, self.entry]
+        return [self.clock, self.weight, self.event, self.entry, self.origin]
 
     def complete(self, codes: Codes, place: list[int]) -> "Table":
-        others = [i for i in (self.clock, self.weight, self.entry) if i is not None and codes.stated]
+        others = [i for i in (self.clock, self.weight, self.entry, self.origin) if i is not None and codes.stated]
         if not place and not others:
             return self
         return self._replace(sheet=complete_rows(self.sheet, codes, place, others, padded=False))
@@ -38,14 +40,16 @@ def open_tables(
     """The deaths are opened first: their header is known by its time column, and helps to find the others."""
     time, weight, count, event, entry = roles
     sheets: dict[str, Sheet] = {}
-    hints = [*(names or []), *(str(each) for each in roles if each is not None)]
+    stated = [*(names or []), *(str(each) for each in roles if each is not None)]
+    hints = list(stated)
     for what, file in files.items():
         if file is not None or what == "starts":
             sheets[what] = sheet = spelling.open(file, what, hints)
             hints += sheet.names if sheet.named else []
 
     tables: dict[str, Table] = {}
-    for what, sheet in zip(sheets, read_alike(list(sheets.values()), spelling.header), strict=True):
+    for what, whole in zip(sheets, read_alike(list(sheets.values()), spelling.header), strict=True):
+        sheet = without_disowned(whole, stated)
         if what != "deaths" and not len(sheet):
             raise InputError(f"{sheet.file} has no {what}: it has no rows")
         clock, scale, _, mark, late = (None if name is None else sheet.find(str(name)) for name in roles)
@@ -117,7 +121,8 @@ def _likely(lead: Table, tables: list[Table]) -> list[int]:
     found = sorted(i for i in numeric - set(lead.taken) if i is not None)
     refuse_unread(lead.sheet, [*lead.taken, *found])
     if not found:
-        raise InputError(f"{lead.sheet.file} has no rows of numeric coordinates; it has columns {lead.sheet.names}")
+        has = f"it has columns {lead.sheet.names}{lead.sheet.advice}"
+        raise InputError(f"{lead.sheet.file} has no rows of numeric coordinates; {has}")
     counters = [i for i in found if is_running_number(lead.sheet, i) and _could_label(lead.sheet.names[i], tables)]
     return without_counters(lead.sheet, found, counters)
 

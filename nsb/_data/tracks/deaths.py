@@ -58,8 +58,8 @@ def refuse_unplaced_deaths(whole: Sheet, used: Sheet, ids: list[int], column: in
     track, dead = whole.labels(label)[1], flags.read(whole, column, codes).dead
     kept = np.isin(whole.numbering, used.numbering)
     spared = (np.bincount(track, kept) > 0) & (np.bincount(track, kept & dead) == 0)
-    advice = "give the row a position, or give the time of death in a column of its own as problem.event_time"
-    whole.require(~(dead & spared[track]), column, "marks a death on a row that is skipped for a gap", advice)
+    advice = "give the row a usable position, or give the time of death in a column of its own as problem.event_time"
+    whole.require(~(dead & spared[track]), column, "marks a death on a row that is skipped", advice)
 
 
 def event_times(fixes: Fixes, column: int, spelling: Spelling, notes: list[str]) -> np.ndarray:

@@ -8,30 +8,28 @@ import numpy as np
 import pyarrow.compute as pc
 
 from nsb._data.columns import options
-from nsb._data.columns.events import Flags, flag_warnings
+from nsb._data.columns.events import Flags
 from nsb._data.columns.longitudes import are_wrapped, find_longitude, in_one_range, longitude_note, unwrapped
-from nsb._data.columns.missing import check_fills, complete_rows, labelled_rows
-from nsb._data.columns.numbers import matrix
 from nsb._data.columns.options import Spelling
 from nsb._data.columns.outliers import stray_values
-from nsb._data.columns.roles import Source, chosen_coordinates, metadata_warning
-from nsb._data.columns.times import read_times
+from nsb._data.columns.roles import Source, metadata_warning
 from nsb._data.dataset import Dataset, closing
 from nsb._data.files import cf
 from nsb._data.files.agreement import read_alike
 from nsb._data.files.formats import File
 from nsb._data.files.sheet import Sheet
 from nsb._data.files.stores import kind_of
-from nsb._data.files.trajectories import read_trajectories
+from nsb._data.files.trajectories import Wanted, read_trajectories
 from nsb._data.follow_up import censored, refuse_stated_mass
 from nsb._data.tracks import boundaries
-from nsb._data.tracks.deaths import LAST_TIME, event_times, refuse_unplaced_deaths, until_death
+from nsb._data.tracks.deaths import LAST_TIME, event_times
+from nsb._data.tracks.endings import Stated, find_endings
 from nsb._data.tracks.fixes import Fixes
-from nsb._data.tracks.recording import end_of_recording, forward
+from nsb._data.tracks.recording import forward
 from nsb._data.tracks.remarks import censoring, jumps, oddities, unnamed_event_time
+from nsb._data.tracks.roles import Roles, read_fixes
 from nsb._data.whole_tracks import Tracks
 from nsb._problem.mass import Timely, up_to_horizon
-from nsb._spelling.dates import written
 from nsb._util.errors import InputError
 from nsb._util.names import default_columns
 
@@ -80,48 +78,42 @@ def read_tracks_problem(
         refuse_stated_mass(killed_mass, "event")
 
     if kind_of(file) == "xarray":
-        sheet = read_trajectories(file, "problem.file", names or [], [*ids, *clocks, *marked])
+        wanted = Wanted(names or [], [] if ids == ["id"] else ids, [] if clocks == ["t"] else clocks, marked)
+        sheet = read_trajectories(file, "problem.file", wanted)
     else:
         (sheet,) = read_alike([spelling.open(file, "file", [*ids, *clocks, *(names or []), *marked])], spelling.header)
     if cf.role(sheet.attributes, "id"):
         ids, clocks, names = _declared(sheet, ids, clocks, names)
-    marks = [sheet.index(name, key) for name, key in zip(marked, ("event", "event_time"), strict=False)]
-    roles = [sheet.index(name, "id") for name in ids], [sheet.index(name, "time") for name in clocks]
-    fixes, taken = _read_fixes(sheet, *roles, names, marks, spelling), [*roles[0], *roles[1], *marks]
-    notes = [] if names else metadata_warning(sheet.file, [sheet.names[i] for i in fixes.place])
-    doubted = [i for i in sheet.rest(taken) if (not names if i in fixes.place else flags.event in (None, LAST_TIME))]
-    notes += flag_warnings(fixes.sheet, doubted, fixes.place)
+    roles = Roles.of(sheet, ids, clocks, names, marked, spelling, plain=event_time is not None or bool(backward))
+    fixes = read_fixes(sheet, roles, names, spelling)
+    guessed = not names
     names = names or [sheet.names[i] for i in fixes.place]
+    notes = metadata_warning(sheet.file, names) if guessed else []
 
     fixes = boundaries.past_midnight(fixes.by_track(), spelling.date_format, notes)
     fixes = forward(fixes, backward, notes)
     fixes = boundaries.in_order(fixes, ties, notes)
-    fixes = boundaries.at_gaps(fixes, max_gap, spelling.in_units, notes)
-    fixes = _continuous(fixes, find_longitude(names, longitude), notes)
-    end, doubt = end_of_recording(fixes, end, spelling.date_format)
-    dead, reasons = None, ("the last row of the track comes by the horizon", "")
-    if marks:
-        refuse_unplaced_deaths(sheet, fixes.sheet, roles[0], marks[0], flags, spelling.codes)
-        fixes, dead, reasons = until_death(fixes, marks[0], flags, spelling.codes, notes)
-    if len(marks) < 2:
-        fixes = boundaries.until_stranded(fixes, stranded, notes, dead)
-    if flags.event == LAST_TIME:
-        if doubt:
-            raise InputError(doubt)
-        dead, reasons = fixes.times[fixes.last] < end, ("the track ends before the recording", "the recording ends")
-        fixes = fixes.take(~(fixes.stepped & (np.roll(fixes.times, 1) >= end)))
-        lost = f"{(~dead).sum():,} of {len(dead):,} tracks"
-        notes.append(f"{lost} run to the end of the recording, {written(end)} (problem.end), and are censored.")
+    if roles.intervals is None or max_gap is not None:  # an interval may be of any length
+        fixes = boundaries.at_gaps(fixes, max_gap, spelling.in_units, notes)
+    fixes = _continuous(fixes, find_longitude(names, longitude, sheet.attributes), notes)
+    notes += roles.intervals.notes(fixes) if roles.intervals else []
+    unused = sheet.rest([*roles.taken, *([] if guessed else fixes.place)])
+    endings = find_endings(sheet, fixes, roles, unused, Stated(flags, end, stranded, spelling), notes)
+    fixes, dead = endings.fixes, endings.dead
     tracks = Tracks.gather(fixes.labels, fixes.track, fixes.times, fixes.x)
     tracks = replace(tracks, times=spelling.in_units(tracks.times), censored=None if dead is None else ~dead)
-    if len(marks) == 2:
-        tracks = replace(tracks, event_times=event_times(fixes, marks[1], spelling, notes))
-    elif marks and event_time is None:
-        notes += unnamed_event_time(fixes, taken)
+    if roles.event_time is not None:
+        tracks = replace(tracks, event_times=event_times(fixes, roles.event_time, spelling, notes))
+    elif roles.event is not None and event_time is None:
+        notes += unnamed_event_time(fixes, roles.taken)
     if not tracks.lives.any():
-        raise InputError(f"{sheet.file}: no track has rows at two times; check problem.id={id} and problem.time={time}")
+        raise InputError(
+            f"{sheet.file}: no track has rows at two times; check problem.id={id} and problem.time={time}, or for a "
+            "row for each life, give the file as the starts of problem=table, with its event"
+        )
+    notes += endings.unread_flags(flags, unused, tracks.lives)
     read = replace(fixes.sheet, names=sheet.names)
-    source = Source.of(read, f"{len(tracks):,} tracks", [*roles[0], *roles[1], *fixes.place, *marks])
+    source = Source.of(read, f"{len(tracks):,} tracks", [*roles.ids, *roles.clocks, *fixes.place, *roles.marks])
     summary = source.lines + notes + oddities(tracks, len(fixes.rows))
     summary += stray_values(fixes.sheet, fixes.place, fixes.x, fixes.rows) + jumps(fixes, spelling.in_units)
 
@@ -134,7 +126,7 @@ def read_tracks_problem(
         horizon, note = followed.horizon(float(followed.times.max() or tracks.lives.max()), "the longest life")
         summary.append(note)
     if flags.event is None:
-        summary += censoring(fixes, tracks, horizon, end)
+        summary += censoring(fixes, tracks, horizon, endings.lasting)
     if held_out.any():
         summary.append(f"{held_out.sum():,} tracks are held out, and {len(used):,} are used.")
     deaths = Timely(np.empty(0), used.ends[:0], None, None, 0.0)
@@ -163,7 +155,7 @@ def read_tracks_problem(
         tracks=tracks,
         held_out=held_out,
         sources=(source,),
-        reasons=reasons,
+        reasons=endings.reasons,
         summary=tuple(summary),
         **found,
     )
@@ -189,28 +181,6 @@ def _declared(sheet: Sheet, ids: list[str], clocks: list[str], names: list[str] 
     depth = [name for name in depth if place and pc.count_distinct(sheet.columns[sheet.names.index(name)]).as_py() > 1]
     ids, clocks = cf.role(own, "id") if ids == ["id"] else ids, cf.role(own, "time") if clocks == ["t"] else clocks
     return ids, clocks or ["t"], names or place + depth or None
-
-
-def _read_fixes(
-    sheet: Sheet, ids: list[int], clocks: list[int], names: list[str] | None, marks: list[int], spelling: Spelling
-) -> Fixes:
-    if not len(sheet):
-        raise InputError(f"{sheet.file} has a header but no rows")
-    taken, codes = ids + clocks + marks, spelling.codes
-    if set(ids) & set(clocks):
-        raise InputError(f"{sheet.file} needs an id, a time and numeric coordinates, but has the columns {sheet.names}")
-    sheet, label = sheet.joined(ids)
-    sheet, clock = sheet.joined(clocks)
-    place = chosen_coordinates(sheet, names, [*taken, label, clock], label)  # a counter runs on through the padding
-    sheet = complete_rows(sheet, codes, place, clocks, padded=True)
-    for column in ids:
-        sheet = labelled_rows(sheet, codes, column)
-    if not len(sheet):
-        raise InputError(f"{sheet.file} has no row with an id, a time and a position")
-    (times,), x = read_times([(sheet, clock)], spelling.date_format), matrix(sheet, place)
-    for column, values in zip([clock, *place], [times, *x.T], strict=True):
-        check_fills([(sheet, column, values)], codes)
-    return Fixes(sheet, clock, place, *sheet.labels(label), times, x, np.arange(len(sheet)))
 
 
 def _continuous(fixes: Fixes, axis: int | None, notes: list[str]) -> Fixes:

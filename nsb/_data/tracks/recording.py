@@ -10,6 +10,9 @@ from nsb._spelling.dates import one_date, written
 from nsb._spelling.labels import plain_number
 from nsb._util.errors import InputError
 
+_EVEN = 1e-3  # the share by which even steps may differ
+_CLOCKED = 0.7  # the share of even steps that shows a clock
+
 
 def forward(fixes: Fixes, backward: bool | None, notes: list[str]) -> Fixes:
     """Reverse the clock of a backward run. Its rows look like those of a table that has the newest first."""
@@ -42,7 +45,7 @@ def end_of_recording(fixes: Fixes, stated: Any, date_format: str | None) -> tupl
         return end, None
     ends, steps = fixes.times[fixes.last], np.diff(fixes.times, prepend=fixes.times[0]) * fixes.stepped
     last, usual = ends.max(), np.median(steps[fixes.stepped]) if fixes.stepped.any() else steps[0]
-    regular = ends[(steps[fixes.last] >= 0.999 * usual) & (ends > last - usual)]
+    regular = ends[(steps[fixes.last] >= (1 - _EVEN) * usual) & (ends > last - usual)]
     if not len(regular) or (end := regular.max()) == last:
         return last, None
     there, later = (ends == end).sum(), (ends > end).sum()
@@ -54,3 +57,31 @@ def end_of_recording(fixes: Fixes, stated: Any, date_format: str | None) -> tupl
         f"{fixes.sheet.file}: {there:,} tracks end at the regular output of {written(end)} and {later:,} just after, "
         f"by {written(last)}; set problem.end to the end of the recording, from which a track has survived"
     )
+
+
+def reaching_the_end(fixes: Fixes, end: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the tracks that last as long as the recording, and of the others that may.
+
+    A track that is written at even steps from its own release has lasted if its next record would be too late.
+    """
+    ends = fixes.times[fixes.last]
+    lasting = ends >= end
+    if not fixes.stepped.any():
+        return lasting, np.zeros_like(lasting)
+    steps = np.diff(fixes.times, prepend=fixes.times[0]).astype(float) * fixes.stepped
+    usual = np.median(steps[fixes.stepped])
+    clocked = _equal(steps[fixes.stepped], usual).mean() >= _CLOCKED
+    has_steps = fixes.stepped[fixes.last]
+    own = np.where(has_steps, steps[fixes.last], usual)
+    steady = (clocked & _equal(own, usual)) | (has_steps & (own > 0) & _equal(own, steps[fixes.last - 1]))
+    left = (ends.max() - ends).astype(float)
+    at_the_end = ends == end
+    if clocked and at_the_end.any() and not steady[at_the_end].any():  # all the living were written once more
+        return lasting, np.zeros_like(lasting)
+    lasting |= steady & (left < (1 - _EVEN) * own)
+    followed = np.bincount(fixes.track) > 2
+    return lasting, ~lasting & followed & (left < usual) & (not clocked)
+
+
+def _equal(steps: np.ndarray, other: Any) -> np.ndarray:
+    return abs(steps - other) <= _EVEN * other

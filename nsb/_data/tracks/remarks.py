@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nsb._data.columns.flag_signs import coded, marks_just
 from nsb._data.columns.numbers import is_numeric, readable
 from nsb._data.columns.outliers import as_warnings, far_outside
 from nsb._data.files.sheet import and_more
@@ -13,6 +14,7 @@ from nsb._data.tracks.deaths import LAST_TIME
 from nsb._data.tracks.fixes import Fixes
 from nsb._data.whole_tracks import Tracks
 from nsb._problem.mass import ROUNDING
+from nsb._spelling.dates import written
 from nsb._util.errors import InputError
 
 
@@ -46,12 +48,26 @@ def jumps(fixes: Fixes, in_units: InUnits) -> list[str]:
     return as_warnings(found)
 
 
-def censoring(fixes: Fixes, tracks: Tracks, horizon: float, end: Any) -> list[str]:
+def at_the_end(fixes: Fixes, end: Any, lasting: np.ndarray, doubtful: np.ndarray) -> list[str]:
+    """Of the tracks that problem.event=last_time censors, and those that it perhaps should."""
+    lost = f"{lasting.sum():,} of {len(lasting):,} tracks"
+    notes = [f"{lost} run to the end of the recording, {written(end)} (problem.end), and are censored."]
+    if doubtful.sum() > 1:
+        ends = fixes.last[doubtful]
+        notes.append(
+            f"Warning: {fixes.where(int(ends[0]))}: the track ends less than a step before the recording"
+            f"{and_more(doubtful, 'tracks')} and is probably censored, but counts as a death; "
+            f"problem.end={written(fixes.times[ends].min())} censors such tracks."
+        )
+    return notes
+
+
+def censoring(fixes: Fixes, tracks: Tracks, horizon: float, lasting: np.ndarray) -> list[str]:
     """A track that ends because the recording does is not a death, but without problem.event it counts as one."""
     lives, sheet = tracks.lives, fixes.sheet
-    ends, longest = fixes.times[fixes.last], lives * ROUNDING >= lives.max()
+    longest = lives * ROUNDING >= lives.max()
     signs = [
-        ("end at the last time in the file", ends >= end, f"problem.event={LAST_TIME} to censor them, or "),
+        ("end at the last time in the file", lasting, f"problem.event={LAST_TIME} to censor them, or "),
         ("share the longest life", longest & (longest.mean() >= 0.1), ""),
     ]
     for sign, flags, advice in signs:
@@ -63,6 +79,21 @@ def censoring(fixes: Fixes, tracks: Tracks, horizon: float, end: Any) -> list[st
                 f"{advice}problem.event to a column of flags, or problem.horizon below {shortest:g}."
             ]
     return []
+
+
+def telling_columns(fixes: Fixes, free: list[int], lasting: list[np.ndarray]) -> list[int]:
+    """The columns with a code that is only on some tracks' last rows, or that marks just one group of `lasting`."""
+    found = []
+    for column in coded(fixes.sheet, free):
+        codes = fixes.sheet.labels(column)[1][fixes.rows]
+        at_ends, before = codes[fixes.last], np.delete(codes, fixes.last)
+        steady = len(before) > len(at_ends) and (before == before[0]).all()
+        switches = steady and 2 <= (at_ends != before[0]).sum() < len(at_ends)
+        # A count of the steps also marks the longest lives, but unlike a fate it changes all along.
+        is_fate = (np.diff(codes) != 0)[fixes.stepped[1:]].sum() <= len(at_ends)
+        if switches or (is_fate and any(marks_just(at_ends, each) for each in lasting)):
+            found.append(column)
+    return found
 
 
 def unnamed_event_time(fixes: Fixes, taken: list[int]) -> list[str]:
