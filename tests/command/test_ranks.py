@@ -62,10 +62,11 @@ def on_two_nodes(launcher, prepare, folder, *settings):
     return [torch.load(folder / f"{rank}.pt") for rank in "01"]
 
 
-def test_two_devices_make_one_accurate_run(tmp_path, monkeypatch):
+def test_two_devices_make_one_accurate_run(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     result = train(*RUN, "trainer.devices=2")
     assert result.status == 0, result.err
+    assert "unused" not in capfd.readouterr().err  # which torch writes past Python
     (folder,) = tmp_path.glob("runs/*")
     bridge, exact = nsb.load(folder), Mixture(dim=1)
     assert logged_rounds(folder) == bridge.history

@@ -99,3 +99,14 @@ def test_lightning_s_callbacks_see_each_round_and_a_notebook_gets_the_bar(tmp_pa
 def test_unusable_arguments_are_refused(given, message):
     with pytest.raises(nsb.InputError, match=message):
         nsb.fit(problem(), **given)
+
+
+def test_early_stopping_on_the_dual_counts_only_the_checks(tmp_path):
+    settings = QUICK | {"rounds": 40}
+    stopping = EarlyStopping("dual", mode="max", patience=1, min_delta=1e6)
+    keeping = ModelCheckpoint(tmp_path, monitor="dual", mode="max", save_top_k=-1)
+    history = nsb.fit(problem(), callbacks=[stopping, keeping], **settings).history
+    first, second = (each for each in history if "dual" in each)
+    assert second is history[-1] and second["round"] > first["round"] + 1
+    with pytest.raises(RuntimeError, match="`duel` which is not available"):
+        nsb.fit(problem(), callbacks=EarlyStopping("duel"), **QUICK)

@@ -124,10 +124,14 @@ def test_convergence_draws_whatever_was_recorded():
         {"round": 2, "killed_mass": float("nan"), "kl": None},
         {"round": 3, "killed_mass": 0.3, "path_error": 0.01},
     ]
-    mass, kl, error = convergence.draw(history, report).axes
+    figure = convergence.draw(history, report)
+    mass, kl, error = figure.axes
+    figure.draw_without_rendering()
+    (legend,) = figure.legends
+    assert not any(each.get_legend() or legend.get_window_extent().overlaps(each.bbox) for each in figure.axes)
     assert line(mass, "training paths").tolist() == [[1, 3], [0.1, 0.3]] and line(mass, "wanted")[1][0] == 0.4
     assert len(kl.lines) == 1
-    assert line(error, "path").tolist() == [[1, 3], [50, 1]] and error.get_yscale() == "log"
+    assert line(error, "path error").tolist() == [[1, 3], [50, 1]] and error.get_yscale() == "log"
 
 
 def test_origins_stand_beside_the_real_tracks_that_end_there(tmp_path):

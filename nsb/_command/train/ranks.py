@@ -80,8 +80,7 @@ class Ranks:
             environment: Any = SLURMEnvironment(auto_requeue=False)  # which would write a checkpoint of Lightning's
         else:
             environment = TorchElasticEnvironment() if self.launcher else _OneMachine(self)
-        # Each half-step leaves the other network without gradients.
-        return options | {"plugins": [environment], "strategy": DDPStrategy(find_unused_parameters=True)}
+        return options | {"plugins": [environment], "strategy": _PartlyUsed(find_unused_parameters=True)}
 
     @contextmanager
     def sharing_threads(self) -> Iterator[None]:
@@ -121,6 +120,19 @@ class Ranks:
             for process in filter(lambda each: each.pid, others):
                 process.kill()
                 process.join()
+
+
+class _PartlyUsed(DDPStrategy):
+    """Some updates leave a network without gradients, so DDP must look for unused parameters in all.
+
+    At the first update in which it finds none, its C++ prints advice that cannot be filtered. So it gets an idle one.
+    """
+
+    def configure_ddp(self) -> None:
+        module: Any = self.lightning_module
+        module.idle = torch.nn.Parameter(torch.zeros(1, device=self.root_device))
+        super().configure_ddp()
+        del module.idle
 
 
 class _OneMachine(LightningEnvironment):
