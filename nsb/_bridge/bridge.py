@@ -1,6 +1,7 @@
 """The learned process, in the user's units."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -32,6 +33,7 @@ from nsb._util.random import stream
 _DEFAULT_TIMES = 21
 _POPULATION, _FROM_EACH = 20_000, 2_500  # particles behind a survival: standard errors of at most 0.0035 and 0.01
 _ROUNDING = 1e-6  # single precision may carry a time this far past an end, as a share of the horizon
+_NO_DEATHS = 1e-12  # deaths over the horizon, for one particle
 
 Field = Callable[[FittedLeg, Tensor, Tensor], Tensor]
 
@@ -311,6 +313,7 @@ class Bridge:
         """
         end, place = as_number(self._times(t, "t"), "t"), self._places(z, "z", single=True)
         n, kept = _count(n, "n"), self._kept(times, 0, end)
+        self._warn_if_nothing_dies(end, place)
         self._fit_densities()
         with stream(seed, "origins", *self._stream):
             positions = origins(self._legs, self._starts, end, place, n, kept, self._steps)
@@ -330,6 +333,16 @@ class Bridge:
     def _as_replicate(self) -> Replicate:
         weights = None if self._starts.weights is None else self._starts.weights.float()
         return Replicate(self._legs, weights, self.report.target_killed_mass, self.report.rounds)
+
+    def _warn_if_nothing_dies(self, t: float, z: Tensor) -> None:
+        own = float(self.prior.killing_at(z.new_full((1,), t), z))
+        if own <= 0 or float(self.killing_rate(t, z)) * self.horizon < _NO_DEATHS:
+            whose = "the prior's" if own <= 0 else "the bridge's"
+            warnings.warn(
+                f"{whose} killing rate is 0 at that time and place, so nothing dies there; these are the origins of "
+                "particles that only pass it",
+                stacklevel=3,
+            )
 
     def _fit_densities(self) -> None:
         fit_densities(self._legs, self._starts, self._steps)

@@ -48,7 +48,8 @@ class LinearDrift:
 class Prior:
     """The diffusion dX = drift dt + sigma dW, killed at the rate `killing`.
 
-    Each of the three is a constant or a torch function f(t, x), with t of shape (n,) and x of shape (n, d).
+    Each of the three is a constant or a function f(t, x) of tensors, with t of shape (n,) and x of shape (n, d).
+    It may return a tensor or a NumPy array.
 
     Args:
         sigma: A number, (d,) or (d, d). A function returns (n, d) or (n, d, d). The noise's covariance is σσᵀ dt.

@@ -123,9 +123,8 @@ def _spread(rows: Tensor, most: int = PROBES) -> Tensor:
 
 
 def _probe(field: Callable[[Tensor, Tensor], Tensor], name: str, rows: Tensor) -> Tensor:
-    # Training differentiates in x, so a function that goes through numpy must fail here too.
-    with _blaming(f"{name}(t, x), a torch function called with shapes {(len(rows),)} and {tuple(rows[:, 1:].shape)},"):
-        values = field(rows[:, 0].clone(), rows[:, 1:].clone().requires_grad_()).detach()
+    with _blaming(f"{name}(t, x), called with tensors of shapes {(len(rows),)} and {tuple(rows[:, 1:].shape)},"):
+        values = field(rows[:, 0].clone(), rows[:, 1:].clone()).detach()
     _require_at(values.isfinite(), values, rows, f"{name}(t, x) must be finite")
     return values
 

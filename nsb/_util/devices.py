@@ -5,6 +5,7 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,6 +47,8 @@ class Float64:
 
     def __call__(self, *inputs: Tensor) -> Tensor:
         result, home = self._result(inputs), inputs[-1].device
+        if isinstance(result, np.ndarray):
+            result = result.copy()  # torch refuses a view that runs backward
         if not isinstance(result, Tensor):
             result = torch.tensor(result, dtype=torch.float64)
         return result.to(home).double()  # in this order, since the function's device may have no float64
