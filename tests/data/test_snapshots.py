@@ -218,5 +218,5 @@ def test_a_mistake_about_an_h5ad_file(cells, keys, message):
 
 def test_without_anndata_the_extra_is_named(cells, monkeypatch):
     monkeypatch.setitem(sys.modules, "anndata", None)
-    with pytest.raises(nsb.InputError, match=r"pip install 'nsb\[anndata\]'"):
+    with pytest.raises(nsb.InputError, match=r"pip install '\.\[anndata\]'"):
         read_snapshots_problem(cells, "day")

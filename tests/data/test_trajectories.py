@@ -148,7 +148,7 @@ def test_an_open_dataset_is_read_with_its_depth_if_that_varies():
 def test_a_missing_library_is_named_with_its_extra(tmp_path, monkeypatch, suffix, module):
     path = saved(parcels(), tmp_path / f"run.{suffix}")
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(nsb.InputError, match=rf"needs {module}.*nsb\[xarray\]"):
+    with pytest.raises(nsb.InputError, match=rf"needs {module}.*pip install '\.\[xarray\]'"):
         read_tracks_problem(path)
 
 

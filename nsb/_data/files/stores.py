@@ -43,7 +43,7 @@ def reading(path: Path, key: str, *modules: str) -> Iterator[None]:
         raise InputError(f"{path} ({key}) does not exist; looked for {path.absolute()}")
     for module in modules:
         if importlib.util.find_spec(module) is None:
-            raise InputError(f"{path} needs {module}; install it with pip install 'nsb[{modules[0]}]'")
+            raise InputError(f"{path} needs {module}; in nsb's checkout, run pip install '.[{modules[0]}]'")
     try:
         for metadata in (*path.rglob(".zarray"), *path.rglob("zarr.json"), *path.glob(".zmetadata")) if modules else ():
             if re.search(r'"(id|name)": "[\w.]*pickle"', json.dumps(json.loads(metadata.read_bytes()))):
