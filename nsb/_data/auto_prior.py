@@ -19,7 +19,7 @@ def auto_killing(dataset: Dataset) -> tuple[float, str]:
     if mass == 0:
         return 0.0, "killing=auto chose 0, since nothing dies."
     if dataset.censored is not None:
-        times, dead, weights, entry = dataset.lives
+        times, dead, weights, entry, _ = dataset.lives
         in_sight = max(weights @ (times.clip(max=horizon) - entry), weights.sum() * horizon / 1000)
         rate, why = float(weights @ dead / in_sight), "the deaths over the total time in view"
     elif dataset.has_death_times:

@@ -36,6 +36,7 @@ class Dataset:
     censored_weights: np.ndarray | None = None
     death_entry: np.ndarray | None = None  # when each life came into view, if some did so late
     censored_entry: np.ndarray | None = None
+    life_sizes: np.ndarray | None = None  # (k + j,): how many lives each death and each censored row stands for
     mass_from_survivors: bool = False  # then killed_mass is the share lost, which a prior that never kills overrules
     mass_is_counted: bool = False  # as the deaths over the starts
     clock: Clock = field(default_factory=Clock)
@@ -56,10 +57,10 @@ class Dataset:
     @property
     def lives(self) -> Lives:
         died = [self.death_times, self.death_weights, self.death_entry]
-        return Lives.of(died, [self.censored, self.censored_weights, self.censored_entry])
+        return Lives.of(died, [self.censored, self.censored_weights, self.censored_entry], self.life_sizes)
 
     def problem(self, prior: "Prior", **more: Any) -> "Problem":
-        from nsb._problem.problem import Deaths, Problem
+        from nsb._problem.problem import Deaths, ReadProblem
         from nsb._util.arrays import as_tensor
 
         deaths = None
@@ -69,10 +70,11 @@ class Dataset:
             places = self.death_places if self.has_death_places else None
             deaths = Deaths(times, places, weights=self.death_weights, entry=self.death_entry, **lost)
             deaths.cell = None if self.death_cell is None else as_tensor(self.death_cell, "cell")
+            deaths.sizes = self.life_sizes
         follows = self.mass_from_survivors or (deaths is not None and self.censored is not None)
         more = {"survivors": self.survivors, "killed_mass": None if follows else self.killed_mass} | more
         more |= {name: getattr(self, name) for name in ("start_weights", "survivor_weights", "columns", "clock")}
-        problem = Problem(prior, self.starts, deaths, self.horizon, **more)
+        problem = ReadProblem(prior, self.starts, deaths, self.horizon, **more)
         problem.census = problem.census._replace(counted=problem.census.counted or self.mass_is_counted)
         if self.tracks is not None and self.held_out is not None:
             problem.held_out = tuple(map(str, self.tracks.labels[self.held_out]))

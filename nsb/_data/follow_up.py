@@ -18,16 +18,19 @@ def censored(lives: Lives, died: Timely, horizon: float, clock: Clock, file: str
         lost = ~timely & (lives.entry < horizon)
         entry, lost_entry = lives.entry[timely & (lives.weights > 0)], lives.entry[lost]
     times, weights = lives.times[lost].clip(max=horizon), lives.weights[lost]
+    counted = (lives.sizes == lives.weights).all()
+    sizes = np.r_[died.weights if counted and died.weights is not None else np.ones(len(died.times)), lives.sizes[lost]]
     if entry is None and (outlasting := (1 - died.share) * lives.weights[lives.dead].sum()):
         times, weights = np.r_[times, horizon], np.r_[weights, round(outlasting, 6) or outlasting]
+        sizes = np.r_[sizes, weights[-1] / lives.unit]
     try:
-        seen = Lives.of([died.times, died.weights, entry], [times, weights, lost_entry])
+        seen = Lives.of([died.times, died.weights, entry], [times, weights, lost_entry], sizes)
         cohort = seen.estimate(horizon, clock, "problem.horizon")
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     notes += cohort.notes
     fields = {"censored": times, "censored_weights": weights, "death_entry": entry, "censored_entry": lost_entry}
-    return fields | {"killed_mass": cohort.mass}
+    return fields | {"killed_mass": cohort.mass, "life_sizes": sizes}
 
 
 def refuse_stated_mass(killed_mass: float | None, key: str) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from nsb._problem.clock import Clock
 from nsb._problem.mass import ROUNDING
 from nsb._util.errors import InputError
+from nsb._util.weights import sizes_of, worth
 
 _UNSEEN = 0.01  # the share of the horizon that may pass with nobody in view
 _FEW_IN_VIEW = 20
@@ -39,16 +40,27 @@ class Lives(NamedTuple):
     dead: np.ndarray  # (n,)
     weights: np.ndarray  # (n,)
     entry: np.ndarray  # (n,), when it comes into view
+    pooled: np.ndarray | None = None  # (n,), the `sizes`, if some rows pool lives that had rows of their own or none
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """How many lives each row stands for."""
+        return sizes_of(self.weights) if self.pooled is None else self.pooled
+
+    @property
+    def unit(self) -> float:
+        """The weight that is worth one life."""
+        return float(self.weights.sum() / worth(self.weights, self.sizes))
 
     @classmethod
-    def of(cls, died: list[np.ndarray | None], lost: list[np.ndarray | None]) -> Self:
+    def of(cls, died: list[np.ndarray | None], lost: list[np.ndarray | None], pooled: np.ndarray | None) -> Self:
         """From the times, weights and entries of the deaths, and the same of the censored lives."""
         sizes = [0 if part[0] is None else len(part[0]) for part in (died, lost)]
         times, weights, entry = (
             np.concatenate([np.full(n, usual) if each is None else each for each, n in zip(pair, sizes, strict=True)])
             for usual, *pair in zip((0.0, 1.0, 0.0), died, lost, strict=True)
         )
-        return cls(times, np.arange(len(times)) < sizes[0], weights, entry)
+        return cls(times, np.arange(len(times)) < sizes[0], weights, entry, pooled)
 
     def death_weights(self) -> np.ndarray:
         """The weight of each death, over C just before it."""
@@ -91,7 +103,8 @@ class Lives(NamedTuple):
             if horizon - lost < (lost - self.times[self.times < lost].max(initial=0)) / 10:
                 raise InputError(doubt)
             notes.append(f"Warning: {doubt}.")
-        return Lives(*(np.r_[old, new] for old, new in zip(self, (horizon, False, rest, 0), strict=True))), notes
+        rows = zip(self._replace(pooled=self.sizes), (horizon, False, rest, 0, rest / self.unit), strict=True)
+        return Lives(*(np.r_[old, new] for old, new in rows)), notes
 
     def estimate(self, horizon: float, clock: Clock, key: str) -> Cohort:
         """Kaplan–Meier's. `key` is the user's name for the horizon."""
@@ -99,6 +112,8 @@ class Lives(NamedTuple):
             raise InputError("censored deaths need a life of positive weight, dead or censored, but got none")
         weighted, survival, last = self.death_weights(), self.survival(horizon), self.times[self.weights > 0].max()
         mass, (moments, dying, left, after, chances) = weighted.sum() / lives, self._table()
+        unit = self.unit
+        dying, left, after = dying / unit, left / unit, after / unit
         timely, early = moments <= horizon * ROUNDING, moments < min(self.entry.max(), horizon)
         error = survival * float(np.sqrt(np.sum(dying / np.where(left > 0, left * (left + dying), np.inf) * timely)))
         figure, lost = f"{1 - survival:.4g} ± {error:.2g}", self.weights @ (~self.dead & (self.times < horizon))
@@ -114,8 +129,8 @@ class Lives(NamedTuple):
                 "is undetermined; let the time begin later, when more are in view"
             )
         notes = [
-            f"{lost:,.10g} of {lives:,.10g} lives are censored before the horizon. By Kaplan–Meier the killed mass is "
-            f"{figure}."
+            f"{lost / unit:,.0f} of {lives / unit:,.0f} lives are censored before the horizon. By Kaplan–Meier the "
+            f"killed mass is {figure}."
         ]
         few = (after < _FEW_IN_VIEW) & (chances[1:] < 0.5) & (moments < (1 - _UNSEEN) * horizon) & (left > 0)
         if (thin := np.flatnonzero(few & ~early)).size:

@@ -80,7 +80,7 @@ def read(value: Any, weights: Any, name: str, columns: Sequence[str] | None) -> 
 
 def lives_of(deaths: Deaths) -> Lives:
     died, lost = (deaths.times, deaths.weights, deaths.entry), (deaths.censored, deaths.censored_weights)
-    return Lives.of([*map(as_numpy, died)], [*map(as_numpy, (*lost, deaths.censored_entry))])
+    return Lives.of([*map(as_numpy, died)], [*map(as_numpy, (*lost, deaths.censored_entry))], deaths.sizes)
 
 
 def by_time(given: Any, name: str, horizon: float, clock: Clock, near: Sequence[float] = ()) -> dict[float, Any]:

@@ -74,7 +74,7 @@ def _between(deaths: Points | Law, begin: float, end: float, share: float) -> Po
     rows, weights = deaths.rows[kept], (inside * _weights(deaths))[kept]
     if deaths.cell is None:
         rows[:, 0].clamp_(begin, end)
-        return Points.of(rows, None if deaths.weights is None else weights)
+        return Points.of(rows, None if deaths.weights is None else weights * deaths.count)
     cell = deaths.cell[kept]
     low, high = ((rows[:, 0] + side * cell[:, 0] / 2).clamp(begin, end) for side in (-1, 1))
     rows[:, 0], cell[:, 0] = (low + high) / 2, high - low

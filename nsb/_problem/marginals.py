@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent
@@ -12,6 +13,7 @@ from nsb._util.arrays import as_share, as_table, as_tensor, as_vector, as_weight
 from nsb._util.devices import Float64
 from nsb._util.errors import InputError
 from nsb._util.random import resample
+from nsb._util.weights import worth
 
 _FEWEST_DISTINCT = 100  # rows, for a sample to say anything of a density
 
@@ -33,7 +35,7 @@ class Points:
         weights = weights[kept]
         shares = weights / weights.sum()
         if cell is None:
-            return cls(rows[kept], shares, None, 1 / shares.square().sum().item())
+            return cls(rows[kept], shares, None, worth(weights.cpu().numpy()))
         # Deposits in arbitrary units may total less than 1, yet each occupied cell is an observation.
         return cls(rows[kept], shares, cell[kept], max(weights.sum().item(), len(weights)))
 
@@ -201,6 +203,7 @@ class Deaths:
             self.censored_entry = as_weights(censored_entry, "censored_entry", len(self.censored))
             self._check_entries(self.censored)
         self.cell: Tensor | None = None
+        self.sizes: np.ndarray | None = None  # of the dead and then the censored rows, if a reader has pooled some
         self.law: Law | None = None
 
     def _check_entries(self, censored: Tensor) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nsb._util.errors import InputError
+from nsb._util.weights import are_counts
 
 ROUNDING = 1 + 1e-6  # a value equal to its bound may exceed it once rounded to float32
 
@@ -21,7 +22,7 @@ class Headcount(NamedTuple):
     def of(cls, name: str, n: int, weights: np.ndarray | None) -> "Headcount":
         if weights is None:
             return cls(name, n, weighted=False, whole=True)
-        return cls(name, float(weights.sum()), weighted=True, whole=not (weights % 1).any())
+        return cls(name, float(weights.sum()), weighted=True, whole=are_counts(weights))
 
     def __str__(self) -> str:
         return f"{self.total:,.10g} {self.name}"

@@ -1,5 +1,6 @@
 """The problem: a prior, and what is known of the starts, the deaths and the survivors."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -24,6 +25,7 @@ from nsb._problem.given import (
 from nsb._problem.legs import shares_dead
 from nsb._problem.marginals import Deaths, Law, Observed, Points, Truncated
 from nsb._problem.mass import ROUNDING, late_note, up_to_horizon
+from nsb._problem.outliers import stray_rows
 from nsb._problem.prior import Prior
 from nsb._problem.shares import Shares
 from nsb._problem.validation import DRAWS, check_learned, check_prior, checked_draws
@@ -31,6 +33,7 @@ from nsb._util.arrays import as_number, column_order, require
 from nsb._util.errors import InputError
 from nsb._util.names import default_columns
 from nsb._util.random import private_randomness
+from nsb._util.weights import worth
 
 __all__ = ["Deaths", "Law", "Points", "Problem"]
 
@@ -55,7 +58,8 @@ class Problem:
         clock: Your own clock. With it, the horizon and the keys of `snapshots` and `alive` may be labels or dates.
             Numbers always count from the start.
 
-    `notes` says what was inferred. The rows (t, z) of `deaths` hold NaN for what was not `observed`. If lives were
+    `notes` says what was inferred, and rows far outside the rest get a warning.
+    The rows (t, z) of `deaths` hold NaN for what was not `observed`. If lives were
     `censored`, the weights of those rows make up for them.
 
     >>> deaths = nsb.Deaths(times=[0.4, 0.9], places=[1.0, 1.5])
@@ -139,12 +143,28 @@ class Problem:
             self.notes += check_learned(prior, self.columns, self.starts)
             ends = {} if self.survivors is None else {self.horizon: self.survivors}
             check_prior(prior, self.horizon, self.starts, self.deaths, self.snapshots | ends)
+        self._warn_of_outliers([first, *living.values(), *filter(None, [last])], deaths)
 
     def __repr__(self) -> str:
         return f"Problem(columns={self.columns}, horizon={self.horizon:g}, killed_mass={self.killed_mass:.4g})"
 
     def _note(self, sentence: str) -> None:
         self.notes += (sentence,)
+
+    def _warn_of_outliers(self, living: list[Given], deaths: Deaths | None) -> None:
+        samples = [each for each in living if each.law is None]
+        found = []
+        if deaths is not None and deaths.observed.times and deaths.law is None:
+            found += stray_rows("deaths", ["time"], deaths.times.numpy()[:, None], as_numpy(deaths.weights))
+        if deaths is not None and len(deaths.places):
+            samples.append(Given("deaths", deaths.places, deaths.columns, deaths.weights))
+        for each in samples:
+            width = each.rows.shape[1]
+            names = each.names or (self.columns if width == self.dim else default_columns(width))
+            found += stray_rows(each.name, names, each.rows.numpy(), as_numpy(each.weights))
+        for sentence in found:
+            self._note(sentence)
+            warnings.warn(sentence.removeprefix("Warning: "), stacklevel=3)
 
     def _aligned(self, given: Given) -> Given:
         order = column_order(given.names, self.columns, given.name)
@@ -192,6 +212,10 @@ class Problem:
         self.killed_mass, self.notes = cohort.mass, (*self.notes, *notes, *cohort.notes)
         even = deaths.weights is None and (cohort.weights == 1).all()
         self._take_deaths(deaths, None if even else torch.from_numpy(cohort.weights))
+        if isinstance(self.deaths, Points) and deaths.cell is None:  # those weights no longer show which are counts
+            timely = deaths.times.numpy() <= self.horizon * ROUNDING
+            count = worth(cohort.weights[timely], lives.sizes[lives.dead][timely])
+            self.deaths = replace(self.deaths, count=count)
         if stated is not None and abs(stated - self.killed_mass) > 0.01 + 3 * cohort.error:
             raise InputError(
                 f"the stated killed mass {stated:g} and the censored times contradict each other: by Kaplan–Meier it "
@@ -271,3 +295,10 @@ class Problem:
             )
         if self.killed_mass == 1 and self.survivors is not None:
             raise InputError("survivors were given, but the killed mass is 1; state a killed mass below 1")
+
+
+class ReadProblem(Problem):
+    """Its rows come from a reader, which has named the outliers by their place in the file."""
+
+    def _warn_of_outliers(self, living: list[Given], deaths: Deaths | None) -> None:
+        pass

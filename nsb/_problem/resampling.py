@@ -10,6 +10,7 @@ import torch
 from nsb._problem.legs import shares_dead
 from nsb._problem.marginals import Deaths, Law, Points, is_atomic
 from nsb._problem.problem import Problem
+from nsb._util.weights import are_counts, sizes_of, worth
 
 
 class Resampled(Problem):
@@ -21,7 +22,7 @@ class Resampled(Problem):
         starts = self._drawn(census.starts)
         survivors = self._drawn(census.survivors) if census.lasting is None else starts[census.lasting]
         # A few places with shares that are no counts are a law.
-        if isinstance(self.starts, Points) and (_are_counts(census.starts) or not is_atomic(self.starts)):
+        if isinstance(self.starts, Points) and (are_counts(census.starts) or not is_atomic(self.starts)):
             self.starts = _weighted(self.starts, starts)
         self.survivors = self.survivors and _weighted(self.survivors, survivors)
         for_rows = {t: self._drawn(np.ones(len(getattr(each, "rows", ())))) for t, each in self.snapshots.items()}
@@ -40,7 +41,7 @@ class Resampled(Problem):
     def _redraw_deaths(self, deaths: Deaths, starts: np.ndarray) -> None:
         census, stated, on_grid = self.census, self.killed_mass, deaths.cell is not None
         if (lives := census.lives) is not None:
-            drawn = self._drawn(lives.weights, on_grid) if census.lasting is None else starts
+            drawn = self._drawn(lives.weights, on_grid, lives.sizes) if census.lasting is None else starts
             weights = lives._replace(weights=drawn).death_weights()
             self.killed_mass = min(float(weights.sum() / drawn.sum()), 1.0)
         else:
@@ -54,24 +55,19 @@ class Resampled(Problem):
         elif self.killed_mass > 1 - 1e-9:
             self.killed_mass = 1.0
 
-    def _drawn(self, weights: np.ndarray, on_grid: bool = False) -> np.ndarray:
-        """A whole weight is that many particles, and any other is one. The counts of a grid stay whole."""
-        if not _are_counts(weights):
-            return weights * self._rng.exponential(size=len(weights))
-        if on_grid:
+    def _drawn(self, weights: np.ndarray, on_grid: bool = False, sizes: np.ndarray | None = None) -> np.ndarray:
+        """Each row sums the draws of its particles. The counts of a grid stay whole."""
+        if on_grid and are_counts(weights):
             return self._rng.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
-        return self._rng.gamma(weights)
+        sizes = sizes_of(weights) if sizes is None else sizes
+        return weights / np.where(sizes > 0, sizes, 1) * self._rng.gamma(sizes)
 
     def _share(self, drawn: np.ndarray, given: np.ndarray) -> float:
         """That of some rows among all the starts. The other particles have no rows, so their total is drawn."""
         starts = self.census.starts
-        unit = 1.0 if _are_counts(starts) else starts @ starts / starts.sum()
+        unit = starts.sum() / worth(starts)
         others = unit * self._rng.gamma(max(starts.sum() - given.sum(), 0) / unit)
         return float(drawn.sum() / (drawn.sum() + others))
-
-
-def _are_counts(weights: np.ndarray) -> bool:
-    return not (weights % 1).any()
 
 
 def _weighted(marginal: Points | Law, weights: np.ndarray) -> Points | Law:

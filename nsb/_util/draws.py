@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from nsb._util.random import resample
+from nsb._util.weights import worth
 
 _CHUNK = 8192
 
@@ -42,11 +43,7 @@ class Sample:
     @property
     def worth(self) -> int:
         """The effective number of rows."""
-        return (
-            len(self)
-            if self.weights is None
-            else max(round(float(self.weights.sum() ** 2 / self.weights.square().sum())), 1)
-        )
+        return len(self) if self.weights is None else max(round(worth(self.weights.cpu().double().numpy())), 1)
 
     def pick(self, n: int) -> Tensor:
         return torch.randint(len(self), (n,)) if self.weights is None else resample(self.weights, n)

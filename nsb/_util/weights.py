@@ -1,4 +1,4 @@
-"""What weights mean. The readers use this, so it has no torch."""
+"""What weights mean: whole numbers count particles, and any others are relative. It has no torch, for the readers."""
 
 import numpy as np
 
@@ -9,18 +9,18 @@ def are_counts(weights: np.ndarray) -> bool:
     return bool((abs(weights - weights.round()) <= _ROUNDING * weights).all())
 
 
-def worth(weights: np.ndarray) -> float:
-    """The number of independent particles behind rows with these weights.
+def sizes_of(weights: np.ndarray) -> np.ndarray:
+    """How many particles each row stands for."""
+    return weights if are_counts(weights) else (weights > 0).astype(float)
 
-    Whole numbers count that many particles. Any other weights are relative, and are worth their effective number of
-    rows, (Σw)² / Σw² (Kish).
+
+def worth(weights: np.ndarray, sizes: np.ndarray | None = None) -> float:
+    """The number of independent particles behind some rows: the sum of counts, or else Kish's (Σw)² / Σw².
+
+    Give the rows' `sizes` if their weights are no longer those that were stated, as after pooling or rescaling.
     """
-    if are_counts(weights):
+    sizes = sizes_of(weights) if sizes is None else sizes
+    if (sizes == weights).all():
         return float(weights.sum())
     shares = weights / weights.sum()
-    return 1 / float(shares @ shares)
-
-
-def particles(weights: np.ndarray) -> np.ndarray:
-    """The weights, scaled to sum to their `worth`."""
-    return weights if are_counts(weights) else weights * (worth(weights) / weights.sum())
+    return 1 / float((shares[sizes > 0] ** 2 / sizes[sizes > 0]).sum())

@@ -71,7 +71,7 @@ def test_weights_count_as_particles_and_zeros_drop_out():
     assert made.killed_mass == 0.4
     assert made.starts.weights.tolist() == [0.6, 0.2, 0.2]
     assert made.deaths.rows[:, 0].tolist() == [0.1, 0.3]
-    assert made.deaths.count == pytest.approx(1 / (0.75**2 + 0.25**2))
+    assert made.deaths.count == 4
 
 
 @pytest.mark.parametrize("mass", [0.001, 0.4, 1])
@@ -231,7 +231,7 @@ REFUSALS = {
     r"drift has shape \(1, 1\)": with_prior(drift=LinearDrift([[1]])),
     r"drift\(t, x\) must be finite": with_prior(drift=lambda t, x: 1 / x),
     "drift.*raised ZeroDivisionError": with_prior(drift=lambda t, x: 1 / 0),
-    "drift.*a torch function.*raised RuntimeError": with_prior(drift=lambda t, x: np.sin(x.numpy())),
+    "drift.*called with tensors of shapes.*raised IndexError": with_prior(drift=lambda t, x: x[:, 7]),
     r"write t\[:, None\]": lambda: problem(Prior(1, 1, lambda t, x: t * x), [0, 1, 2], places=[1, 2]),
 }
 

@@ -56,7 +56,7 @@ def _counts(data: Dataset, mass: float) -> dict[str, tuple[float, str]]:
     starts = len(data.starts) if data.start_weights is None else data.start_weights.sum()
     rows = "the rows of the first snapshot" if isinstance(data, Course) else "the rows of the starts"
     counts = {"start": (starts, rows if data.tracks is None else "the first row of each track that is not held out")}
-    times, dead, weights, _ = data.lives
+    times, dead, weights, *_ = data.lives
     if data.censored is not None:
         lasting = ~dead & (times * ROUNDING >= data.horizon)
         return counts | {

@@ -17,6 +17,7 @@ from nsb._problem.mass import up_to_horizon
 from nsb._problem.shares import Shares
 from nsb._util.errors import InputError
 from nsb._util.names import shown
+from nsb._util.weights import worth
 
 
 def stated_alive(alive: Any, clock: Clock) -> dict[float, float]:
@@ -48,7 +49,7 @@ def check_shares(stated: dict[float, float], later: list[float], ends: Dataset, 
         weights = ends.lives.death_weights()
         rows = ends.death_times, ends.death_places, weights, ends.death_cell
         counted = {t: 1 - mass * up_to_horizon(*rows, t).share for t in stated}
-        shares.with_deaths(counted, mass, weights.sum() ** 2 / (weights @ weights))
+        shares.with_deaths(counted, mass, worth(weights, ends.lives.sizes[ends.lives.dead]))
         return
     if not has_mass and min(stated.values(), default=1) < 1:
         shares.require([horizon])

@@ -14,7 +14,6 @@ from nsb._problem.censoring import Lives
 from nsb._problem.clock import Clock
 from nsb._problem.mass import ROUNDING
 from nsb._util.errors import InputError
-from nsb._util.weights import particles
 
 _ENTRY = re.compile(r"(?i)(?<![a-z])(entry|enter(ed)?|enrol+(ment|ed)?|trunc[a-z]*)(?![a-z])|^t?_?start$|^t_?0$")
 
@@ -74,7 +73,7 @@ class DeathRows(NamedTuple):
 def piled_up(lives: Lives, file: str, horizon: float, clock: Clock) -> list[str]:
     """Lives that end with the study are no deaths, but without problem.event they count as such."""
     moments, index = np.unique(lives.times, return_inverse=True)
-    counts = np.bincount(index, particles(lives.weights))
+    counts = np.bincount(index, lives.weights) / lives.unit
     last = counts[-1]
     usual = counts[-3:-1].mean() if len(counts) > 1 else 0.0
     many = last >= 0.1 * counts.sum() or last - usual > 4 * usual**0.5

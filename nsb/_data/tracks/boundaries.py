@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsb._data.columns.outliers import far_outside
 from nsb._data.files.sheet import and_more
 from nsb._data.tracks.fixes import Fixes
+from nsb._problem.outliers import far_outside
 from nsb._spelling.names import compass
 from nsb._util.errors import InputError
 

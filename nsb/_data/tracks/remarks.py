@@ -7,13 +7,13 @@ import numpy as np
 
 from nsb._data.columns.flag_signs import coded, marks_just
 from nsb._data.columns.numbers import is_numeric, readable
-from nsb._data.columns.outliers import as_warnings, far_outside
 from nsb._data.files.sheet import and_more
 from nsb._data.tracks.boundaries import InUnits
 from nsb._data.tracks.deaths import LAST_TIME
 from nsb._data.tracks.fixes import Fixes
 from nsb._data.whole_tracks import Tracks
 from nsb._problem.mass import ROUNDING
+from nsb._problem.outliers import as_warnings, far_outside
 from nsb._spelling.dates import written
 from nsb._util.errors import InputError
 
