@@ -25,7 +25,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
         tensor = _copy(value)
     except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise InputError(f"{name} must hold real numbers, but got {reprlib.repr(value)} ({error})") from None
-    finite = torch.as_tensor(np.isfinite(tensor.numpy()))  # torch's own test makes another copy
+    finite = torch.from_numpy(np.asarray(np.isfinite(tensor.numpy())))  # torch's own test makes another copy
     require(finite, tensor, f"{name} must be finite")
     return tensor
 

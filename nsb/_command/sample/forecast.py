@@ -64,7 +64,8 @@ def _read(bridge: Bridge, options: argparse.Namespace) -> Particles:
 def _as_options(message: str, bridge: Bridge) -> str:
     """The readers name nsb-train's keys."""
     columns = ", ".join(bridge.columns[:6]) + (", ..." if bridge.dim > 6 else "")
-    message = message.replace("(problem.columns)", f"(the bridge needs {columns})").replace(" (problem.header)", "")
+    message = message.replace("(problem.columns)", f"(the bridge needs {columns})")
+    message = re.sub(r" \(problem\.(header|id)\)", "", message)
     return re.sub(r"\bproblem\.(starts|decimal|encoding|separator)\b", r"--\1", message)
 
 

@@ -19,7 +19,7 @@ def forward(fixes: Fixes, backward: bool | None, notes: list[str]) -> Fixes:
     if backward:
         notes.append("The run is backward in time: each track starts at its latest row, and its time counts back.")
         return replace(fixes, times=fixes.times.max() - fixes.times)
-    steps, ends = np.diff(fixes.times)[fixes.stepped[1:]], fixes.times[fixes.last]
+    steps, ends = np.diff(fixes.times)[fixes.stepped[1:]].astype(float), fixes.times[fixes.last]
     if backward is None and (steps < 0).any() and not (steps > 0).any():
         said = (
             f"{fixes.where(int(fixes.stepped.argmax()))}: the time runs backward in every track; set "
