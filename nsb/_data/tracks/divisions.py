@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from nsb._data.columns.events import plain
 from nsb._data.files.sheet import Sheet
@@ -87,5 +89,7 @@ def _links(sheet: Sheet, ids: list[int], column: int) -> tuple[np.ndarray, np.nd
 
 
 def _spelt(sheet: Sheet, column: int) -> np.ndarray:
+    """A column with gaps often has 7.0 for the id 7."""
     labels, index = sheet.labels(column)
-    return np.array([plain(label) for label in labels], object)[index]
+    whole = pc.replace_substring_regex(pa.array(labels, pa.string()), r"^(-?\d+)[.,]0*$", r"\1")
+    return whole.to_numpy(zero_copy_only=False)[index]
