@@ -122,3 +122,8 @@ def test_a_parent_is_looked_for_in_its_own_film():
 def test_other_columns_of_whole_numbers_are_no_parents(columns):
     data = tracks(film(FAMILY, **columns), event="last_time", columns=["x"])
     assert len(data.death_times) == 3 and not warnings_of(data)
+
+
+def test_uneven_tracks_that_end_at_an_even_rate_raise_no_alarm():
+    rng = np.random.default_rng(0)
+    assert not warnings_of(tracks(film([np.arange(n // 3) + rng.uniform(0, 0.4, n // 3) for n in range(9, 45)])))

@@ -80,7 +80,9 @@ def reaching_the_end(fixes: Fixes, end: Any) -> tuple[np.ndarray, np.ndarray]:
         return lasting, np.zeros_like(lasting)
     lasting |= steady & (left < (1 - _EVEN) * own)
     followed = np.bincount(fixes.track) > 2
-    return lasting, ~lasting & followed & (left < usual) & (not clocked)
+    near = left < usual
+    piled = near.sum() > (~near & (left < 3 * usual)).sum()  # twice as many as in each of the two steps before
+    return lasting, ~lasting & followed & near & (piled and not clocked)
 
 
 def _equal(steps: np.ndarray, other: Any) -> np.ndarray:
