@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nsb._closed_form.experts import Sums
 from nsb._networks.custom import Make
 from nsb._networks.network import Shape
-from nsb._process.closed_form import Sums
 from nsb._process.dynamics import Dynamics
 from nsb._process.potentials import Potentials
 from nsb._process.start import KNOTS, NEVER, Fates, Start

@@ -27,9 +27,9 @@ class Saving(Callback):
         self.checkpoints, self.path, self.seconds = checkpoints, path, seconds
         self.saved_at, self.behind = -math.inf, True
 
-    def on_train_batch_end(self, trainer: Any, solver: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
         self.behind = True
-        self.save(now=solver.is_done)
+        self.save(now=module.solver.is_done)
 
     def save(self, now: bool) -> None:
         if now or time.monotonic() - self.saved_at >= self.seconds:
@@ -40,23 +40,23 @@ class Saving(Callback):
 class Progress(Callback):
     bar: Any = None
 
-    def on_train_start(self, trainer: Any, solver: Any) -> None:
+    def on_train_start(self, trainer: Any, module: Any) -> None:
         with warnings.catch_warnings(action="ignore"):  # a notebook without ipywidgets gets the plain bar, and advice
             from tqdm.auto import tqdm
 
         self.latest: dict[str, float] = {}
         self.bar = tqdm(
             desc="Training",
-            total=solver.schedule.rounds,
-            initial=solver.rounds_done,
+            total=module.solver.state.schedule.rounds,
+            initial=module.rounds_done,
             # A notebook's widget takes the place of a bare {bar}.
             bar_format="{desc} {bar} round {n}/{total} [{elapsed}<{remaining}]{postfix}",
             mininterval=0.2 if is_watched() else 10,
         )
 
-    def on_train_batch_end(self, trainer: Any, solver: Any, *_: Any) -> None:
-        self.latest |= solver.history[-1]
-        self.bar.total = solver.schedule.rounds
+    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
+        self.latest |= module.history[-1]
+        self.bar.total = module.solver.state.schedule.rounds
         shown = (form.format(self.latest[key]) for key, form in _SHOWN.items() if key in self.latest)
         self.bar.set_postfix_str(", ".join(shown), refresh=False)
         self.bar.update()

@@ -12,6 +12,7 @@ import torch
 from nsb._bridge.released import checkpoint_legs
 from nsb._bridge.saved_prior import differences, probe
 from nsb._fitting.likeness import alike, changed_data
+from nsb._fitting.saved_state import pack_state, take_over, unpack_state
 from nsb._fitting.solver import Solver
 from nsb._networks.network import Shape
 from nsb._problem.marginals import Law, Points
@@ -68,7 +69,8 @@ class Checkpoints:
         return checkpoints
 
     def write(self, path: Path) -> None:
-        _ARCHIVE.write(path, {**self.identity, "solver": self.solver.snapshot(), "replicates": self.replicates})
+        progress = {"solver": pack_state(self.solver.state), "replicates": self.replicates}
+        _ARCHIVE.write(path, self.identity | progress)
 
     def changes(self, path: Path) -> list[str]:
         """How this run differs from the one that wrote the checkpoint."""
@@ -103,7 +105,7 @@ class Checkpoints:
             raise InputError(f"cannot resume the run in {path.parent}: {'; '.join(found)}. Undo that, or change out=")
         with _ARCHIVE.blaming(path):
             if (state := then["solver"]).get("latest"):
-                self.solver.restore(state)
+                self.solver.state = unpack_state(self.solver, state)
             else:
                 width, depth, experts = (then["settings"][self.key(key)] for key in ("width", "depth", "experts"))
                 first = self.solver.scaled[0]
@@ -113,7 +115,7 @@ class Checkpoints:
                     first.dynamics.killing(*first.probes),
                     Shape.of(len(self.solver.columns), width, depth, experts),
                 )
-                self.solver.take_over(legs, state["history"], len(state["history"]) >= state["schedule"]["rounds"])
+                take_over(self.solver, legs, state["history"], len(state["history"]) >= state["schedule"]["rounds"])
             self.replicates = then.get("replicates", [])
             return int(then["threads"])
 

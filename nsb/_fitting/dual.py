@@ -6,12 +6,10 @@ which is the exact bridge's KL from the prior, less its KL from the bridge of th
 rows. Where none can be spared it is read on the fitted ones, and is then too high by twice what their chance costs.
 """
 
-from copy import deepcopy
-from typing import Any
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from nsb._constraints.posed import constraints_of
 from nsb._process.ensemble import simulate
 from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
@@ -19,22 +17,15 @@ from nsb._util.random import private_randomness
 from nsb._verdict.estimate import Estimate
 from nsb._verdict.measurements import Measurements
 
-_STARTS = 8192
-_MEMORY = 4  # the k-th weights count as k³ in the average, so the early ones fade
+_ROWS = 8192
 
 
 @torch.no_grad()
 def _terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
     """Samples whose means add up to the dual, if φ is the exact one for Λ."""
-    fates, like = potentials.fates, potentials.like
-    starts = scaled.starts.draw(_STARTS).x.to(like)
+    starts = scaled.starts.draw(_ROWS).x.to(potentials.like)
     terms = [-potentials.log_phi(starts.new_zeros(len(starts)), starts)]
-    if fates.killed_mass:
-        terms.append(
-            fates.killed_mass * potentials.log_lambda(*(scaled.deaths or scaled.starts).judged(_STARTS).to(like))
-        )
-    if scaled.survivors:
-        terms.append(fates.survival * potentials.log_final(scaled.survivors.judged(_STARTS).x.to(like)))
+    terms += [each.dual(potentials, _ROWS) for each in constraints_of([scaled])]
     return [each.cpu() for each in terms]
 
 
@@ -50,7 +41,9 @@ def simulated_terms(scaled: ScaledProblem, potentials: Potentials, steps: int, p
 
     The gap counts once more, as the model's own distance from the bridge of its Λ.
     """
-    terms, twins, times = _terms(scaled, potentials), Measurements(potentials, twins=True), potentials.grid(steps)
+    terms = _terms(scaled, potentials)
+    times = potentials.grid(steps)
+    twins = Measurements(potentials, twins=True)
     twins.add(simulate(potentials, scaled.starts.draw(pairs).x.to(times).repeat(2, 1), times))
     inexact = (-twins["mean_log_w"] - 2 * twins["gap"]).float().cpu()
     return [scaled.alive * each for each in (*terms, inexact)]
@@ -58,38 +51,3 @@ def simulated_terms(scaled: ScaledProblem, potentials: Potentials, steps: int, p
 
 def total(terms: list[Tensor]) -> Estimate:
     return Estimate.total((Estimate.of(each), 1.0) for each in terms if len(each))
-
-
-class Keeper(nn.Module):
-    """A running average of a model's weights, and the best that this average has been.
-
-    Every review must be on the same random numbers, so that most of the noise cancels in a gain.
-    """
-
-    def __init__(self, model: nn.ModuleList, terms: list[Tensor], moved: bool = False) -> None:
-        super().__init__()
-        self.average, self.best, self.moved = _frozen(model), _frozen(model), moved
-        self.terms = self.latest = terms  # of the best, and of the last review
-
-    @torch.no_grad()
-    def follow(self, model: nn.Module, count: int) -> None:
-        for mean, latest in zip(self.average.parameters(), model.parameters(), strict=True):
-            mean.lerp_(latest, _MEMORY / (count + _MEMORY))
-
-    def review(self, terms: list[Tensor], flattery: float = 0.0) -> Estimate:
-        """Keep the average, whose `terms` these are, if it is the best so far. Return its gain since the last review.
-
-        Once training has `moved` from where it began, more of it gets the benefit of the doubt. Until then it must
-        gain clearly more than the `flattery` of the rows that it has seen.
-        """
-        lead, gain = (
-            total([now - then for now, then in zip(terms, each, strict=True)]) for each in (self.terms, self.latest)
-        )
-        if lead.mean > (-lead.error if self.moved else flattery + 2 * lead.error):
-            self.best, self.terms, self.moved = _frozen(self.average), terms, True
-        self.latest = terms
-        return gain
-
-
-def _frozen(model: nn.ModuleList) -> Any:
-    return deepcopy(model).requires_grad_(False)

@@ -9,7 +9,7 @@ import torch
 
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.report import Report
-from nsb._fitting.lambda_step import mass_errors
+from nsb._constraints.mass import mass_errors
 from nsb._fitting.settings import SHORT, Settings, effort
 from nsb._networks.custom import kind
 from nsb._problem.clock import Clock

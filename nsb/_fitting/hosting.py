@@ -51,20 +51,20 @@ class Guests:
 class _Publishing(Callback):
     """Puts each round's metrics where loggers and callbacks look for them."""
 
-    def on_train_start(self, trainer: Any, solver: Any) -> None:
+    def on_train_start(self, trainer: Any, module: Any) -> None:
         for each in trainer.early_stopping_callbacks:
             if each.monitor in _NOT_IN_EVERY_ROUND:
                 each.strict = False  # it then passes over the rounds that lack its metric
         for logger in trainer.loggers:
-            logger.log_hyperparams({"seed": solver.seed, **asdict(solver.settings)})
+            logger.log_hyperparams({"seed": module.solver.seed, **asdict(module.solver.settings)})
 
-    def on_train_batch_end(self, trainer: Any, solver: Any, *_: Any) -> None:
-        metrics = solver.history[-1]
+    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
+        metrics = module.history[-1]
         for key in _NOT_IN_EVERY_ROUND:
             trainer.callback_metrics.pop(key, None)  # a stale value would use up a callback's patience
-        solver.log_dict({key: float(value) for key, value in metrics.items()}, logger=False, batch_size=1)
+        module.log_dict({key: float(value) for key, value in metrics.items()}, logger=False, batch_size=1)
         for logger in trainer.loggers:
-            logger.log_metrics(dict(metrics), step=solver.rounds_done)
+            logger.log_metrics(dict(metrics), step=module.rounds_done)
 
 
 def _listed(given: Any, kind: type, name: str, home: str) -> list[Any]:

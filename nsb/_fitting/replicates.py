@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from nsb._bridge.saved_leg import pack_potentials
-from nsb._fitting.beginning import beginnings
-from nsb._fitting.dual import Keeper
-from nsb._fitting.hosting import Guests
+from nsb._constraints.posed import sharing_places
+from nsb._fitting.initial import initial_potentials
+from nsb._fitting.keeper import Keeper
+from nsb._fitting.saved_state import unpack_legs
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.solver import Solver
-from nsb._fitting.training import train
+from nsb._fitting.state import State
 from nsb._problem.problem import Problem
 from nsb._problem.resampling import Resampled
+from nsb._process.potentials import Potentials
+from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import InputError
 from nsb._util.random import stream
 from nsb._util.workers import side_by_side
@@ -28,57 +30,69 @@ _FEWEST, _SHARE = 8, 1 / 4  # of the rounds that begin from the main fit, and of
 
 def replicates(main: Solver, problem: Problem, numbers: range, device: torch.device) -> Iterator[list[dict[str, Any]]]:
     """Packed, a few at a time. Each depends only on the main fit and on its number."""
-    best: Any = main.keeper.best
-    legs = [pack_potentials(leg) | {"units": leg.dynamics.units} for leg in best]
-    if numbers and "experts" not in legs[0]["potentials"]:
+    best: Any = main.state.keeper.best
+    trees = [pack_potentials(leg) for leg in best]
+    if numbers and "experts" not in trees[0]["potentials"]:
         raise InputError("replicates cannot begin from a run that an earlier nsb trained; change out=")
-    seed, settings = main.seed % 2**64, asdict(main.settings) | {"network": main.make}
-    anchors, rounds = main.anchors, max(round(_SHARE * main.rounds_done), min(_FEWEST, main.rounds_done))
+    # A worker is sent these, and not the whole solver.
+    units = [leg.dynamics.units for leg in best]
+    seed = main.seed % 2**64
+    settings = asdict(main.settings)
+    make = main.make
+    anchors = main.state.anchors
+    rounds = max(round(_SHARE * main.rounds_done), min(_FEWEST, main.rounds_done))
 
     def fit(number: int) -> dict[str, Any]:
         rng = np.random.default_rng([seed, number])
         with stream(own := int(rng.integers(2**63)), "start"), torch.enable_grad():
-            solver = _Replica(Resampled(problem, rng), own, legs, anchors, rounds, settings)
-            if not solver.is_done:
-                train(solver, **Guests(None, None).trainer_options(device))
+            solver = Solver(Resampled(problem, rng), own, network=make, units=units, **settings)
+            legs, closed = _resampled_legs(solver, trees)
+            solver.state = State(legs, anchors, Keeper(legs, []), Schedule(0 if closed else rounds, rounds))
+            _train(solver, device)
         return solver.draft()._as_replicate().pack()  # noqa: SLF001 (it is no part of a bridge's interface)
 
     return side_by_side(fit, numbers, "the replicates")
 
 
-class _Replica(Solver):
-    """Its closed form is fitted anew, since a few rounds would move it too little. Its networks are the main fit's."""
+def _resampled_legs(solver: Solver, trees: list[dict[str, Any]]) -> tuple[Any, bool]:
+    """The main fit's networks on a closed form that is fitted anew, since a few rounds would move that too little.
 
-    def __init__(
-        self,
-        problem: Problem,
-        seed: int,
-        legs: list[dict],
-        anchors: list[Tensor],
-        rounds: int,
-        settings: dict[str, Any],
-    ) -> None:
-        self.units = [leg["units"] for leg in legs]
-        super().__init__(problem, seed, **settings)
-        self.legs, self.anchors, shared = self._unpacked(legs), anchors, len(self._sharing()) > 1
-        shape, most = self.settings.shape(problem.dim), min(self.settings.rounds, _ASCENT)
-        closed = self.exact and not shared
-        for k, (leg, scaled) in enumerate(zip(self.legs, self.scaled, strict=True)):
-            if closed or leg.start.deaths.layout or leg.start.survivors.layout:
-                with self._few_threads():
-                    self.legs[k] = own = beginnings(scaled, shape, self.make, most, shared)[-1]
-                if not closed:
-                    own.phi, own.death = leg.phi, leg.death
-            else:
-                then, now = leg.fates, replace(leg.fates, killed_mass=scaled.fates.killed_mass)
-                if then.killed_mass and now.killed_mass:
-                    leg.start.offsets += math.log(now.killed_mass * then.survival / then.killed_mass / now.survival)
-                leg.start.timetable.density, leg.fates, leg.start.fates = scaled.timetable.density, now, now
-        self.keeper = Keeper(self.legs, [])
-        self.schedule = Schedule(0 if closed else rounds, rounds)
+    Also tell whether the closed form is the whole answer.
+    """
+    legs: Any = unpack_legs(solver, trees)
+    shared = len(sharing_places(solver.scaled)) > 1
+    closed = solver.exact and not shared
+    shape = solver.settings.shape(len(solver.columns))
+    most_rounds = min(solver.settings.rounds, _ASCENT)
+    for k, (leg, scaled) in enumerate(zip(legs, solver.scaled, strict=True)):
+        if closed or leg.weights:
+            with solver.few_threads():
+                legs[k] = initial_potentials(scaled, shape, solver.make, most_rounds, shared)[-1]
+            if not closed:
+                legs[k].phi = leg.phi
+                legs[k].death = leg.death
+        else:
+            _take_mass_and_times(leg, scaled)
+    return legs, closed
 
-    def _check(self) -> float:
-        """Nothing is chosen, since staying at the main fit would understate the spread."""
-        self.keeper.follow(self.legs, self.rounds_done)
-        self.keeper.best = self.keeper.average
-        return math.nan
+
+def _take_mass_and_times(leg: Potentials, scaled: ScaledProblem) -> None:
+    then = leg.fates
+    now = replace(then, killed_mass=scaled.fates.killed_mass)
+    if then.killed_mass and now.killed_mass:
+        leg.start.offsets.data += math.log(now.killed_mass * then.survival / then.killed_mass / now.survival)
+    leg.start.timetable.density = scaled.timetable.density
+    leg.fates = leg.start.fates = now
+
+
+def _train(solver: Solver, device: torch.device) -> None:
+    """The last average is kept with no check, since staying at the main fit would understate the spread."""
+    state = solver.state
+    if solver.is_done:
+        return
+    state.to(device)
+    while not solver.is_done:
+        solver.advance()
+    state.keeper.follow(state.legs, state.rounds_done)
+    state.keeper.best = state.keeper.average
+    state.to(torch.device("cpu"))

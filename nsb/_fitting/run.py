@@ -76,7 +76,8 @@ class Run:
             if saving and saving.behind and not solver.is_done:  # a callback has stopped it, perhaps before a round
                 saving.save(now=True)
             self.say("Checking the bridge.")
-            bridge = solver.to(float64_device(device)).finish()
+            solver.state.to(float64_device(device))
+            bridge = solver.finish()
             if self.replicates:
                 self._secure(bridge)
             bridge = replace(bridge, _replicates=self._replicates(saving, device)).to(float64_device(device))

@@ -36,13 +36,13 @@ class Schedule:
     def is_check(self, done: int) -> bool:
         return done - self.first in _CHECKS or done == self.rounds
 
-    def review(self, done: int, gain: Estimate, dual: float, chance: float = 0.0, unsolved: bool = False) -> None:
-        """A gain counts if it is above its own noise, and above the KL that `chance` in the rows costs anyway.
+    def review(self, done: int, gain: Estimate, dual: float, sampling_kl: float = 0, unsolved: bool = False) -> None:
+        """A gain counts if it is above its own noise, and above the `sampling_kl` that a fit to the rows has anyway.
 
         While the model may be `unsolved`, a dual that is too noisy to show such a gain is no reason to stop.
         """
         self.gains.append(gain.mean if self.gains else max(gain.mean, 0.0))  # the first updates may well do harm
-        slight = max(self.worth * abs(dual), chance)
+        slight = max(self.worth * abs(dual), sampling_kl)
         gaining, blind = sum(self.gains[-self.patience :]) > max(slight, gain.error), gain.error > _BLIND * slight
         if done == self.rounds and (gaining or (blind and unsolved)):
             self.rounds = min(next(self.first + each for each in _CHECKS if self.first + each > done), self.most_rounds)

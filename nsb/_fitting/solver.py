@@ -1,24 +1,29 @@
-"""A problem's way through the rounds: where they begin, the state that is saved between them, and the bridge."""
+"""A problem's way through the rounds: where they begin, when they stop, and the bridge that they give."""
 
-from collections.abc import Callable
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor, nn
-from torch.nn.utils import parameters_to_vector
 
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.released import ReleasedPotentials
-from nsb._bridge.saved_leg import pack_potentials, unpack_potentials
-from nsb._fitting.beginning import beginnings
-from nsb._fitting.dual import Keeper, exact_terms, total
+from nsb._constraints.posed import constraints_of, sharing_places
+from nsb._fitting.dual import exact_terms, simulated_terms, total
 from nsb._fitting.finish import Outline, finished, unfinished
-from nsb._fitting.rounds import Rounds
+from nsb._fitting.initial import initial_potentials
+from nsb._fitting.keeper import Keeper
+from nsb._fitting.rounds import fit_round
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings, check_seed, effort, most_rows
 from nsb._fitting.size import check_size
+from nsb._fitting.state import State
+from nsb._fitting.team import Team
 from nsb._networks.custom import Make, checked_network
 from nsb._problem.problem import Problem
+from nsb._process.dynamics import Units
 from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem, scale
 from nsb._samples.sources import kept_starts
@@ -27,12 +32,15 @@ from nsb._util.random import stream
 
 _LEAST = 18, 60  # rounds before the first chance to stop, where the start is not exact
 _WORTH = 0.002  # the gain over the last checks, as a share of the dual, that is worth more rounds
+_WORK_OF_A_THREAD = 2**24  # multiplications in one layer
+_ALONE = Team()
 
 
-class Solver(Rounds):
-    """`snapshot` and `restore` carry all that a round changes."""
+class Solver:
+    """It needs no Trainer: call `step` until it `is_done`, and then `finish`.
 
-    units: list[Any] | None = None  # of the legs, if a subclass fixes them
+    `begin` is told each stage of the set-up as it begins. The legs' `units` follow from the data unless they are given.
+    """
 
     def __init__(
         self,
@@ -40,38 +48,63 @@ class Solver(Rounds):
         seed: int = 0,
         begin: Callable[[str], None] = lambda stage: None,
         network: Make | None = None,
+        units: list[Units] | None = None,
         **settings: Any,
     ) -> None:
-        chosen, seed = Settings.check(settings), check_seed(seed)
+        chosen = Settings.check(settings)
         check_size(problem, chosen)
-        make = None if network is None else checked_network(network, problem.dim)
-        with stream(seed, "task"):
-            scaled = scale(problem, effort(chosen.get("rounds", Settings.rounds)), begin, self.units)
-            starts = kept_starts(problem.starts, problem.dim)
-        filled, exact = Settings.of(scaled, **chosen), all(each.dynamics.has_closed_form for each in scaled)
-        # The dual is too noisy to show the last gains, which go on until the paths are as many as the rows.
-        one_pass, least = most_rows(scaled) / filled.paths, (0, 0) if exact else _LEAST
-        super().__init__(scaled, filled, Schedule.between(one_pass, least, filled.rounds, _WORTH), seed)
-        self.schedule.rounds = chosen.get("rounds", self.schedule.rounds)
-        self.make, self.starts, self.exact, self.stated = make, starts, exact, set(chosen)
-        self.columns, self.killed_mass, self.clock = problem.columns, problem.killed_mass, problem.clock
+        self.seed = check_seed(seed)
+        self.stated = set(chosen)
+        self.make = None if network is None else checked_network(network, problem.dim)
+        with stream(self.seed, "task"):
+            self.scaled = scale(problem, effort(chosen.get("rounds", Settings.rounds)), begin, units)
+            self.starts = kept_starts(problem.starts, problem.dim)
+        self.settings = Settings.of(self.scaled, **chosen)
+        self.exact = all(each.dynamics.has_closed_form for each in self.scaled)
+        self.columns = problem.columns
+        self.killed_mass = problem.killed_mass
+        self.clock = problem.clock
 
-    def prepare(self) -> None:
-        """Fit the closed form from which the rounds start, unless that is done."""
-        if len(self.legs):
-            return
-        shape, shared = self.settings.shape(len(self.columns)), len(self._sharing()) > 1
-        with stream(self.seed, "start"), self._few_threads():
-            legs = [
-                self._likeliest(each, beginnings(each, shape, self.make, self.settings.rounds, shared))
+    @cached_property
+    def state(self) -> State:
+        """The first use fits the closed form from which the rounds start, unless a state has been put here."""
+        shape = self.settings.shape(len(self.columns))
+        shared = len(sharing_places(self.scaled)) > 1
+        with stream(self.seed, "start"), self.few_threads():
+            found = [
+                self._likeliest(each, initial_potentials(each, shape, self.make, self.settings.rounds, shared))
                 for each in self.scaled
             ]
-        self.legs = self._tied([leg for leg, _ in legs])
-        self.anchors = [_weights(leg.death) for leg in self.legs]
-        self.keeper = Keeper(self.legs, [term for _, terms in legs for term in terms], moved=not self.exact)
+        legs = self.tied([leg for leg, _ in found])
+        terms = [term for _, terms in found for term in terms]
+        anchors = [leg.death_weights().detach() for leg in legs]
+        return State(legs, anchors, Keeper(legs, terms, moved=not self.exact), self.first_schedule())
+
+    def prepare(self) -> State:
+        return self.state
+
+    @property
+    def history(self) -> list[dict[str, float]]:
+        return self.state.history if "state" in vars(self) else []
+
+    @property
+    def rounds_done(self) -> int:
+        return len(self.history)
+
+    @property
+    def is_done(self) -> bool:
+        return "state" in vars(self) and self.rounds_done >= self.state.schedule.rounds
+
+    def first_schedule(self) -> Schedule:
+        """The dual is too noisy to show the last gains, which go on until the paths are as many as the rows."""
+        one_pass = most_rows(self.scaled) / self.settings.paths
+        schedule = Schedule.between(one_pass, (0, 0) if self.exact else _LEAST, self.settings.rounds, _WORTH)
+        if "rounds" in self.stated:
+            schedule.rounds = self.settings.rounds
+        return schedule
 
     def _likeliest(self, scaled: ScaledProblem, choices: list[Potentials]) -> tuple[Potentials, list[Tensor]]:
-        """By the dual, less what the rows flatter the experts by.
+        """By the dual, less the optimism that the rows lend the experts.
 
         The dual also charges for the variance of the paths' weights. The rounds soon mend a small one, so it is partly
         forgiven. With a large one the dual is overrated, and the first rounds would go astray.
@@ -79,82 +112,88 @@ class Solver(Rounds):
 
         def fair(leg: Potentials, terms: list[Tensor], variance: float) -> float:
             promise = scaled.alive * min(variance / 2, 1 - variance / 4)
-            return total(terms).mean - scaled.flattery * bool(leg.weights) + promise
+            return total(terms).mean - scaled.optimism * bool(leg.weights) + promise
 
         if scaled.dynamics.has_closed_form:  # paths would add only the error of their time step
             choices = [max(choices, key=lambda each: fair(each, exact_terms(scaled, each), 0.0))]
-        duals = [(each, self._dual(scaled, each)) for each in choices]
+        duals = [(each, self._leg_dual(scaled, each)) for each in choices]
         return max(duals, key=lambda each: fair(each[0], each[1], float((each[1][-1] / scaled.alive).var())))
 
-    def _tied(self, legs: list[Any]) -> nn.ModuleList:
-        for k in self._sharing():
-            legs[k].death = legs[self._sharing()[0]].death
+    def tied(self, legs: list[Any]) -> nn.ModuleList:
+        """With one network for G in the legs that share their places of death."""
+        sharing = sharing_places(self.scaled)
+        for k in sharing:
+            legs[k].death = legs[sharing[0]].death
         return nn.ModuleList(legs)
 
-    def training_step(self, *_: Any) -> None:
+    def step(self, team: Team = _ALONE) -> None:
+        """One round, and then a check of the dual if the schedule has one."""
+        self.advance(team)
+        if self.state.schedule.is_check(self.rounds_done):
+            with self.few_threads():
+                self.history[-1] |= self._check(team)
+
+    def advance(self, team: Team = _ALONE) -> None:
+        """One round. Its random numbers depend only on the seed, the round and the rank."""
+        state = self.state
         try:
-            super().training_step()
+            with stream(self.seed, "round", state.rounds_done, team.rank), self.few_threads():
+                metrics = fit_round(state, self.scaled, self.settings, team)
         except TrainingError as error:
             error.bridge = self.draft(str(error))
             raise
+        state.history.append({"round": state.rounds_done + 1, **metrics})
+
+    def _check(self, team: Team) -> dict[str, float]:
+        """Measure the dual of the averaged weights. It decides what is kept, and whether to go on."""
+        state, keeper = self.state, self.state.keeper
+        before = keeper.best
+        terms = team.agreed(self.dual(keeper.average))
+        gain = keeper.review(terms, sum(each.optimism for each in self.scaled))
+        sampling_kl = sum(
+            scaled.sampling_kl + scaled.optimism / 2 * bool(leg.weights)
+            for scaled, leg in zip(self.scaled, state.legs, strict=True)
+        )
+        state.schedule.review(state.rounds_done, gain, total(keeper.terms).mean, sampling_kl, keeper.moved)
+        return {"dual": total(terms).mean, "kept": float(keeper.best is not before)}
+
+    def dual(self, legs: Any) -> list[Tensor]:
+        """Samples whose means add up to it."""
+        return [term for pair in zip(self.scaled, legs, strict=True) for term in self._leg_dual(*pair)]
+
+    def _leg_dual(self, scaled: ScaledProblem, leg: Potentials) -> list[Tensor]:
+        """Every check uses the same random numbers."""
+        with stream(self.seed, "check"):
+            return simulated_terms(scaled, leg, self.settings.steps, self.settings.paths)
 
     def draft(self, reason: str = "Training has not finished.") -> Bridge:
         """The best process so far, with no checks."""
-        self.prepare()
-        return unfinished(self.scaled, self.keeper.best, self._outline(), reason)
+        return unfinished(self.scaled, self.state.keeper.best, self._outline(), reason)
 
     def finish(self) -> Bridge:
         """The best process, with its verdict. The solver itself is left as it is."""
-        self.prepare()
-        with stream(self.seed, "finish"), self._few_threads():
-            best, kl = self.keeper.best, max(total(self.keeper.terms).mean, 0.0)
-            own = (k for k, leg in enumerate(best) if not isinstance(leg, ReleasedPotentials))  # those had no ridge
-            ridge = sum(float(self._ridge(best, kl, k)) for k in own)
-            return finished(self.scaled, best, self._outline(), self.keeper.moved, ridge)
+        keeper = self.state.keeper
+        with stream(self.seed, "finish"), self.few_threads():
+            return finished(self.scaled, keeper.best, self._outline(), keeper.moved, self._penalty())
+
+    def _penalty(self) -> float:
+        """That of the best process, in nats. Formats 1 and 2 had none."""
+        keeper = self.state.keeper
+        if isinstance(keeper.best[0], ReleasedPotentials):
+            return 0.0
+        kl = max(total(keeper.terms).mean, 0.0)
+        return sum(float(each.penalty(keeper.best, self.state.anchors, kl)) for each in constraints_of(self.scaled))
 
     def _outline(self) -> Outline:
         return Outline(self.starts, self.columns, self.killed_mass, self.settings, list(self.history), self.clock)
 
-    def snapshot(self) -> dict[str, Any]:
-        """Tensors and plain containers. Random streams follow from the seed and the round, so they need no state."""
-        self.prepare()
-        models = {"latest": self.legs, "average": self.keeper.average, "best": self.keeper.best}
-        return {name: [pack_potentials(leg) for leg in legs] for name, legs in models.items()} | {
-            "terms": [self.keeper.terms, self.keeper.latest],
-            "anchors": self.anchors,
-            "moved": self.keeper.moved,
-            "optimiser": self._optimiser.state_dict() if self._optimiser else self._optimiser_state,
-            "schedule": asdict(self.schedule),
-            "history": self.history,
-        }
-
-    def restore(self, state: dict[str, Any]) -> None:
-        """Call before training starts."""
-        with stream(self.seed, "restore"):
-            self.legs, average, best = (self._unpacked(state[name]) for name in ("latest", "average", "best"))
-        self.keeper = Keeper(average, state["terms"][0], state["moved"])
-        self.keeper.best, self.keeper.latest = best.requires_grad_(False), state["terms"][1]
-        self._optimiser_state, self.schedule = state["optimiser"], Schedule(**state["schedule"])
-        self.history, self.anchors = list(state["history"]), state["anchors"]
-
-    def take_over(self, legs: list[dict[str, Any]], history: list[dict[str, float]], done: bool) -> None:
-        """Go on from a run of another method. The rounds begin anew, and its `legs` are kept until they are beaten."""
-        self.prepare()
-        with stream(self.seed, "restore"):
-            theirs = self._unpacked(legs)
-        terms = [term for each in zip(self.scaled, theirs, strict=True) for term in self._dual(*each)]
-        if done or total(terms).mean > total(self.keeper.terms).mean:
-            self.keeper.best, self.keeper.terms, self.keeper.moved = theirs, terms, True
-        self.history, first = list(history), len(history)
-        self.schedule = replace(self.schedule, first=first)
-        if done or "rounds" not in self.stated:
-            self.schedule.rounds = first if done else first + self.schedule.rounds
-            self.schedule.most_rounds += first
-
-    def _unpacked(self, trees: list[dict[str, Any]]) -> nn.ModuleList:
-        pairs = zip(trees, self.scaled, strict=True)
-        return self._tied([unpack_potentials(tree, scaled.dynamics, self.make) for tree, scaled in pairs])
-
-
-def _weights(network: nn.Module | None) -> Tensor:
-    return Tensor() if network is None else parameters_to_vector(network.parameters()).detach()
+    @contextmanager
+    def few_threads(self) -> Iterator[None]:
+        """Use no more threads than the layers can occupy: on small ones they only wait for each other."""
+        allowed = torch.get_num_threads()
+        layer = self.settings.batch * (len(self.columns) + self.settings.width) ** 2
+        torch.set_num_threads(min(allowed, max(layer // _WORK_OF_A_THREAD, 1)))
+        try:
+            yield
+        finally:
+            torch.set_num_threads(allowed)

@@ -20,6 +20,7 @@ with private_environment():  # importing Lightning sets variables
     from lightning.pytorch.callbacks import LambdaCallback
     from lightning.pytorch.plugins.environments import LightningEnvironment
 
+    from nsb._fitting.module import Rounds
     from nsb._fitting.solver import Solver
 
 _UNUSED = ("logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary", "use_distributed_sampler")
@@ -34,9 +35,9 @@ def train(solver: Solver, callbacks: Sequence[Any] = (), **options: Any) -> Trai
         trainer = Trainer(**(switches | options))
         try:
             if not solver.is_done:
-                solver.prepare()
+                module = Rounds(solver)
                 with _counters(solver, switches) as path:
-                    trainer.fit(solver, ckpt_path=path, weights_only=True)
+                    trainer.fit(module, ckpt_path=path, weights_only=True)
         except SystemExit as stop:  # Lightning's answer to both signals, with status 0 for SIGTERM
             if trainer.received_sigterm:
                 raise SystemExit(128 + signal.SIGTERM) from None

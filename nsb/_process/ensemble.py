@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nsb._process.euler import Displacement, Stepper, girsanov_log_weight, integrate
+from nsb._process.euler import Displacement, Memory, girsanov_log_weight, integrate, step
 from nsb._process.potentials import OnGrid, Potentials
 from nsb._process.timetable import cell_widths
 from nsb._util.draws import Draws
@@ -26,7 +26,7 @@ class Ensemble:
     log_phi: Tensor
     log_death: Tensor  # G = log VΛ
     killing: Tensor  # V
-    effort: Tensor  # ½|σᵀ∇log φ|²
+    control_cost: Tensor  # ½|σᵀ∇log φ|²
     log_prior: Tensor  # of the prior surviving along the path up to a node, over the model's density of that path
 
     @cached_property
@@ -64,12 +64,17 @@ class Ensemble:
         before = torch.cat([torch.zeros_like(hazard[:1]), hazard[:-1].cumsum(0)])
         lived = (self.log_widths - before).exp() * -(-hazard).expm1() / hazard  # allowing for death within the cell
         jumps = torch.xlogy(self.rate, self.rate) - self.rate * (1 + self.killing.clamp_min(1e-30).log()) + self.killing
-        return (lived * (self.effort + jumps)).sum(0)
+        return (lived * (self.control_cost + jumps)).sum(0)
 
     @cached_property
     def log_living(self) -> Tensor:
         """Weights that make the nodes a sample of φφ̂ however poor the control is, for φ̂(0, ·) = ρ₀ / φ(0, ·)."""
         return torch.minimum(self.log_phi - self.log_phi[0] + self.log_prior, self.log_survival + CLIP)
+
+    @cached_property
+    def log_dying(self) -> Tensor:
+        """Weights that make the places at each node a sample of ΛΛ̂."""
+        return self.log_living + self.log_death - self.log_phi
 
     def at(self, nodes: Tensor) -> Draws:
         """Nodes are counted path by path within each time."""
@@ -78,8 +83,10 @@ class Ensemble:
 
 @torch.no_grad()
 def simulate(potentials: Potentials, starts: Tensor, times: Tensor) -> Ensemble:
-    dynamics, stepper, n = potentials.dynamics, Stepper(potentials.dynamics, starts), len(starts)
-    grid, steps = OnGrid(potentials, times), times.diff().unbind()
+    dynamics, n = potentials.dynamics, len(starts)
+    grid = OnGrid(potentials, times)
+    steps = times.diff().unbind()
+    memory = Memory.blank(starts)
     log_phi, parts, squared_controls, ratios = [], [], [], [starts.new_zeros(n)]
 
     def visit(node: int, x: Tensor) -> Tensor:
@@ -90,8 +97,10 @@ def simulate(potentials: Potentials, starts: Tensor, times: Tensor) -> Ensemble:
         return grad
 
     def advance(node: int, x: Tensor, draw: Tensor) -> Displacement:
-        move = stepper(times[node], steps[node], x, visit(node, x), draw)
-        squared_controls.append(torch.linalg.vecdot(stepper.control, stepper.control))
+        nonlocal memory
+        move = step(dynamics, times[node], steps[node], x, visit(node, x), draw, memory)
+        memory = move.memory
+        squared_controls.append(torch.linalg.vecdot(memory.control, memory.control))
         ratios.append(girsanov_log_weight(move, draw, steps[node]))
         return move.displacement
 

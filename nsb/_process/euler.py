@@ -30,52 +30,69 @@ class Displacement:
 Advance = Callable[[int, Tensor, Tensor], Displacement | Tensor]
 
 
+class Memory(NamedTuple):
+    """What a path carries from one step to the next. Each field has a row for each path."""
+
+    control: Tensor  # Z
+    noise: Tensor  # the last step's own increment
+    response: Tensor  # Σ ΔZ · noise, with the earlier steps fading
+    energy: Tensor  # Σ |noise|², likewise
+
+    @classmethod
+    def blank(cls, x: Tensor) -> "Memory":
+        return cls(torch.zeros_like(x), torch.zeros_like(x), x.new_zeros(len(x), 1), x.new_zeros(len(x), 1))
+
+    def at(self, rows: Tensor) -> "Memory":
+        return Memory(*(each[rows] for each in self))
+
+
 class Move(NamedTuple):
     displacement: Displacement
     increment: Tensor  # the step of the prior's Brownian motion that gives this displacement
     variance_ratio: Tensor  # the variance of the step's noise, over dt
+    memory: Memory  # for the next step
 
 
-class Stepper:
-    """Steps of dX = b dt + σ (Z dt + dW), with Z = σᵀ∇log φ.
+def step(
+    dynamics: Dynamics,
+    t: Tensor,
+    dt: float | Tensor,
+    x: Tensor,
+    grad: Tensor,
+    draw: Tensor,
+    memory: Memory,
+    direction: int = 1,
+) -> Move:
+    """A step of dX = b dt + σ (Z dt + dW), with Z = σᵀ `grad`. The `direction` −1 reverses b. dt is one number.
 
     Over one step the exact bridge has noise of variance dt (1 + h dt), where h is the curvature of log φ along σ.
     Plain Euler omits the h, which costs d h² dt / 4 of KL in each unit of time and so grows with the dimension.
     Here the mean curvature is measured for free, from how Z responded to the last few noise increments.
     """
+    sigma = dynamics.noise(t, x)
+    control = sigma.transposed_times(grad)
+    if callable(dynamics.prior.sigma):  # if it grows with x, a control that points outward would explode
+        reach = (sigma.times(control).abs() * dt / (1 + x.abs() / 4)).amax(1, keepdim=True)
+        control = control / reach.clamp_min(1)
 
-    def __init__(self, dynamics: Dynamics, x: Tensor, backward: bool = False) -> None:
-        self.dynamics, self.direction = dynamics, -1 if backward else 1
-        self.control, self.noise_increment = torch.zeros_like(x), torch.zeros_like(x)
-        self.response, self.energy = x.new_zeros(len(x), 1), x.new_zeros(len(x), 1)
+    fading = 1 / (1 + x.shape[1] / 4)  # few dimensions need more steps for a steady estimate
+    response = ((control - memory.control) * memory.noise).sum(1, keepdim=True).add_(memory.response, alpha=fading)
+    energy = memory.noise.square().sum(1, keepdim=True).add_(memory.energy, alpha=fading)
+    variance_ratio = (1 + dt * response / (energy + dt / 2)).clamp_(0.5, 1.5)
+    deviation = (variance_ratio * dt).sqrt()
+    noise = draw * deviation
 
-    def __call__(self, t: Tensor, dt: float | Tensor, x: Tensor, grad: Tensor, draw: Tensor) -> Move:
-        """dt is one number."""
-        noise = self.dynamics.noise(t, x)
-        control = noise.transposed_times(grad)
-        if callable(self.dynamics.prior.sigma):  # if it grows with x, a control that points outward would explode
-            reach = (noise.times(control).abs() * dt / (1 + x.abs() / 4)).amax(1, keepdim=True)
-            control = control / reach.clamp_min(1)
-        memory = 1 / (1 + x.shape[1] / 4)  # few dimensions need more steps for a steady estimate
-        self.response = (
-            ((control - self.control) * self.noise_increment).sum(1, keepdim=True).add_(self.response, alpha=memory)
-        )
-        self.energy = self.noise_increment.square().sum(1, keepdim=True).add_(self.energy, alpha=memory)
-        variance_ratio = (1 + dt * self.response / (self.energy + dt / 2)).clamp_(0.5, 1.5)
-        deviation, controlled = (variance_ratio * dt).sqrt(), control * dt
-        self.control, self.noise_increment = control, draw * deviation
-        drift = noise.times(controlled).add_(self.dynamics.drift(t, x) * (self.direction * dt))
-        displacement = Displacement(drift, lambda draw: noise.times(draw * deviation))
-        return Move(displacement, controlled.add_(self.noise_increment), variance_ratio[:, 0])
-
-    def keep(self, rows: Tensor) -> None:
-        self.control, self.noise_increment, self.response, self.energy = (
-            each[rows] for each in (self.control, self.noise_increment, self.response, self.energy)
-        )
+    drift = sigma.times(control * dt).add_(dynamics.drift(t, x) * (direction * dt))
+    return Move(
+        Displacement(drift, lambda draw: sigma.times(draw * deviation)),
+        increment=control * dt + noise,
+        variance_ratio=variance_ratio[:, 0],
+        memory=Memory(control, noise, response, energy),
+    )
 
 
 def girsanov_log_weight(move: Move, draw: Tensor, dt: float | Tensor) -> Tensor:
-    """The log density of a step under the prior, less that under the stepper."""
+    """The log density of a step under the prior, less that under `step`."""
     return ((draw.square() - move.increment.square() / dt).sum(1) + draw.shape[1] * move.variance_ratio.log()) / 2
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from nsb._problem.marginals import Points
 from nsb._process.density import Density
 from nsb._process.dynamics import Dynamics
-from nsb._process.euler import Displacement, Stepper, integrate
+from nsb._process.euler import Displacement, Memory, integrate, step
 from nsb._process.potentials import OnGrid, Potentials
 from nsb._process.sampling import CHUNK, with_times
 from nsb._util.random import resample
@@ -74,17 +74,22 @@ def _propose(
     potentials: Potentials, density: Density, sources: Points | None, times: Tensor, end: Tensor
 ) -> tuple[Tensor, Tensor]:
     dynamics, phi, last = potentials.dynamics, OnGrid(potentials, times).phi_field, len(times) - 1
-    stepper, steps, (n, d) = Stepper(dynamics, end, backward=True), times.diff().tolist(), end.shape
+    steps = times.diff().tolist()
+    n, d = end.shape
+    memory = Memory.blank(end)
     log_weight = end.new_zeros(n)
 
     def advance(count: int, x: Tensor, draw: Tensor) -> Displacement | Tensor:
+        nonlocal memory
         node = last - count
         t, dt = times[node], steps[node - 1]
         if node == 1 and sources is not None:
             start, log_total = _choose_source(potentials, sources, x, dt)
             log_weight.add_(log_total)
             return start - x
-        move = stepper(t, dt, x, density.grad(t.expand(n), x) - phi(node, x).grad, draw)
+        grad = density.grad(t.expand(n), x) - phi(node, x).grad
+        move = step(dynamics, t, dt, x, grad, draw, memory, direction=-1)
+        memory = move.memory
         log_proposal = -(draw.square().sum(1) + d * move.variance_ratio.log()) / 2 - dynamics.noise(t, x).log_det()
         earlier = x + move.displacement.at(draw)
         log_weight.add_(_log_prior_step(dynamics, times[node - 1], dt, earlier, x) - log_proposal)

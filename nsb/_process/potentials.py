@@ -6,11 +6,12 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector
 
+from nsb._closed_form.experts import Sums
 from nsb._networks.custom import Make, make_network
 from nsb._networks.fields import Field, composed
 from nsb._networks.network import Shape
-from nsb._process.closed_form import Sums
 from nsb._process.dynamics import Dynamics
 from nsb._process.start import NEVER, Start
 
@@ -84,6 +85,15 @@ class Potentials(nn.Module):
     def log_final(self, x: Tensor) -> Tensor:
         """log φ(T, ·)."""
         return self.log_phi(x.new_ones(len(x)), x) if self.fates.survivors else x.new_zeros(len(x))
+
+    def final_learned(self, t: Tensor, x: Tensor) -> Tensor:
+        """The network's part of log φ(T, ·), for t at the horizon."""
+        surviving_alone = torch.stack([torch.zeros_like(t), torch.full_like(t, NEVER)], 1)
+        return self.corrected(t[:1])(x, surviving_alone)
+
+    def death_weights(self) -> Tensor:
+        """Those of the network for G, in one vector."""
+        return self.like.new_zeros(0) if self.death is None else parameters_to_vector(self.death.parameters())
 
     def log_death(self, t: Tensor, x: Tensor) -> Tensor:
         """G = log VΛ. The killing rate is exp(G - log φ)."""

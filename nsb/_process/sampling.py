@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nsb._problem.marginals import Points, draw_rows
-from nsb._process.euler import Displacement, Stepper, integrate
+from nsb._process.euler import Displacement, Memory, integrate, step
 from nsb._process.potentials import OnGrid, Potentials
 from nsb._process.timetable import cell_edges
 from nsb._util.names import default_columns, unused
@@ -134,7 +134,8 @@ def _walk(
     rate was evaluated, so nobody dies where the rate is zero. The time is spread over the node's cell.
     Each start time is one of `times`, and until then its particle neither moves nor dies.
     """
-    grid, stepper = OnGrid(potentials, times), Stepper(potentials.dynamics, starts)
+    grid = OnGrid(potentials, times)
+    memory = Memory.blank(starts)
     edges, last = cell_edges(times), len(times) - 1
     widths, steps = edges.diff().tolist(), times.diff().tolist()
     living = torch.arange(len(starts), device=starts.device)
@@ -143,7 +144,7 @@ def _walk(
     last_entry = int(torch.searchsorted(times, start_times.max()))
 
     def visit(node: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        nonlocal living, clocks
+        nonlocal living, clocks, memory
         log_phi, grad = grid.phi_field(node, x)
         rate = torch.minimum(grid.log_death(node, x[None])[0] - log_phi, grid.log_rate_limit[node]).exp_()
         if node <= last_entry:
@@ -156,21 +157,23 @@ def _walk(
         ends[living[dead]] = node
         kept = (~dead).nonzero()[:, 0]
         living, clocks = living[kept], clocks[kept]
-        stepper.keep(kept)
+        memory = memory.at(kept)
         return x.index_select(0, kept), grad.index_select(0, kept)
 
     def advance(node: int, x: Tensor, draw: Tensor) -> Displacement | Tensor:
+        nonlocal memory
         alive, grad = visit(node, x.index_select(0, living)) if len(living) else (x[:0], x[:0])
         if not len(alive):
             return torch.zeros_like(x)
-        # Those who wait get no noise either, which would enter the stepper's estimate of the curvature.
+        # Those who wait get no noise either, which would enter the step's estimate of the curvature.
         started = (start_times[living] <= times[node])[:, None] if node < last_entry else 1.0
-        step = stepper(times[node], steps[node], alive, grad, draw[: len(alive)] * started).displacement
+        move = step(potentials.dynamics, times[node], steps[node], alive, grad, draw[: len(alive)] * started, memory)
+        memory, own = move.memory, move.displacement
 
         def scatter(part: Tensor) -> Tensor:
             return torch.zeros_like(x).index_copy_(0, living, part * started)
 
-        return Displacement(scatter(step.drift), lambda draw: scatter(step.diffusion(draw[: len(alive)])))
+        return Displacement(scatter(own.drift), lambda draw: scatter(own.diffusion(draw[: len(alive)])))
 
     wanted, order = torch.cat([nodes.new_zeros(1), nodes, nodes.new_full((1,), last)]).unique(return_inverse=True)
     x = integrate(advance, starts, wanted.tolist())

@@ -8,7 +8,7 @@ import torch
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor, nn
 
-from nsb._process.closed_form import Experts, Layout, Sums
+from nsb._closed_form.experts import Experts, Layout, Sums
 from nsb._process.timetable import Timetable, interpolate
 
 KNOTS = 13  # of c

@@ -26,7 +26,7 @@ def stiffness(dynamics: Dynamics, probes: Draws) -> float:
     return float((change.square().sum() / move.square().sum()).sqrt().nan_to_num(0, 0))
 
 
-def loudness(dynamics: Dynamics, probes: Draws) -> float:
+def peak_noise(dynamics: Dynamics, probes: Draws) -> float:
     """The largest ratio of σσᵀ to its mean, in any direction."""
     return float(_ratios(dynamics, probes).max())
 

@@ -8,13 +8,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from nsb._closed_form.factors import factorise
 from nsb._problem.legs import Leg, legs_of
 from nsb._problem.marginals import Law, Points, draw_rows
 from nsb._problem.problem import Problem
 from nsb._process.dynamics import Dynamics, Units
 from nsb._process.start import Fates
 from nsb._process.timetable import Timetable
-from nsb._samples.factors import factorise
 from nsb._samples.probes import prior_spread, stiffness
 from nsb._samples.sources import Factorise, Source, end_source, handed_on, start_source, time_source
 from nsb._util.draws import Draws
@@ -37,17 +37,21 @@ class ScaledProblem:
     labels: tuple[str, str]  # its beginning and its end, on the user's clock
 
     @property
+    def dim(self) -> int:
+        return self.probes.x.shape[1]
+
+    @property
     def dying(self) -> float:
         """The share of the problem's starts that die in this leg."""
         return self.alive * self.fates.killed_mass
 
     @property
-    def chance(self) -> float:
-        """The KL that chance in this leg's ends is expected to cost."""
+    def sampling_kl(self) -> float:
+        """The KL from the true bridge that a fit to this leg's rows is expected to have."""
         return sum(mass * source.sampling_error for source, mass in self._ends())
 
     @property
-    def flattery(self) -> float:
+    def optimism(self) -> float:
         """By how much the dual of a fit is too high, for being read on rows that it has seen."""
         return 2 * sum(mass * source.sampling_error for source, mass in self._ends() if source.held_out is None)
 
@@ -100,9 +104,19 @@ def _scaled(
     fates = Fates(leg.killed_mass, deaths is not None, survivors is not None, max(hazard, 1e-12), missing)
     sharpness = max(survivors.factors.thickness**-2, 1.0) if survivors and survivors.factors else None
     timetable = Timetable(deaths.shares if deaths and fates.timed else None, sharpness)
-    ends, prior = (starts, deaths, survivors), (probes, stiffness(dynamics, probes))
-    labels = leg.clock.name(leg.begin), leg.clock.name(leg.end)
-    return ScaledProblem(dynamics, fates, timetable, *ends, leg.end, leg.alive, *prior, labels)
+    return ScaledProblem(
+        dynamics=dynamics,
+        fates=fates,
+        timetable=timetable,
+        starts=starts,
+        deaths=deaths,
+        survivors=survivors,
+        end=leg.end,
+        alive=leg.alive,
+        probes=probes,
+        stiffness=stiffness(dynamics, probes),
+        labels=(leg.clock.name(leg.begin), leg.clock.name(leg.end)),
+    )
 
 
 def _death_source(

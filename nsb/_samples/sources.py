@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from nsb._closed_form.factors import FEWEST, Factors, affordable_rows
 from nsb._problem.marginals import Law, Points, draw_rows, is_atomic
 from nsb._process.dynamics import Units
 from nsb._process.timetable import BINS
-from nsb._samples.factors import FEWEST, Factors, affordable_rows
 from nsb._samples.times import time_jitter, time_shares
 from nsb._util.draws import Draws, Sample
 

@@ -4,8 +4,8 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
+from nsb._closed_form.factors import FEWEST
 from nsb._process.timetable import BINS
-from nsb._samples.factors import FEWEST
 from nsb._util.draws import Sample
 
 

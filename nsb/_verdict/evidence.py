@@ -6,10 +6,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from nsb._constraints.constraint import Constraint, Marginal
 from nsb._networks.two_sample import Comparison, compare, donsker_varadhan
 from nsb._process.dynamics import Units
 from nsb._process.potentials import Potentials
-from nsb._samples.sources import Source
 from nsb._util.draws import Draws
 from nsb._verdict.estimate import Estimate
 
@@ -20,24 +20,6 @@ _TRAINING_ROWS = 100_000
 _SCORED = 10_000
 _COMPARED = 1500  # rows a side in the energy distance
 _PERMUTATIONS = 200
-
-
-@dataclass(frozen=True, eq=False)
-class Fate:
-    """Deaths, or the living at the end of a leg, where the problem gives their law."""
-
-    kind: Literal["deaths", "survivors"]
-    name: str
-    mass: float  # as a share of the problem's starts
-    source: Source
-    legs: tuple[int, ...]  # in which it happens: one, unless deaths have no times
-    missing: str | None = None  # as in Fates
-
-    def seen(self, rows: Draws) -> Draws:
-        """What was observed of these rows. Times alone take the place of a coordinate."""
-        if self.missing is None:
-            return rows
-        return Draws(torch.ones_like(rows.t), rows.x if self.missing == "times" else 12**0.5 * (rows.t[:, None] - 0.5))
 
 
 @dataclass(frozen=True)
@@ -53,42 +35,39 @@ class Evidence:
     noise_floor: float
 
 
-def examine(potentials: Potentials, fate: Fate, model: Draws, finer: Draws, effort: float) -> Evidence:
+def examine(potentials: Potentials, fate: Marginal, model: Draws, finer: Draws, effort: float) -> Evidence:
     """`model` are ends at the sampler's time step, and `finer` at half of it."""
     train, held_out = (each.to(model.x) for each in fate.source.parted(round(_TRAINING_ROWS * effort)))
-    test = compare(fate.seen(model), fate.seen(train), fate.seen(held_out), effort)
+    test = compare(fate.observed(model), fate.observed(train), fate.observed(held_out), effort)
     fresh_rows, overfit = fate.source.held_out is not None, 0.0
     if fresh_rows and fate.source.raw is not None:
         # A fit gains as much on its training rows as it loses on fresh ones, so the loss is half of the difference.
-        seen, fresh = (log_lambda(potentials, fate.kind, rows.at(slice(_SCORED))) for rows in (train, held_out))
+        seen, fresh = (mean_potential(potentials, fate, rows.at(slice(_SCORED))) for rows in (train, held_out))
         overfit = seen.plus(fresh, -1).at_least(2) / 2
-    directions = test.directions if fate.missing != "places" else torch.eye(1, 1 + train.x.shape[1]).to(train.x)
-    if fate.missing == "times":
-        directions = directions * (torch.arange(directions.shape[1]).to(directions) > 0)
     return Evidence(
         Estimate(max(test.kl, 0.0), test.kl_error),
         _cause(potentials, test, fate, held_out, finer, overfit),
         overfit,
         test.auc,
-        _outward(directions, train, potentials.dynamics.units) if test.found else None,
-        *energy_test(fate.seen(model), fate.seen(held_out if fresh_rows else Draws.join([train, held_out]))),
+        _outward(fate.directions(test.directions), train, potentials.dynamics.units) if test.found else None,
+        *energy_test(fate.observed(model), fate.observed(held_out if fresh_rows else Draws.join([train, held_out]))),
     )
 
 
-def log_lambda(potentials: Potentials, kind: str, rows: Draws) -> Estimate:
+def mean_potential(potentials: Potentials, constraint: Constraint, rows: Draws) -> Estimate:
     """The mean of log Λ over deaths, or of log φ(T, ·) over survivors."""
-    rows = rows.to(potentials.like)
-    values = potentials.log_final(rows.x) if kind == "survivors" else potentials.log_lambda(*rows)
+    values = constraint.log_potential(potentials, rows.to(potentials.like))
     return Estimate.of(values) if len(values) else Estimate(0.0, 0.0)
 
 
 def _cause(
-    potentials: Potentials, test: Comparison, fate: Fate, held_out: Draws, finer: Draws, overfit: float
+    potentials: Potentials, test: Comparison, fate: Marginal, held_out: Draws, finer: Draws, overfit: float
 ) -> Cause:
     """The first suspect that accounts for much of the mismatch. The critic, once trained, can score any rows."""
 
     def bound(rows: Draws) -> Estimate:
-        return Estimate(*donsker_varadhan(*(test.critic(fate.seen(each.to(held_out.x))) for each in (held_out, rows))))
+        scores = [test.critic(fate.observed(each.to(held_out.x))) for each in (held_out, rows)]
+        return Estimate(*donsker_varadhan(*scores))
 
     half, source = max(test.kl, 0.0) / 2, fate.source
     if source.raw is not None:

@@ -7,15 +7,17 @@ from typing import Any
 
 import torch
 
+from nsb._constraints.constraint import Marginal
+from nsb._constraints.posed import constraints_of
 from nsb._process.ensemble import Ensemble, simulate
 from nsb._process.potentials import Potentials
 from nsb._process.start import Fates
-from nsb._samples.probes import loudness
+from nsb._samples.probes import peak_noise
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._samples.sources import handed_on
 from nsb._util.draws import Draws, Sample
 from nsb._verdict.estimate import Estimate
-from nsb._verdict.evidence import FEWEST_ENDS, Evidence, Fate, examine, log_lambda
+from nsb._verdict.evidence import FEWEST_ENDS, Evidence, examine, mean_potential
 from nsb._verdict.gap import at_zero_step
 from nsb._verdict.measurements import Measurements
 
@@ -47,9 +49,10 @@ class Trial:
             self.legs.append(
                 _LegTrial(scaled, potentials, steps, max(round(_PATHS * effort * min(_STEPS / steps, 1)), 256))
             )
-        self.loudness = max(loudness(scaled.dynamics, scaled.probes) for scaled, _ in legs)
-        self.fates = _fates([leg.scaled for leg in self.legs])
-        self.whole = Fates(killed_mass, True, any(fate.kind == "survivors" for fate in self.fates), 1.0)
+        self.peak_noise = max(peak_noise(scaled.dynamics, scaled.probes) for scaled, _ in legs)
+        constraints = constraints_of([leg.scaled for leg in self.legs])
+        self.fates = [each for each in constraints if isinstance(each, Marginal) and each.mass]
+        self.whole = Fates(killed_mass, True, any(fate.ends == "survivors" for fate in self.fates), 1.0)
         self.gap, self.kl, self.least_kl, self.bound, self.kl_change = (
             Estimate.total((getattr(leg, name), leg.scaled.alive) for leg in self.legs)
             for name in ("gap", "kl", "least_kl", "bound", "kl_change")
@@ -76,7 +79,7 @@ class Trial:
             "half_step_kl_change": self.kl_change.mean,
         }
 
-    def evidence(self, critic: float) -> dict[Fate, Evidence]:
+    def evidence(self, critic: float) -> dict[Marginal, Evidence]:
         """For each fate of which both sides have enough rows. The `critic` has this share of its full effort."""
         found = {}
         for fate in self.fates:
@@ -85,9 +88,9 @@ class Trial:
             legs = [self.legs[k] for k in fate.legs]
             shares = [leg.scaled.alive * leg.killed.mean + 1e-300 for leg in legs]
             count = max(round(critic * min(3 * fate.source.tested, _ENDS[1])), _ENDS[0])
-            model = _pooled([leg.ends(fate.kind, count, self.effort) for leg in legs], shares)
+            model = _pooled([leg.ends(fate.ends, count, self.effort) for leg in legs], shares)
             if len(model.t) >= FEWEST_ENDS:
-                finer = _pooled([leg.halved.ends[fate.kind].draw() for leg in legs], shares)
+                finer = _pooled([leg.halved.ends[fate.ends].draw() for leg in legs], shares)
                 found[fate] = examine(legs[0].potentials, fate, model, finer, self.effort * critic)
         return found
 
@@ -127,29 +130,14 @@ class _LegTrial:
         return simulate(self.potentials, self.scaled.starts.draw(starts).x.to(times).repeat(copies, 1), times)
 
     def _lower_bound(self) -> Estimate:
-        """The dual at the learned Λ, which no process with the true ends can undercut. Seen rows flatter it."""
-        flattery = self.scaled.flattery / max(self.scaled.alive, 1e-300)
-        bound, mass = Estimate(-flattery, 0.0).plus(self.measured.log_start(), -1), self.scaled.fates.killed_mass
-        if mass and self.scaled.deaths is None:  # Λ is then one constant, which the model's own deaths show
-            bound = bound.plus(log_lambda(self.potentials, "deaths", self.measured.ends["deaths"].draw()), mass)
-        for kind, share in (("deaths", mass), ("survivors", self.scaled.fates.survival)):
-            if share and (source := getattr(self.scaled, kind)):
-                bound = bound.plus(log_lambda(self.potentials, kind, source.judged(4096)), share)
+        """The dual at the learned Λ, which no process with the true ends can undercut. Seen rows overstate it."""
+        optimism = self.scaled.optimism / max(self.scaled.alive, 1e-300)
+        bound = Estimate(-optimism, 0.0).plus(self.measured.log_start(), -1)
+        for each in constraints_of([self.scaled]):
+            # With no rows, Λ is one constant, which the model's own deaths show.
+            rows = each.judged(4096) if isinstance(each, Marginal) else self.measured.ends[each.ends].draw()
+            bound = bound.plus(mean_potential(self.potentials, each, rows), each.share(self.scaled))
         return bound
-
-
-def _fates(legs: list[ScaledProblem]) -> list[Fate]:
-    fates, dying = [], [k for k, leg in enumerate(legs) if leg.deaths and leg.dying]
-    for k, leg in enumerate(legs):
-        if leg.deaths and k in dying and leg.fates.timed:
-            name = "deaths" + (f" from time {leg.labels[0]} to {leg.labels[1]}" if len(legs) > 1 else "")
-            fates.append(Fate("deaths", name, leg.dying, leg.deaths, (k,), leg.fates.missing))
-        elif leg.deaths and [k] == dying[:1]:
-            fates.append(Fate("deaths", "deaths", sum(each.dying for each in legs), leg.deaths, tuple(dying), "times"))
-        if leg.survivors:
-            name = "survivors" if leg is legs[-1] else f"living at time {leg.labels[1]}"
-            fates.append(Fate("survivors", name, leg.alive * leg.fates.survival, leg.survivors, (k,)))
-    return fates
 
 
 def _dead_so_far(killed: list[Estimate]) -> list[Estimate]:

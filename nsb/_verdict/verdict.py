@@ -6,11 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from nsb._bridge.report import Report
+from nsb._constraints.constraint import Marginal
 from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._verdict.advice import MORE_DATA, Training
 from nsb._verdict.estimate import Estimate
-from nsb._verdict.evidence import Cause, Evidence, Fate
+from nsb._verdict.evidence import Cause, Evidence
 from nsb._verdict.tolerances import SHARE, allowed_distance, allowed_error, allowed_mass, allowed_mismatch
 from nsb._verdict.trial import Trial
 
@@ -32,17 +33,17 @@ def judge(
     checks = _Checks(trial, trial.evidence(_GLANCE), training)
     if checks.solved() and effort < 1:
         return judge(legs, killed_mass, steps, training, 1.0)
-    if checks.solved() and _charge(checks.mismatch, trial.loudness) > checks.allowed / 8:  # a glance reads too little
+    if checks.solved() and _charge(checks.mismatch, trial.peak_noise) > checks.allowed / 8:  # a glance reads too little
         checks = _Checks(trial, trial.evidence(1.0), training)
     reasons, figures = checks.reasons(), trial.figures() | checks.figures()
     return replace(blank, converged=not reasons, solved=checks.solved(), reasons=reasons, **figures)
 
 
-def _charge(mismatch: Estimate, loudness: float) -> float:
+def _charge(mismatch: Estimate, peak_noise: float) -> float:
     """A mismatch costs more where σ is large, and the test cannot say where it lies. So it counts as if it were at the
     loudest place. Its standard error is forgiven only once, since it would otherwise hide a large cost.
     """
-    return Estimate(loudness * mismatch.mean, mismatch.error).at_least(1)
+    return Estimate(peak_noise * mismatch.mean, mismatch.error).at_least(1)
 
 
 class _Checks:
@@ -56,25 +57,27 @@ class _Checks:
     does the mismatch that the ridge leaves on purpose.
     """
 
-    def __init__(self, trial: Trial, evidence: dict[Fate, Evidence], training: Training, by_rows: bool = False) -> None:
+    def __init__(
+        self, trial: Trial, evidence: dict[Marginal, Evidence], training: Training, by_rows: bool = False
+    ) -> None:
         self.trial, self.evidence, self.training, self.by_rows = trial, evidence, training, by_rows
         self.allowed = allowed_error(trial.least_kl.mean, trial.whole)
-        self.mismatch, chance = Estimate(trial.mass_kl, 0.0), trial.legs[0].scaled.starts.sampling_error
+        self.mismatch, sampling_kl = Estimate(trial.mass_kl, 0.0), trial.legs[0].scaled.starts.sampling_error
         self.parts = {"gap": trial.gap.at_least(1), "mass": trial.mass_kl}
         for fate in trial.fates:
             if found := evidence.get(fate):
                 self.mismatch = self.mismatch.plus(found.mismatch, fate.mass)
-                self.parts[fate.name] = fate.mass * _charge(found.mismatch, trial.loudness)
-            chance += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
+                self.parts[fate.name] = fate.mass * _charge(found.mismatch, trial.peak_noise)
+            sampling_kl += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
         ends = sum(error for name, error in self.parts.items() if name != "gap")
-        self.shrunk = min(_SHRUNK[0] * training.ridge, _SHRUNK[1] * chance)
+        self.shrunk = min(_SHRUNK[0] * training.ridge, _SHRUNK[1] * sampling_kl)
         unseen = sum(fate.mass * _UNSEEN / fate.source.rows**0.75 for fate in trial.fates if fate.source.rows)
-        self.parts["chance"] = 0.0 if by_rows else chance + unseen
+        self.parts["chance"] = 0.0 if by_rows else sampling_kl + unseen
         self.excused = self.shrunk if by_rows and self.shrunk > self.allowed else 0.0
-        self.allowed += by_rows * (chance + self.shrunk)
+        self.allowed += by_rows * (sampling_kl + self.shrunk)
         self.total = (math.sqrt(self.parts["gap"]) + math.sqrt(ends)) ** 2 + self.parts["chance"]
         # Chance shows in the mismatch too. The exact KL is about the model's and the error together.
-        error = self.parts["gap"] + max(ends, chance + unseen) + _FINEST * trial.kl.mean
+        error = self.parts["gap"] + max(ends, sampling_kl + unseen) + _FINEST * trial.kl.mean
         self.share = error / max(trial.kl.mean + error, 1e-9)
 
     def figures(self) -> dict[str, Any]:
@@ -89,9 +92,9 @@ class _Checks:
         }
         last = len(self.trial.legs) - 1
         for fate in sorted(self.evidence, key=lambda fate: fate.mass * self.evidence[fate].mismatch.mean):
-            if fate.kind == "deaths" or fate.legs == (last,):  # of the deaths, those of the worst leg stand
-                figures |= {f"{fate.kind}_{name}": value for name, value in self._compared(fate).items()}
-        living = {fate.legs[0]: self._compared(fate) for fate in self.trial.fates if fate.kind == "survivors"}
+            if fate.ends == "deaths" or fate.first == last:  # of the deaths, those of the worst leg stand
+                figures |= {f"{fate.ends}_{name}": value for name, value in self._compared(fate).items()}
+        living = {fate.first: self._compared(fate) for fate in self.trial.fates if fate.ends == "survivors"}
         figures["snapshots"] = [
             {"time": leg.scaled.end, "alive": 1 - self.trial.dead[k].mean, "target_alive": 1 - self.trial.wanted[k]}
             | {"label": leg.scaled.labels[1]}
@@ -100,7 +103,7 @@ class _Checks:
         ] or None
         return figures
 
-    def _compared(self, fate: Fate) -> dict[str, Any]:
+    def _compared(self, fate: Marginal) -> dict[str, Any]:
         found = self.evidence.get(fate)
         others = {name: getattr(found, name, None) for name in ("auc", "directions", "distance", "noise_floor")}
         return {"mismatch": found and found.mismatch.mean} | others
@@ -146,7 +149,7 @@ class _Checks:
             return f"The data are too few: chance in them costs about {self._nats(self.parts['chance'])}. {MORE_DATA}"
         return None
 
-    def _missed(self, fate: Fate) -> str | None:
+    def _missed(self, fate: Marginal) -> str | None:
         if not fate.source.tested:
             return None
         if (found := self.evidence.get(fate)) is None:

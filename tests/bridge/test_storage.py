@@ -77,11 +77,11 @@ def test_last_checkpoints_of_every_version_give_their_bridge(folder, tmp_path, m
 
 @pytest.mark.parametrize("folder", FIXTURES, ids=lambda folder: folder.name)
 def test_halfway_checkpoints_of_every_version_resume_twice_to_a_bridge_as_good(folder, tmp_path, monkeypatch):
-    recorded, write, flattery = read(folder / "recorded.json"), Checkpoints.write, []
+    recorded, write, optimism = read(folder / "recorded.json"), Checkpoints.write, []
 
     def write_and_stop(self, path):
         write(self, path)
-        flattery.append(sum(each.flattery for each in self.solver.scaled))
+        optimism.append(sum(each.optimism for each in self.solver.scaled))
         raise SystemExit(7)
 
     shutil.copy(folder / "halfway.safetensors", tmp_path / "checkpoint.safetensors")
@@ -94,7 +94,7 @@ def test_halfway_checkpoints_of_every_version_resume_twice_to_a_bridge_as_good(f
     resumed, stored = nsb.load(tmp_path), nsb.load(folder)
     assert resumed.history[:HALFWAY] == stored.history[:HALFWAY] and resumed.report.rounds == recorded["rounds"]
     duals = [each.report.kl_lower_bound - each.report.optimality_gap for each in (resumed, stored)]
-    duals[0] += flattery[0] * (folder.name < "bridge3")  # the earlier formats' bounds did not allow for it
+    duals[0] += optimism[0] * (folder.name < "bridge3")  # the earlier formats' bounds did not allow for it
     assert duals[0] > duals[1] - 3 * stored.report.kl_lower_bound_error
 
 

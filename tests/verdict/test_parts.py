@@ -6,7 +6,7 @@ import torch
 import nsb
 from nsb._networks.two_sample import compare
 from nsb._process.start import Fates
-from nsb._samples.probes import loudness
+from nsb._samples.probes import peak_noise
 from nsb._util.draws import Draws
 from nsb._util.random import stream
 from nsb._verdict.advice import Training
@@ -79,10 +79,10 @@ def test_the_allowed_distance(floor, converged, solved):
     assert [allowed_distance(floor, 0, by_rows) for by_rows in (False, True)] == pytest.approx([converged, solved])
 
 
-def test_loudness_is_the_largest_noise_over_its_mean():
+def test_peak_noise_is_the_largest_noise_over_its_mean():
     x = torch.tensor([[0.0, 0.0]] * 48 + [[1.0, 0.0]] * 16)
     varying = nsb.Prior(lambda t, x: torch.column_stack([1 + 2 * x[:, 0], 5 + 0 * t]))
-    found = [loudness(in_own_units(prior, 2), Draws(torch.zeros(64), x)) for prior in (varying, nsb.Prior([1.0, 5.0]))]
+    found = [peak_noise(in_own_units(prior, 2), Draws(torch.zeros(64), x)) for prior in (varying, nsb.Prior([1.0, 5.0]))]
     assert found == pytest.approx([9 / (0.75 + 0.25 * 9), 1])
 
 

@@ -15,7 +15,8 @@ class Watch(Callback):
     def __init__(self, tracker: Tracker, exact: Mixture | None) -> None:
         self.tracker, self.reference = tracker, exact.reference(_SCORE_NODES) if exact else None
 
-    def on_train_batch_end(self, trainer: Any, solver: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
+        solver = module.solver
         done = solver.rounds_done
         if self.reference and (done == 1 or done % _SCORE_EVERY == 0 or solver.is_done):
             score = self.reference.score(solver.draft())

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from nsb._closed_form.mixture import Mixture, Moments, hermite, powers, soft_maximum
 from nsb._networks.fields import Field
-from nsb._networks.mixture import Mixture, Moments, hermite, powers, soft_maximum
 
 _WIDEST = 0.9  # an expert may grow with y at this share of the rate at which its integral would diverge
 _CACHED = 2**18  # terms that are evaluated at once

@@ -7,16 +7,17 @@ from copy import deepcopy
 import torch
 from torch import Tensor, nn
 
-from nsb._fitting.dual import Keeper, exact_terms, total
+from nsb._closed_form.experts import Experts
+from nsb._closed_form.factors import Factors
+from nsb._closed_form.mixture import hermite
+from nsb._fitting.dual import exact_terms, total
+from nsb._fitting.keeper import Keeper
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import most_rows
 from nsb._networks.custom import Make
-from nsb._networks.mixture import hermite
 from nsb._networks.network import Network, Shape
-from nsb._process.closed_form import Experts
 from nsb._process.potentials import Potentials
 from nsb._process.start import Start
-from nsb._samples.factors import Factors
 from nsb._samples.probes import unevenness
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.draws import Draws
@@ -35,7 +36,7 @@ _MOST_UNEVEN = 0.03  # a varying σ gives the experts errors that no network und
 _STARTS = 2**15  # on which the killed mass is matched
 
 
-def beginnings(
+def initial_potentials(
     scaled: ScaledProblem, shape: Shape, make: Make | None, most_rounds: int, shared: bool
 ) -> list[Potentials]:
     """Potentials whose networks correct nothing yet: those with no experts, and those of the nearest linear prior.
@@ -108,7 +109,7 @@ def _ascend(scaled: ScaledProblem, potentials: Potentials, schedule: Schedule) -
         if schedule.is_check(done := done + 1):
             gain = keeper.review(exact_terms(scaled, keeper.average[0]))
             schedule.review(
-                done, gain, total(keeper.terms).mean, _BESIDE_CHANCE * (scaled.chance + 2 * scaled.flattery)
+                done, gain, total(keeper.terms).mean, _BESIDE_CHANCE * (scaled.sampling_kl + 2 * scaled.optimism)
             )
     start.load_state_dict(keeper.best[0].start.state_dict())
     start.freeze()

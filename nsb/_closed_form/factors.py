@@ -12,7 +12,7 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from nsb._networks.mixture import Mixture, Slices, hermite
+from nsb._closed_form.mixture import Mixture, Slices, hermite
 from nsb._networks.pursuit import independent_axes, strength
 from nsb._util.draws import Draws, Sample
 

@@ -1,0 +1,40 @@
+"""The constraint on those who live at the end of a leg: the survivors, or a snapshot."""
+
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor
+
+from nsb._constraints.classifier import classifier_losses
+from nsb._constraints.constraint import Marginal
+from nsb._process.ensemble import Ensemble
+from nsb._process.potentials import Potentials
+from nsb._samples.scaled_problem import ScaledProblem
+from nsb._samples.sources import Source
+from nsb._util.draws import Draws
+from nsb._util.random import resample
+
+
+class Living(Marginal):
+    """φ(T, ·) φ̂(T, ·) = ρ₁, with the multiplier φ(T, ·)."""
+
+    ends = "survivors"
+
+    @property
+    def source(self) -> Source:
+        survivors = self.legs[self.first].survivors
+        assert survivors is not None
+        return survivors
+
+    def share(self, leg: ScaledProblem) -> float:
+        return leg.fates.survival
+
+    def log_potential(self, potentials: Potentials, rows: Draws) -> Tensor:
+        return potentials.log_final(rows.x)
+
+    def losses(
+        self, model: Sequence[Potentials], paths: Sequence[Ensemble], updates: int, batch: int
+    ) -> Iterator[Tensor]:
+        potentials, own = model[self.first], paths[self.first]
+        data = self.source.shrunk(updates * batch, potentials.weights).to(potentials.like)
+        places = own.x[-1, resample(own.log_living[-1].softmax(0), len(data.t))]
+        return classifier_losses(potentials.final_learned, data, places, updates)

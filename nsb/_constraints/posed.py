@@ -1,0 +1,30 @@
+"""The constraints that a problem poses."""
+
+from collections.abc import Sequence
+
+from nsb._constraints.constraint import Constraint
+from nsb._constraints.deaths import DeathPlaces, Deaths, DeathTimes, KilledMass
+from nsb._constraints.living import Living
+from nsb._samples.scaled_problem import ScaledProblem
+
+
+def constraints_of(legs: Sequence[ScaledProblem]) -> list[Constraint]:
+    """Leg by leg, the deaths and then the living."""
+    found: list[Constraint] = []
+    sharing = sharing_places(legs)
+    for k, leg in enumerate(legs):
+        if k in sharing[:1]:
+            found.append(DeathPlaces("deaths", {each: legs[each] for each in sharing}))
+        elif k not in sharing and leg.fates.killed_mass:
+            name = "deaths" if len(legs) == 1 else f"deaths from time {leg.labels[0]} to {leg.labels[1]}"
+            kind = Deaths if leg.fates.complete else DeathTimes if leg.fates.timed else KilledMass
+            found.append(kind(name, {k: leg}))
+        if leg.survivors:
+            name = "survivors" if leg is legs[-1] else f"living at time {leg.labels[1]}"
+            found.append(Living(name, {k: leg}))
+    return found
+
+
+def sharing_places(legs: Sequence[ScaledProblem]) -> list[int]:
+    """The legs among which places of death with no times are shared. They have one network for G."""
+    return [k for k, leg in enumerate(legs) if leg.fates.placed and not leg.fates.timed and leg.fates.killed_mass]
