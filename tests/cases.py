@@ -11,7 +11,7 @@ from scipy.stats import t as student
 import nsb
 from nsb._exact.mixture import Mixture
 from nsb._exact.paper import paper_problem
-from tests.curved import CURVED, UNSEEN
+from tests.curved import CURVED, SHEETS, UNSEEN
 from tests.grid import Grid
 from tests.truth.blend import Blend
 from tests.truth.entropic import Entropic
@@ -180,6 +180,7 @@ CASES: dict[str, Callable] = {
     "gaussian50": partial(Gaussian, 50),
     **CURVED,
     **UNSEEN,
+    **SHEETS,
     **OBSERVED,
     "entropic16_1": partial(Entropic, 16, 1.0),
     "entropic16_10": partial(Entropic, 16, 10.0),

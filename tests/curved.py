@@ -1,7 +1,7 @@
 """Named problems whose ends lie on curves, blobs and boards. tests/cases.py adds them to the catalogue.
 
-CURVED have Brownian priors and many rows. UNSEEN have non-linear priors and fewer rows, and are for judging a method
-that was tuned on the others. A point (x, y) of a curve is written x + iy.
+CURVED have Brownian priors and many rows. UNSEEN have non-linear priors and fewer rows. SHEETS fill every
+dimension. A point (x, y) of a curve is written x + iy.
 """
 
 import numpy as np
@@ -11,7 +11,8 @@ from scipy.stats import beta, norm
 import nsb
 from tests.grid import Grid
 from tests.truth.blend import Blend
-from tests.truth.hidden import Hidden
+from tests.truth.cloud import Geometric, Lured, Spun, sheet
+from tests.truth.hidden import Hidden, Stirred
 from tests.truth.plane import BrownianPlane, Plane
 from tests.truth.product import Product
 from tests.truth.shapes import Blurred, Chessboard, Dying
@@ -84,6 +85,14 @@ def moving_arc():
     return Hidden(plane, 24, 50_000, pull=0.5, seed=23)
 
 
+def stirred():
+    """The deaths lie on two arcs that turn and widen, and each of ten other coordinates sits in a double well."""
+    arcs = Blurred(np.r_[_circle(_ALONG / 4), -_circle(_ALONG / 4)], 0.13)
+    deaths = Dying(beta(4, 3), arcs, lambda t, points: (1.2 + t) * np.exp(2j * t) * points)
+    plane = BrownianPlane(nsb.Prior(0.9, 0.4), _BROWNIAN_GRID, GAUSSIAN, deaths, mass=0.5)
+    return Stirred(plane, 12, 50_000)
+
+
 def two_curves():
     """In a flow of counter-rotating cells, the deaths lie on a wave and the survivors on a horseshoe around it."""
 
@@ -120,7 +129,15 @@ CURVED = {
     "moons16": lambda: Product([classical(GAUSSIAN, MOONS)] * 8, ROWS),
     "spiral32": lambda: Hidden(killed(SPIRAL), 32, ROWS),
 }
+SHEETS = {
+    "sheet8": lambda: sheet(8, dying=True),
+    "spun8": lambda: Spun(sheet(8, dying=True)),
+    "geometric8": lambda: Geometric(sheet(8, dying=True)),
+    "sheet32": lambda: sheet(32),
+    "lured16": lambda: Lured(sheet(16)),
+}
 UNSEEN = {
+    "stirred12": stirred,
     "vortex12": vortex,
     "warped_curves6": warped_curves,
     "moving_arc24": moving_arc,

@@ -23,6 +23,7 @@ from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points
 from nsb._problem.prior import Prior
 from nsb._process.chain import FittedLeg, fit_densities, forecast, leg_at, origins, sample
+from nsb._process.potentials import capped_rate
 from nsb._process.sampling import CHUNK, Paths, lots
 from nsb._process.start import NEVER
 from nsb._util.arrays import as_number, as_table, as_tensor, column_order, require
@@ -428,8 +429,9 @@ def _control(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
 
 def _killing_rate(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
     inner = leg.inward(t, x)
-    log_rate = leg.potentials.log_death(*inner).double() - _log_phi(leg, t, x)
-    return torch.minimum(log_rate, leg.potentials.log_rate_limit(inner[0])).exp() / leg.units.horizon
+    potentials = leg.potentials
+    limit = potentials.log_rate_limit(inner[0], potentials.start.timetable.log_density(inner[0]))
+    return capped_rate(potentials.log_death(*inner).double(), _log_phi(leg, t, x), limit) / leg.units.horizon
 
 
 def _log_phi(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:

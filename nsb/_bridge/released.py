@@ -1,12 +1,13 @@
 """The potentials of formats 1 and 2, which have no experts in closed form. They are evaluated, and never trained."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nsb._closed_form.experts import Sums
+from nsb._bridge.released_network import ReleasedCustom, ReleasedNetwork, ReleasedShape
+from nsb._closed_form.experts import Experts, Sums
 from nsb._networks.custom import Make
 from nsb._networks.network import Shape
 from nsb._process.dynamics import Dynamics
@@ -14,6 +15,7 @@ from nsb._process.potentials import Potentials
 from nsb._process.start import KNOTS, NEVER, Fates, Start
 from nsb._process.timetable import BINS, Timetable, interpolate
 
+_ADDED = ".levels", ".gate", ".view", ".middle", ".profile"  # to the state, by later formats
 _LEVELS = 129
 _PINNED = 64.0  # the prior's variance over that of a mode of the survivors
 
@@ -34,7 +36,7 @@ class _Start(Start):
     levels: Tensor
 
     def __init__(self, fates: _Fates, dim: int) -> None:
-        super().__init__(Timetable(), fates, dim, (), ())
+        super().__init__(Timetable(), fates, Experts(dim), Experts(dim))
         self.offsets.data = torch.zeros(KNOTS, dtype=torch.float32)
         self.register_buffer("remaining", self.offsets.new_zeros(BINS + 1))
         self.register_buffer("levels", self.offsets.new_zeros(_LEVELS))
@@ -61,10 +63,11 @@ class _Start(Start):
 class ReleasedPotentials(Potentials):
     fates: _Fates
 
-    def __init__(
-        self, dynamics: Dynamics, fates: dict[str, Any], shape: Shape, state: dict[str, Tensor], make: Make | None
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, fates: dict[str, Any], stored: dict[str, Any], make: Make | None) -> None:
+        shape, state = ReleasedShape(**stored["shape"]), stored["state"]
         super().__init__(dynamics, _Start(_Fates(**fates), shape.dim), shape, make)
+        self.phi = _network(shape, make)
+        self.death = self.death and _network(replace(shape, experts=shape.experts // 2), make)
         known = self.fates
         self.surviving = 1 if not known.survivors else shape.experts // 2 if known.killed_mass else shape.experts
         self.follows_killing = not known.complete
@@ -91,15 +94,20 @@ def checkpoint_legs(state: dict[str, Any], fates: Fates, killing: Tensor, shape:
 
     Format 1 stores no shape and no fates, so those follow from the run's `shape`, and its `killing` at the probes.
     """
-    implied = {"shape": asdict(shape), "fates": asdict(fates) | {"prior_hazard": max(float(killing.mean()), 1e-12)}}
+    hazard = max(float(killing.mean()), 1e-12)
+    implied = {"shape": asdict(replace(shape, turning=0)), "fates": asdict(fates) | {"prior_hazard": hazard}}
     legs = [implied | each for each in (state, *state.get("later", []))]
     return [
         {"fates": each["fates"], "potentials": {"shape": each["shape"], "state": each["potentials"]}} for each in legs
     ]
 
 
+def _network(shape: ReleasedShape, make: Make | None) -> ReleasedNetwork | ReleasedCustom:
+    return ReleasedNetwork(shape) if make is None else ReleasedCustom(make, shape)
+
+
 def _is_new(name: str) -> bool:
-    return name.startswith(("start.deaths.", "start.survivors.")) or name.endswith((".levels", ".gate", ".view"))
+    return name.startswith(("start.deaths.", "start.survivors.")) or name.endswith(_ADDED)
 
 
 def _renamed(name: str) -> str:

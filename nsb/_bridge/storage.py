@@ -21,7 +21,7 @@ from nsb._util.errors import InputError
 from nsb._util.random import private_randomness
 
 FILE = "bridge.safetensors"
-_ARCHIVE = Archive("bridge", version=3)
+_ARCHIVE = Archive("bridge", version=4)
 
 
 class Contents(NamedTuple):

@@ -6,13 +6,15 @@ grouped. Their likelihoods, less a price for each parameter, choose between thos
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from nsb._closed_form.chart import Chart
 from nsb._closed_form.mixture import Mixture, Slices, hermite
+from nsb._closed_form.tied import tied_mixture
 from nsb._networks.pursuit import independent_axes, strength
 from nsb._util.draws import Draws, Sample
 
@@ -20,35 +22,33 @@ FEWEST = 50  # with fewer rows than this, nothing can be tested
 _ROWS = 100_000
 _SLICES = 32
 _MOST_EXPERTS = 256
+_MOST_TIED = 4096  # experts with one variance
+_CROWDED = 0.1  # parameters for each row
 _ROWS_EACH = 20  # that an expert needs
 _SIGNIFICANT = 60.0  # for χ² with 16 degrees of freedom: one pair in two million, by chance
 
 
 @dataclass(frozen=True)
 class Factors:
-    """The mixtures are laws of y = x @ axes, in which the prior's noise is white. `wholes` have one component each."""
+    """The mixtures are laws of y = chart(x) @ axes, in which the prior's noise is white."""
 
     axes: Tensor
     span: Tensor  # of the times, as `hermite` takes it
     mixtures: list[Mixture]
-    wholes: list[Mixture]
+    wholes: list[Mixture]  # of one component each
     rows: int  # that they were fitted to
+    chart: Chart | None = None
 
     def draw(self, t: Tensor) -> Draws:
         y = torch.cat([each.draw(hermite(t, self.span)) for each in self.mixtures], 1)
-        return Draws(t, torch.linalg.solve(self.axes, y, left=False))
+        u = torch.linalg.solve(self.axes, y, left=False)
+        return Draws(t, u if self.chart is None else self.chart.inverse(u))
 
     @property
     def thickness(self) -> float:
         """The components' typical deviation in their thinnest direction, over that of the noise in unit time."""
         moments = [each.moments(hermite(self.span[0], self.span)) for each in self.mixtures]
         return min(float((each.log_share.exp() @ each.variance.amin(1).log() / 2).exp()) for each in moments)
-
-    @property
-    def shaped(self) -> list[Tensor]:
-        """Orthonormal columns for each block that is not Gaussian."""
-        pairs = zip(self.axes.split([each.dim for each in self.mixtures], 1), self.mixtures, strict=True)
-        return [torch.linalg.qr(axes).Q for axes, mixture in pairs if mixture.size > 1]
 
     @property
     def freedom(self) -> float:
@@ -70,9 +70,11 @@ def sliced(rows: Draws, count: int) -> Draws:
     return Draws(t.mean(1), x)
 
 
-def factorise(sample: Sample, whitener: Tensor, effort: float) -> Factors:
-    """x @ whitener has white noise. With less than the full `effort` of 1, fewer rows and components are used."""
+def factorise(sample: Sample, whitener: Tensor, effort: float, chart: Chart | None = None) -> Factors:
+    """chart(x) @ whitener has white noise. Less than the full `effort` of 1 uses fewer rows and components."""
     every = sample.some(max(round(affordable_rows(len(whitener)) * effort), 8 * len(whitener)))
+    if chart is not None:
+        every = Draws(every.t, chart(every.x)[0])
     t, parts = every.t, sliced(every, _SLICES)
     span = torch.stack([t.mean(), t.std(correction=0) + 0.01, t.quantile(0.005), t.quantile(0.995)])
     rows = Slices(hermite(parts.t, span), (parts.x @ whitener).mT)
@@ -87,7 +89,20 @@ def factorise(sample: Sample, whitener: Tensor, effort: float) -> Factors:
     blocks = [(rows.along(axes), mixture) for axes, mixture in best]
     mixtures = [mixture.improve(own, mixture.posterior(own)) for own, mixture in blocks]
     wholes = [Mixture.fit(own, 1) for own, _ in blocks]
-    return Factors(whitener @ torch.cat([axes for axes, _ in best], 1), span, mixtures, wholes, len(t))
+    factors = Factors(whitener @ torch.cat([axes for axes, _ in best], 1), span, mixtures, wholes, len(t), chart)
+    return _with_tied_variance(factors, sample) if len(parts.t) == 1 and effort == 1 else factors
+
+
+def _with_tied_variance(factors: Factors, sample: Sample) -> Factors:
+    """If one mixture of ends with no times has had to stop growing for its price, try a cheaper kind on more rows."""
+    rival = factors.mixtures[0]
+    if len(factors.mixtures) > 1 or rival.freedom < _CROWDED * factors.rows:
+        return factors
+    x = sample.some(_ROWS).x
+    u = x if factors.chart is None else factors.chart(x)[0]
+    rows = Slices(hermite(factors.span[:1], factors.span), (u @ factors.axes).T[None])
+    mixture = tied_mixture(rows, rival, min(_MOST_TIED, len(x) // _ROWS_EACH))
+    return factors if mixture is rival else replace(factors, mixtures=[mixture], rows=len(x))
 
 
 def _block(rows: Slices, axes: Tensor, most: int) -> tuple[Tensor, Mixture]:

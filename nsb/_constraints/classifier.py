@@ -13,7 +13,7 @@ from torch import Tensor
 from nsb._networks.density_ratio import logistic_loss
 from nsb._util.draws import Draws
 
-_RESTRAINT = 1.0  # the weight of the penalty on a round's change of log Λ
+_RESTRAINT = 0.5  # the weight of the penalty on a round's change of log Λ
 _RIDGE = 400.0  # λ, times the rows and the KL
 _PRESUMED = 3.0  # nats, added to that KL. With much less, overfitting would loosen its own ridge
 
@@ -23,7 +23,7 @@ def classifier_losses(
 ) -> Iterator[Tensor]:
     """One for each update. Each row of the `data` meets one place of the `model`, at its own time.
 
-    The logits are the network's change since the paths were simulated. A penalty keeps that change under about half a
+    The logits are the network's change since the paths were simulated. A penalty keeps that change under about one
     nat, so that φ can follow it.
     """
     batches = [

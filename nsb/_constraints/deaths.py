@@ -72,9 +72,12 @@ class Deaths(_Observed):
         return _drawn(paths, nodes.clamp(max=last))
 
     def penalty(self, model: Sequence[Potentials], anchors: Sequence[Tensor], kl: float) -> Tensor:
-        """The draws from the mixture are worth as many rows as the network has weights. A law needs no ridge."""
+        """The draws from the mixture are worth as many rows as the network has weights.
+
+        A law needs no ridge, and nor does a G with no weights of its own.
+        """
         potentials, rows = model[self.first], self.source.rows
-        if not rows:
+        if not rows or not len(anchors[self.first]):
             return super().penalty(model, anchors, kl)
         first = anchors[self.first].to(potentials.like)
         return ridge(potentials.death_weights(), first, rows + potentials.weights, kl)

@@ -12,7 +12,7 @@ import torch
 from nsb._bridge.released import checkpoint_legs
 from nsb._bridge.saved_prior import differences, probe
 from nsb._fitting.likeness import alike, changed_data
-from nsb._fitting.saved_state import pack_state, take_over, unpack_state
+from nsb._fitting.saved_state import measure_anew, pack_state, take_over, unpack_state
 from nsb._fitting.solver import Solver
 from nsb._networks.network import Shape
 from nsb._problem.marginals import Law, Points
@@ -21,7 +21,7 @@ from nsb._util.archive import Archive
 from nsb._util.errors import InputError
 from nsb._util.random import private_randomness
 
-_ARCHIVE = Archive("checkpoint", version=3)
+_ARCHIVE = Archive("checkpoint", version=4)
 _DRAWS = 64  # by which a law is known
 
 
@@ -85,7 +85,7 @@ class Checkpoints:
                 return ["it was begun with " + ("your own network" if "own_network" in then else "nsb's own network")]
             free = {self.key(key) for key in asdict(self.solver.settings).keys() - self.solver.stated}
             early = "latest" not in then["solver"]  # of format 1 or 2
-            free = free if early else set()  # those had other defaults
+            free = free if _is_older(then["solver"]) else set()  # those had other defaults
             found = [
                 f"{key} was {value!r} and is now {now['settings'][key]!r}"
                 for key, value in then["settings"].items()
@@ -106,6 +106,8 @@ class Checkpoints:
         with _ARCHIVE.blaming(path):
             if (state := then["solver"]).get("latest"):
                 self.solver.state = unpack_state(self.solver, state)
+                if _is_older(state):
+                    measure_anew(self.solver)
             else:
                 width, depth, experts = (then["settings"][self.key(key)] for key in ("width", "depth", "experts"))
                 first = self.solver.scaled[0]
@@ -123,6 +125,11 @@ class Checkpoints:
         pairs = zip(stored, self.units, strict=True)
         gaps = [torch.stack([then["shift"] - now.shift, then["scale"] - now.scale]) / now.scale for then, now in pairs]
         return bool(torch.cat(gaps).abs().max() < 1e-3)  # another processor rounds differently
+
+
+def _is_older(state: dict[str, Any]) -> bool:
+    """Whether a solver's state is of format 1, 2 or 3."""
+    return "error" not in state["schedule"]
 
 
 def read_entry(path: Path, name: str) -> Any:

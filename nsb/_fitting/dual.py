@@ -18,6 +18,7 @@ from nsb._verdict.estimate import Estimate
 from nsb._verdict.measurements import Measurements
 
 _ROWS = 8192
+_BEYOND = 0.1  # of a model's own KL, by which its dual may exceed that
 
 
 @torch.no_grad()
@@ -39,14 +40,17 @@ def exact_terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
 def simulated_terms(scaled: ScaledProblem, potentials: Potentials, steps: int, pairs: int) -> list[Tensor]:
     """The same for an inexact φ. With the w of gap.py, the exact log φ(0, ·) is higher by E log w plus the gap.
 
-    The gap counts once more, as the model's own distance from the bridge of its Λ.
+    The gap counts once more, as the model's own distance from the bridge of its Λ. Paths that never reach the deaths
+    show neither, and overrate the dual. So it is held to about the KL that the model itself has.
     """
     terms = _terms(scaled, potentials)
     times = potentials.grid(steps)
     twins = Measurements(potentials, twins=True)
     twins.add(simulate(potentials, scaled.starts.draw(pairs).x.to(times).repeat(2, 1), times))
     inexact = (-twins["mean_log_w"] - 2 * twins["gap"]).float().cpu()
-    return [scaled.alive * each for each in (*terms, inexact)]
+    kl = Estimate.of(twins["kl"])
+    unreached = total([*terms, inexact]).plus(kl, -1).at_least(3) - _BEYOND * kl.mean
+    return [scaled.alive * each for each in (*terms, torch.tensor([-max(unreached, 0.0)]), inexact)]
 
 
 def total(terms: list[Tensor]) -> Estimate:

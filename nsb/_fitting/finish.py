@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.report import Report
 from nsb._constraints.mass import mass_errors
-from nsb._fitting.settings import SHORT, Settings, effort
+from nsb._fitting.settings import MOST_STEPS, SHORT, Settings, effort
 from nsb._networks.custom import kind
 from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points
@@ -18,6 +19,7 @@ from nsb._process.chain import FittedLeg
 from nsb._process.ensemble import simulate
 from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
+from nsb._util.devices import float64_device
 from nsb._verdict.advice import Training
 from nsb._verdict.verdict import judge
 
@@ -56,22 +58,36 @@ def unfinished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], out
     return outline.bridge(problem, legs, report)
 
 
+class Judged(NamedTuple):
+    """Copies of some potentials, with their killed mass matched at the sampler's time step, and their verdict."""
+
+    legs: Sequence[Potentials]
+    report: Report
+
+
 @torch.no_grad()
-def finished(
-    problem: Sequence[ScaledProblem], legs: Sequence[Potentials], outline: Outline, trained: bool, ridge: float
-) -> Bridge:
+def judged(
+    problem: Sequence[ScaledProblem], legs: nn.ModuleList, outline: Outline, trained: bool, ridge: float
+) -> Judged:
     """The `legs` are left as they are. They are `trained` unless they are the exact closed form."""
-    settings, legs = outline.settings, deepcopy(legs)
-    for scaled, leg in zip(problem, legs, strict=True):
+    settings, work = outline.settings, effort(outline.settings.rounds)
+    copies: Any = deepcopy(legs)
+    copies.to(float64_device(copies[0].like.device))
+    for scaled, leg in zip(problem, copies, strict=True):
         if (trained or len(outline.columns) > _NARROW) and leg.fates.killed_mass:
-            _calibrate(scaled, leg, outline.steps, math.ceil(_BATCHES * effort(settings.rounds)), settings.paths)
-    width = None if kind(legs[0].phi) else settings.width
-    fewest = min(settings.rounds, SHORT)
-    training = Training(outline.history, settings.steps, settings.learning_rate, width, fewest, ridge)
-    report = judge(
-        list(zip(problem, legs, strict=True)), outline.killed_mass, outline.steps, training, effort(settings.rounds)
+            _calibrate(scaled, leg, outline.steps, math.ceil(_BATCHES * work), settings.paths)
+    training = Training(
+        history=outline.history,
+        steps=settings.steps,
+        learning_rate=settings.learning_rate,
+        width=None if kind(copies[0].phi) else settings.width,
+        fewest=min(settings.rounds, SHORT),
+        ridge=ridge,
+        thickness=min(each.thickness for each in problem),
+        most_steps=MOST_STEPS,
     )
-    return outline.bridge(problem, legs, report)
+    pairs = list(zip(problem, copies, strict=True))
+    return Judged(copies, judge(pairs, outline.killed_mass, outline.steps, training, work))
 
 
 def _calibrate(scaled: ScaledProblem, leg: Potentials, steps: int, batches: int, paths: int) -> None:

@@ -11,6 +11,7 @@ import torch
 
 from nsb._bridge.bridge import Bridge, load
 from nsb._fitting.folder import Folder
+from nsb._fitting.settings import Settings
 from nsb._networks.custom import Make
 from nsb._problem.problem import Problem
 from nsb._util.devices import checked_device, float64_device
@@ -56,8 +57,8 @@ def fit(
         callbacks: A Lightning callback or a list of them. A round is an epoch of one batch.
         out: A folder for checkpoints, the bridge and its report. Without it, nsb writes no files.
         resume: Go on from the checkpoint in `out`, if there is one. A run that did all its rounds is only loaded.
-        settings: steps, paths, batch, updates, source_updates, learning_rate, width, depth and experts, which
-            docs/configs.md explains.
+        settings: steps, paths, batch, updates, source_updates, learning_rate, width, depth, experts and init,
+            which docs/configs.md explains.
 
     >>> problem = nsb.Problem(nsb.Prior(sigma=1.0, killing=0.3), starts=[0.0, 0.1, 0.4], killed_mass=0.5)
     >>> nsb.fit(problem, rounds=2, paths=32, steps=4, width=8, out="run")  # enough only for a toy
@@ -77,7 +78,8 @@ def fit(
             print(line, file=sys.stderr, flush=True)
 
     with torch.inference_mode(False), torch.enable_grad(), private_environment():
-        solver = Solver(problem, seed, lambda stage: say(f"Setting up {stage}."), network, rounds=rounds, **settings)
+        chosen = Settings.check({"rounds": rounds, **settings})
+        solver = Solver(problem, seed, lambda stage: say(f"Setting up {stage}."), network, **chosen)
         run = Run(solver, problem, int(replicates), say, shown, folder, folder and Checkpoints.of(solver, problem))
         with run.held(resume) as unfinished:
             if folder and not unfinished:

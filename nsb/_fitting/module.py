@@ -35,14 +35,15 @@ class Rounds(LightningModule):
         return self.solver.draft(reason)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self.solver.state.optimiser(self.solver.settings.learning_rate)
+        """It only counts the rounds as steps, by which callbacks act. The solver has an optimiser of its own."""
+        return torch.optim.SGD([torch.zeros(())])
 
     def train_dataloader(self) -> list[int]:
         return [0]
 
     def training_step(self, *_: Any) -> None:
         self.solver.step(_Ranks(self))
-        self.optimizers().step()  # type: ignore[union-attr]  # with no gradients, only to count the round as a step
+        self.optimizers().step()  # type: ignore[union-attr]
         self.trainer.should_stop |= self.solver.is_done
 
 

@@ -1,5 +1,6 @@
 """The half-step for φ: the paper's FS1, or ∂ₜφ + Lφ − Vφ + VΛ = 0."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -9,17 +10,26 @@ from nsb._process.ensemble import CLIP, Ensemble
 from nsb._process.potentials import Potentials
 from nsb._util.random import resample
 
+_STRETCHES = 7.0  # a target looks ahead by about one of so many parts of the grid
 _START_SHARE = 0.05  # of the nodes that train φ: an error in φ(0, ·) is the only one that biases Λ
 
 
-def feynman_kac(paths: Ensemble) -> Tensor:
+def feynman_kac(paths: Ensemble, trace: float = 1.0) -> Tensor:
     """Targets y at every node but the last, whose exponentials estimate what the prior collects from the present Λ:
 
-    φ(t, x) = E[ ∫ₜᵀ VΛ exp(−∫ V) ds + φ(T, X_T) exp(−∫ V) | Xₜ = x ].
+        φ(t, x) = E[ ∫ₜˢ VΛ exp(−∫ V) du + φ(s, Xₛ) exp(−∫ V) | Xₜ = x ],  for any s from t to T.
+
+    They are those of TD(λ) with λ = `trace`: a mean over s, in which each further step weighs λ times as much. So a
+    target is spared the noise of the path's far future. With λ = 1 it does not depend on the present φ before T.
     """
-    dying, surviving = paths.log_prior + paths.log_death, paths.log_ends[-1:]
-    steps = torch.logaddexp(dying[:-1], dying[1:]) + (paths.times.diff() / 2).log()[:, None]
-    return (torch.cat([steps, surviving]).flip(0).logcumsumexp(0).flip(0) - paths.log_prior)[:-1]
+    dying = paths.log_prior + paths.log_death
+    on_the_way = torch.logaddexp(dying[:-1], dying[1:]) + (paths.times.diff() / 2).log()[:, None]
+    stopping = torch.full_like(paths.times[1:], 1 - trace)
+    stopping[-1] = 1
+    afterwards = (paths.log_prior + paths.log_phi)[1:] + stopping.log()[:, None]
+    fading = math.log(trace) * torch.arange(len(stopping), device=stopping.device)[:, None]
+    collected = (torch.logaddexp(on_the_way, afterwards) + fading).flip(0).logcumsumexp(0).flip(0)
+    return collected - fading - paths.log_prior[:-1]
 
 
 def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int) -> Iterator[Tensor]:
@@ -27,7 +37,8 @@ def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int
 
     It is least where φ is the mean of exp(y), and is continued linearly beyond the clip.
     """
-    targets, weights = feynman_kac(paths).flatten(), (paths.log_survival + paths.log_widths).exp()[:-1]
+    targets = feynman_kac(paths, math.exp(-_STRETCHES / len(paths.times))).flatten()
+    weights = (paths.log_survival + paths.log_widths).exp()[:-1]
     weights[0] += _START_SHARE * weights.sum(0).mean()
     for nodes in resample(weights, updates * batch).split(batch):
         t, x = paths.at(nodes)

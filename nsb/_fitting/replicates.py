@@ -10,7 +10,6 @@ import torch
 
 from nsb._bridge.saved_leg import pack_potentials
 from nsb._constraints.posed import sharing_places
-from nsb._fitting.initial import initial_potentials
 from nsb._fitting.keeper import Keeper
 from nsb._fitting.saved_state import unpack_legs
 from nsb._fitting.schedule import Schedule
@@ -60,14 +59,12 @@ def _resampled_legs(solver: Solver, trees: list[dict[str, Any]]) -> tuple[Any, b
     Also tell whether the closed form is the whole answer.
     """
     legs: Any = unpack_legs(solver, trees)
-    shared = len(sharing_places(solver.scaled)) > 1
-    closed = solver.exact and not shared
-    shape = solver.settings.shape(len(solver.columns))
-    most_rounds = min(solver.settings.rounds, _ASCENT)
+    closed = solver.exact and len(sharing_places(solver.scaled)) <= 1
+    brief = replace(solver.settings, rounds=min(solver.settings.rounds, _ASCENT))
     for k, (leg, scaled) in enumerate(zip(legs, solver.scaled, strict=True)):
         if closed or leg.weights:
             with solver.few_threads():
-                legs[k] = initial_potentials(scaled, shape, solver.make, most_rounds, shared)[-1]
+                legs[k] = replace(solver.initialiser(scaled), settings=brief).gaussian()
             if not closed:
                 legs[k].phi = leg.phi
                 legs[k].death = leg.death
@@ -81,7 +78,7 @@ def _take_mass_and_times(leg: Potentials, scaled: ScaledProblem) -> None:
     now = replace(then, killed_mass=scaled.fates.killed_mass)
     if then.killed_mass and now.killed_mass:
         leg.start.offsets.data += math.log(now.killed_mass * then.survival / then.killed_mass / now.survival)
-    leg.start.timetable.density = scaled.timetable.density
+    leg.start.timetable.take_deaths(scaled.timetable)
     leg.fates = leg.start.fates = now
 
 

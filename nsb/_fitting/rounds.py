@@ -22,7 +22,8 @@ from nsb._util.errors import TrainingError
 Metrics = dict[str, float]
 
 _LARGEST_GRADIENT = 10.0
-_DAMPING = 0.6  # of the update of c, which one batch of paths measures only roughly
+_PHI_WEIGHT = 5.0  # of its loss beside a classifier's, whose noise would otherwise shake the weights that they share
+_DAMPING = 0.3  # of the update of c, which one batch of paths measures only roughly
 _WORSE = 4.0  # a round is undone if it raises 1 + KL, or 1 + Var log w, by this factor over the last few rounds
 
 
@@ -62,7 +63,7 @@ def _simulate(state: State, problem: Sequence[ScaledProblem], settings: Settings
 
 def _measure(paths: list[Ensemble], problem: Sequence[ScaledProblem], team: Team) -> Metrics:
     """The metric `lag` is the variance of the paths' log weights. It is 0 once φ is the exact one for Λ."""
-    found = [torch.stack([(-own.hazard.sum(0)).exp().mean(), own.kl().mean(), own.log_w.var()]) for own in paths]
+    found = [torch.stack([own.log_chances[-1].exp().mean(), own.kl().mean(), own.log_w.var()]) for own in paths]
     survivals, kls, variances = _read(torch.stack(found, 1), ["the simulated paths"] * 3, team)
     by_leg = {f"lag_{k + 1}": variance for k, variance in enumerate(variances)}
     return {
@@ -98,8 +99,8 @@ def _descend(
     batch = team.part(settings.batch)
     for_phi = [phi_losses(leg, own, settings.updates, batch) for leg, own in zip(state.legs, paths, strict=True)]
     for_ends: list[Iterator[Tensor]] = []
-    for constraint in sorted(constraints, key=lambda each: (each.first, each.ends == "deaths")):
-        if losses := constraint.losses(state.legs, paths, settings.source_updates, batch):
+    for constraint in constraints:  # half of whose batch is data, and half the model's ends
+        if losses := constraint.losses(state.legs, paths, settings.source_updates, math.ceil(batch / 2)):
             penalty = partial(constraint.penalty, state.legs, state.anchors)
             for_ends += [losses, map(penalty, [kl] * settings.source_updates)]
 
@@ -107,7 +108,7 @@ def _descend(
     zero = paths[0].times.new_zeros(())
     seen = []
     for halves in zip_longest(_summed(for_phi, zero), _summed(for_ends, zero), fillvalue=zero):
-        team.backward(sum(halves, zero))
+        team.backward(_PHI_WEIGHT * halves[0] + halves[1])
         norm = nn.utils.clip_grad_norm_(state.legs.parameters(), _LARGEST_GRADIENT)
         optimiser.step()
         optimiser.zero_grad()

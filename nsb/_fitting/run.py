@@ -76,7 +76,7 @@ class Run:
             if saving and saving.behind and not solver.is_done:  # a callback has stopped it, perhaps before a round
                 saving.save(now=True)
             self.say("Checking the bridge.")
-            solver.state.to(float64_device(device))
+            solver.state.to(device)  # Lightning has moved it to the CPU
             bridge = solver.finish()
             if self.replicates:
                 self._secure(bridge)
@@ -101,9 +101,11 @@ class Run:
                 error.bridge.save(folder.path)
                 error.args = (f"{error} It is in {folder.bridge}; a run with other settings needs another out=",)
             raise
-        except Exception as error:
-            if solver.is_done:  # as when the last checkpoint cannot be written, or a callback fails at the end
-                hand_over(error, solver.draft(_UNCHECKED))
+        except BaseException as error:
+            if solver.is_done:  # as when the verdict fails, or the last checkpoint, or a callback at the end
+                bridge = solver.draft(_UNCHECKED)
+                self._secure(bridge)
+                hand_over(error, bridge)
             raise
 
     def _secure(self, bridge: Bridge) -> None:

@@ -40,6 +40,13 @@ def unpack_legs(solver: Solver, trees: list[dict[str, Any]]) -> nn.ModuleList:
     return solver.tied([unpack_potentials(tree, scaled.dynamics, solver.make) for tree, scaled in pairs])
 
 
+def measure_anew(solver: Solver) -> None:
+    """A dual is compared sample by sample with the stored ones, which format 3 drew otherwise."""
+    keeper = solver.state.keeper
+    keeper.terms = solver.dual(keeper.best)
+    keeper.latest = solver.dual(keeper.average)
+
+
 def take_over(solver: Solver, legs: list[dict[str, Any]], history: list[dict[str, float]], done: bool) -> None:
     """Go on from a run of another method. The rounds begin anew, and its `legs` are kept until they are beaten."""
     state, first = solver.state, len(history)

@@ -7,6 +7,8 @@ from nsb._verdict.estimate import Estimate
 
 _WARM_UP = 3
 _BLIND = 4.0  # times the least gain that counts
+_FAIR_TRIAL = 60  # rounds, before which no unsolved run counts as stuck
+_PROGRESS = 0.8  # twice the rounds must leave less than this share of the error
 _CHECKS = [round(8 * 1.5**k) for k in range(40)]  # the rounds after which the dual is measured
 
 
@@ -21,6 +23,7 @@ class Schedule:
     first: int = 0  # the rounds that came before this ascent
     caution: float = 1.0  # halved whenever a round is undone
     gains: list[float] = field(default_factory=list)
+    error: float | None = None  # the verdict's estimate, when it last found the problem unsolved
 
     @classmethod
     def between(cls, one_pass: float, least: tuple[int, int], most: int, worth: float) -> "Schedule":
@@ -45,4 +48,15 @@ class Schedule:
         slight = max(self.worth * abs(dual), sampling_kl)
         gaining, blind = sum(self.gains[-self.patience :]) > max(slight, gain.error), gain.error > _BLIND * slight
         if done == self.rounds and (gaining or (blind and unsolved)):
-            self.rounds = min(next(self.first + each for each in _CHECKS if self.first + each > done), self.most_rounds)
+            self._put_off(done + 1)
+
+    def persist(self, done: int, error: float) -> None:
+        """Go on with an unsolved problem, unless the last such stretch has hardly lowered the estimated `error`."""
+        if self.error is None or error < _PROGRESS * self.error:
+            self._put_off(self.first + max(2 * (done - self.first), _FAIR_TRIAL))
+        self.error = error
+
+    def _put_off(self, earliest: int) -> None:
+        """Plan to stop at the first check from this round on."""
+        checks = (self.first + each for each in _CHECKS)
+        self.rounds = min(next(each for each in checks if each >= earliest), self.most_rounds)

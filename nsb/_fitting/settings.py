@@ -2,7 +2,7 @@
 
 import math
 import sys
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -12,9 +12,11 @@ from nsb._util.errors import InputError
 
 _RESOLUTION = 3.5  # the steps, times the deaths' thickness over the prior's spread
 _STIFF = 18.0  # steps for each unit of the drift's rate of change
-_MOST_STEPS = 128
+_TRAINED_STEPS = 32  # at least, where the networks learn from the paths and so take on their error
+MOST_STEPS = 128
 _MOST_NODES = 2**15  # steps times paths, in one round
 SHORT = 24  # rounds
+INITS = "auto", "prior", "gaussian"
 
 
 @dataclass(frozen=True)
@@ -24,13 +26,14 @@ class Settings:
     rounds: int = 308  # at most, unless they are stated
     steps: int = 24
     paths: int = 768
-    batch: int = 1024
-    updates: int = 12
-    source_updates: int = 6
+    batch: int = 512
+    updates: int = 16
+    source_updates: int = 16
     learning_rate: float = 1e-2
     width: int = 64
     depth: int = 3
     experts: int = 2
+    init: str = "auto"
 
     @classmethod
     def check(cls, given: dict[str, Any]) -> dict[str, Any]:
@@ -39,13 +42,7 @@ class Settings:
         for name in given.keys() - kinds.keys():
             raise InputError(f"there is no setting {name!r}; the settings are {', '.join(kinds)}")
         chosen = {name: value for name, value in given.items() if value is not None}
-        for name, value in chosen.items():
-            whole, least = kinds[name] is int, 2 if name in ("experts", "paths", "steps") else 1
-            usable = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
-            if not usable or not (value >= least if whole else 0 < value < math.inf):
-                wanted = f"a whole number of at least {least}" if whole else "a positive number"
-                raise InputError(f"{name} must be {wanted}, but got {value!r}")
-        return {name: int(value) if kinds[name] is int else float(value) for name, value in chosen.items()}
+        return {name: _checked(name, kinds[name], value) for name, value in chosen.items()}
 
     @classmethod
     def of(cls, legs: list[ScaledProblem], **chosen: Any) -> Self:
@@ -53,12 +50,26 @@ class Settings:
 
         Fewer rounds and paths pay for more steps, and few rows need few paths.
         """
-        steps = round(min(max(cls.steps, *map(_steps, legs)), _MOST_STEPS))
+        least = cls.steps if all(leg.dynamics.has_closed_form for leg in legs) else _TRAINED_STEPS
+        steps = round(min(max(least, *map(_steps, legs)), MOST_STEPS))
         paths = min(cls.paths, _MOST_NODES // steps, max(most_rows(legs), cls.paths // 2))
-        return cls(**({"steps": steps, "rounds": round(cls.rounds * cls.steps / steps), "paths": paths} | chosen))
+        return replace(cls(steps=steps, rounds=round(cls.rounds * least / steps), paths=paths), **chosen)
 
     def shape(self, dim: int) -> Shape:
         return Shape.of(dim, self.width, self.depth, self.experts)
+
+
+def _checked(name: str, kind: Any, value: Any) -> Any:
+    if kind is str:
+        usable, wanted = isinstance(value, str) and value in INITS, f"one of {', '.join(INITS)}"
+    elif kind is int:
+        least = 2 if name in ("experts", "paths", "steps") else 1
+        usable, wanted = isinstance(value, Integral) and int(value) >= least, f"a whole number of at least {least}"
+    else:
+        usable, wanted = isinstance(value, Real) and 0 < float(value) < math.inf, "a positive number"
+    if not usable or isinstance(value, bool):
+        raise InputError(f"{name} must be {wanted}, but got {value!r}")
+    return kind(value)
 
 
 def most_rows(legs: list[ScaledProblem]) -> int:
@@ -69,7 +80,7 @@ def most_rows(legs: list[ScaledProblem]) -> int:
 
 def _steps(leg: ScaledProblem) -> float:
     """Without a closed form, steps are only as fine as the rows can repay, and as stability needs."""
-    thin = _RESOLUTION / leg.deaths.factors.thickness if leg.deaths and leg.deaths.factors else 0.0
+    thin = _RESOLUTION / leg.thickness
     repaid = math.inf if leg.dynamics.has_closed_form else 2 * math.sqrt(most_rows([leg]))
     return max(min(max(thin, _STIFF * leg.stiffness), repaid), _STIFF / 4 * leg.stiffness)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -10,16 +10,18 @@ from torch import Tensor, nn
 
 from nsb._bridge.bridge import Bridge
 from nsb._bridge.released import ReleasedPotentials
+from nsb._constraints.constraint import Marginal
 from nsb._constraints.posed import constraints_of, sharing_places
-from nsb._fitting.dual import exact_terms, simulated_terms, total
-from nsb._fitting.finish import Outline, finished, unfinished
-from nsb._fitting.initial import initial_potentials
+from nsb._fitting.dual import simulated_terms, total
+from nsb._fitting.finish import Judged, Outline, judged, unfinished
+from nsb._fitting.initial import Initialiser
 from nsb._fitting.keeper import Keeper
 from nsb._fitting.rounds import fit_round
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings, check_seed, effort, most_rows
 from nsb._fitting.size import check_size
 from nsb._fitting.state import State
+from nsb._fitting.strays import check_strays
 from nsb._fitting.team import Team
 from nsb._networks.custom import Make, checked_network
 from nsb._problem.problem import Problem
@@ -30,7 +32,8 @@ from nsb._samples.sources import kept_starts
 from nsb._util.errors import TrainingError
 from nsb._util.random import stream
 
-_LEAST = 18, 60  # rounds before the first chance to stop, where the start is not exact
+_LEAST = 18, 130  # rounds before the first chance to stop, where the start is not exact
+_PASSES = 3  # over the rows, where the networks must learn every shape
 _WORTH = 0.002  # the gain over the last checks, as a share of the dual, that is worth more rounds
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
 _ALONE = Team()
@@ -53,6 +56,7 @@ class Solver:
     ) -> None:
         chosen = Settings.check(settings)
         check_size(problem, chosen)
+        check_strays(problem)
         self.seed = check_seed(seed)
         self.stated = set(chosen)
         self.make = None if network is None else checked_network(network, problem.dim)
@@ -60,25 +64,22 @@ class Solver:
             self.scaled = scale(problem, effort(chosen.get("rounds", Settings.rounds)), begin, units)
             self.starts = kept_starts(problem.starts, problem.dim)
         self.settings = Settings.of(self.scaled, **chosen)
-        self.exact = all(each.dynamics.has_closed_form for each in self.scaled)
+        self.exact = self.settings.init != "prior" and all(each.dynamics.has_closed_form for each in self.scaled)
         self.columns = problem.columns
         self.killed_mass = problem.killed_mass
         self.clock = problem.clock
+        self._last_judged: Judged | None = None  # if the verdict has let the run stop
 
     @cached_property
     def state(self) -> State:
         """The first use fits the closed form from which the rounds start, unless a state has been put here."""
-        shape = self.settings.shape(len(self.columns))
-        shared = len(sharing_places(self.scaled)) > 1
         with stream(self.seed, "start"), self.few_threads():
-            found = [
-                self._likeliest(each, initial_potentials(each, shape, self.make, self.settings.rounds, shared))
-                for each in self.scaled
-            ]
+            found = [self.initialiser(each).chosen(partial(self._leg_dual, each)) for each in self.scaled]
         legs = self.tied([leg for leg, _ in found])
         terms = [term for _, terms in found for term in terms]
-        anchors = [leg.death_weights().detach() for leg in legs]
-        return State(legs, anchors, Keeper(legs, terms, moved=not self.exact), self.first_schedule())
+        anchors = [leg.death_weights().detach() for leg, _ in found]
+        schedule = self._first_schedule(has_experts=any(leg.weights for leg, _ in found))
+        return State(legs, anchors, Keeper(legs, terms, moved=not self.exact), schedule)
 
     def prepare(self) -> State:
         return self.state
@@ -95,29 +96,16 @@ class Solver:
     def is_done(self) -> bool:
         return "state" in vars(self) and self.rounds_done >= self.state.schedule.rounds
 
-    def first_schedule(self) -> Schedule:
+    def _first_schedule(self, has_experts: bool) -> Schedule:
         """The dual is too noisy to show the last gains, which go on until the paths are as many as the rows."""
-        one_pass = most_rows(self.scaled) / self.settings.paths
-        schedule = Schedule.between(one_pass, (0, 0) if self.exact else _LEAST, self.settings.rounds, _WORTH)
+        rounds = most_rows(self.scaled) / self.settings.paths * (1 if has_experts else _PASSES)
+        schedule = Schedule.between(rounds, (0, 0) if self.exact else _LEAST, self.settings.rounds, _WORTH)
         if "rounds" in self.stated:
             schedule.rounds = self.settings.rounds
         return schedule
 
-    def _likeliest(self, scaled: ScaledProblem, choices: list[Potentials]) -> tuple[Potentials, list[Tensor]]:
-        """By the dual, less the optimism that the rows lend the experts.
-
-        The dual also charges for the variance of the paths' weights. The rounds soon mend a small one, so it is partly
-        forgiven. With a large one the dual is overrated, and the first rounds would go astray.
-        """
-
-        def fair(leg: Potentials, terms: list[Tensor], variance: float) -> float:
-            promise = scaled.alive * min(variance / 2, 1 - variance / 4)
-            return total(terms).mean - scaled.optimism * bool(leg.weights) + promise
-
-        if scaled.dynamics.has_closed_form:  # paths would add only the error of their time step
-            choices = [max(choices, key=lambda each: fair(each, exact_terms(scaled, each), 0.0))]
-        duals = [(each, self._leg_dual(scaled, each)) for each in choices]
-        return max(duals, key=lambda each: fair(each[0], each[1], float((each[1][-1] / scaled.alive).var())))
+    def initialiser(self, scaled: ScaledProblem) -> Initialiser:
+        return Initialiser(scaled, self.settings, self.make, shared=len(sharing_places(self.scaled)) > 1)
 
     def tied(self, legs: list[Any]) -> nn.ModuleList:
         """With one network for G in the legs that share their places of death."""
@@ -132,6 +120,8 @@ class Solver:
         if self.state.schedule.is_check(self.rounds_done):
             with self.few_threads():
                 self.history[-1] |= self._check(team)
+        if self.is_done and self._may_go_on():
+            self._go_on_unless_solved(team)
 
     def advance(self, team: Team = _ALONE) -> None:
         """One round. Its random numbers depend only on the seed, the round and the rank."""
@@ -157,6 +147,19 @@ class Solver:
         state.schedule.review(state.rounds_done, gain, total(keeper.terms).mean, sampling_kl, keeper.moved)
         return {"dual": total(terms).mean, "kept": float(keeper.best is not before)}
 
+    def _may_go_on(self) -> bool:
+        """No training mends rows that are too few to be tested."""
+        tested = all(each.source.tested for each in constraints_of(self.scaled) if isinstance(each, Marginal))
+        return tested and "rounds" not in self.stated and self.rounds_done < self.state.schedule.most_rounds
+
+    def _go_on_unless_solved(self, team: Team) -> None:
+        """The dual has levelled off, but it is the verdict that says whether that is enough."""
+        found = self._judged()
+        solved, error = team.agreed((found.report.solved, found.report.estimated_error))
+        if not solved and error is not None:
+            self.state.schedule.persist(self.rounds_done, error)
+        self._last_judged = found if self.is_done else None
+
     def dual(self, legs: Any) -> list[Tensor]:
         """Samples whose means add up to it."""
         return [term for pair in zip(self.scaled, legs, strict=True) for term in self._leg_dual(*pair)]
@@ -172,9 +175,13 @@ class Solver:
 
     def finish(self) -> Bridge:
         """The best process, with its verdict. The solver itself is left as it is."""
+        legs, report = self._last_judged or self._judged()
+        return self._outline().bridge(self.scaled, legs, report)
+
+    def _judged(self) -> Judged:
         keeper = self.state.keeper
         with stream(self.seed, "finish"), self.few_threads():
-            return finished(self.scaled, keeper.best, self._outline(), keeper.moved, self._penalty())
+            return judged(self.scaled, keeper.best, self._outline(), keeper.moved, self._penalty())
 
     def _penalty(self) -> float:
         """That of the best process, in nats. Formats 1 and 2 had none."""

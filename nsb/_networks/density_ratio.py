@@ -13,7 +13,7 @@ from nsb._util.draws import Draws
 def make_optimiser(parameters: Iterable[Tensor], learning_rate: float) -> torch.optim.Optimizer:
     from pytorch_optimizer import SOAP  # slow to import, and a loaded bridge does not need it
 
-    return SOAP(list(parameters), learning_rate, (0.8, 0.99), weight_decay=0.0, precondition_frequency=10)
+    return SOAP(list(parameters), learning_rate, (0.9, 0.99), weight_decay=0.0, precondition_frequency=20)
 
 
 def logistic_loss(logits: Tensor) -> Tensor:

@@ -1,8 +1,7 @@
 """The one network architecture: a soft maximum of experts, each a quadratic form in x plus a perceptron's output."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -20,44 +19,41 @@ class Shape:
     depth: int
     experts: int
     frames: int
-    # Only bridges of formats 1 and 2 set these.
-    gain: float = 1.0
-    frequency: float = 0.0  # if positive, the first layer's units are sines
-    stretch: Sequence[float] | None = None  # of each coordinate of x, on its way in
+    turning: int = 0  # polynomials of the time whose products with x the perceptron sees too
+    heads: int = 0  # outputs beside the experts
 
     @classmethod
     def of(cls, dim: int, width: int, depth: int, experts: int) -> "Shape":
-        return cls(dim, width, depth, experts, frames=max(dim, 8))
+        return cls(dim, width, depth, experts, frames=max(dim, 8), turning=1)
 
 
 class Network(nn.Module):
-    """f(s, x) = log Σₖ exp(scaleₖ eₖ + shiftₖ), with eₖ = Σⱼ aₖⱼ(s) (rⱼ·x)² + bₖ(s)·x + MLPₖ(s, x, |x|²).
+    """f(s, x) = log Σₖ exp(scaleₖ eₖ + shiftₖ), with eₖ = Σⱼ aₖⱼ(s) (rⱼ·x)² + bₖ(s)·x + MLPₖ(s, x, sx, |x|²).
 
     Log densities and log potentials are near to soft maxima of quadratics, which a plain perceptron can only
     represent with several units for each dimension and branch. The directions r are learned and shared by the experts.
-    Every eₖ begins at 0, or nearly.
+    The products sx let a unit turn with time, as a shape does under a drift. Every eₖ begins at 0, or nearly.
     """
 
-    stretch: Tensor
     view: Tensor  # through which the perceptron sees x and |x|²
 
     def __init__(self, shape: Shape) -> None:
         super().__init__()
         self.shape = shape
-        d, width, experts, frames = shape.dim, shape.width, shape.experts, shape.frames
-        self.curve = 1 / math.sqrt(frames)
+        d, width, frames = shape.dim, shape.width, shape.frames
+        outputs = shape.experts + shape.heads
         # Biases are columns of these matrices, since the optimiser's cost grows with the number of tensors.
         self.frame = nn.Parameter(nn.init.orthogonal_(torch.empty(frames, d)) * math.sqrt(frames / d))
-        forms = torch.zeros(MODULATED * experts, d + frames)
-        forms[:experts, :d] = torch.randn(experts, d) * (1e-3 / math.sqrt(d))  # equal experts stay equal
+        forms = torch.zeros(MODULATED * outputs, d + frames)
+        forms[:outputs, :d] = torch.randn(outputs, d) * (1e-3 / math.sqrt(d))  # equal experts stay equal
         self.forms = nn.Parameter(forms)
         spread = torch.cat([torch.full((d + 1,), (d + 1) ** -0.5), 1 / torch.arange(1, DEGREES + 1)])
-        self.first = nn.Parameter(torch.randn(width, d + 1 + DEGREES) * spread)
-        self.last = nn.Parameter(torch.zeros(experts, width + DEGREES))
+        first = torch.randn(width, d + 1 + DEGREES) * spread
+        self.first = nn.Parameter(nn.functional.pad(first, (0, shape.turning * (d + 1))))
+        self.last = nn.Parameter(torch.zeros(outputs, width + DEGREES))
         self.hidden = nn.ParameterList(
             torch.randn(width, width + 1) * math.sqrt(2 / width) for _ in range(shape.depth - 1)
         )
-        self.register_buffer("stretch", torch.tensor(shape.stretch or [1.0] * d), persistent=False)
         self.register_buffer("view", torch.eye(d + 1))
         self.float()
 
@@ -71,17 +67,40 @@ class Network(nn.Module):
 
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
         """s in [0, 1] has shape (n,) or (1,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""
-        time, x, d = chebyshev(s).expand(-1, len(x)), (compress(x) * self.stretch).T, self.shape.dim
-        radius = (x.square().sum(0, keepdim=True) - d) / (2 * math.sqrt(d))
-        activation = torch.sin if self.shape.frequency else nn.functional.silu
-        first = torch.cat([self.first[:, : d + 1] @ self.view, self.first[:, d + 1 :]], 1)
-        hidden = activation(first @ torch.cat([x, radius, time]))
+        return (scale * self.outputs(s, compress(x))[: self.shape.experts] + shift).logsumexp(0)
+
+    def outputs(self, s: Tensor, x: Tensor) -> Tensor:
+        """The experts eₖ and then the heads, of shape (outputs, n)."""
+        time = chebyshev(s).expand(-1, len(x))
+        hidden = self.first_layer(time, x.T)
         for layer in self.hidden:
             hidden = nn.functional.silu(torch.addmm(layer[:, -1:], layer[:, :-1], hidden))
-        squares = self.curve * ((self.frame @ x).square() - 1)
-        forms = (self.forms @ torch.cat([x, squares])).unflatten(0, (MODULATED, -1))
-        experts = self.last @ torch.cat([hidden, time]) + (forms * time[:MODULATED, None]).sum(0)
-        return (self.shape.gain * scale * experts + shift).logsumexp(0)
+        squares = ((self.frame @ x.T).square() - 1) / math.sqrt(self.shape.frames)
+        forms = (self.forms @ torch.cat([x.T, squares])).unflatten(0, (MODULATED, -1))
+        return self.last @ torch.cat([hidden, time]) + (forms * time[:MODULATED, None]).sum(0)
+
+    def first_layer(self, time: Tensor, x: Tensor) -> Tensor:
+        return nn.functional.silu(self.projections(time, x))
+
+    def projections(self, time: Tensor, x: Tensor) -> Tensor:
+        """What the first layer's units get, from shapes (DEGREES, n) and (d, n)."""
+        d = self.shape.dim
+        radius = (x.square().sum(0, keepdim=True) - d) / (2 * math.sqrt(d))
+        seen = self.view @ torch.cat([x, radius])
+        products = [seen * each for each in time[1 : 1 + self.shape.turning]]
+        return self.first @ torch.cat([seen, time, *products])
+
+
+class Head(nn.Module):
+    """A network's extra output, as a function of its own. It has no weights but those of that trunk."""
+
+    def __init__(self, trunk: Network) -> None:
+        super().__init__()
+        self.outputs = trunk.outputs  # a method, so that the trunk is not stored twice
+        self.shape = replace(trunk.shape, experts=1, heads=0)
+
+    def forward(self, s: Tensor, x: Tensor) -> Tensor:
+        return self.outputs(s, compress(x))[-1]
 
 
 def chebyshev(s: Tensor) -> Tensor:

@@ -95,7 +95,7 @@ def _score(prior: Prior, folds: list[_Fold], seed: int, settings: dict[str, Any]
 
 
 def _draft(problem: Problem, seed: int, settings: dict[str, Any]) -> Bridge:
-    """A bridge with no verdict, and with no rounds if it has a closed form."""
+    """The best process, with no report. One that has a closed form gets no rounds."""
     with private_environment(), torch.inference_mode(False), torch.enable_grad():
         from nsb._fitting.hosting import Guests
         from nsb._fitting.solver import Solver

@@ -28,6 +28,7 @@ from nsb._problem.mass import ROUNDING, late_note, up_to_horizon
 from nsb._problem.outliers import stray_rows
 from nsb._problem.prior import Prior
 from nsb._problem.shares import Shares
+from nsb._problem.ties import TIME_BLUR, tie_width
 from nsb._problem.validation import DRAWS, check_learned, check_prior, checked_draws
 from nsb._util.arrays import as_number, column_order, require
 from nsb._util.errors import InputError
@@ -143,6 +144,7 @@ class Problem:
             self.notes += check_learned(prior, self.columns, self.starts)
             ends = {} if self.survivors is None else {self.horizon: self.survivors}
             check_prior(prior, self.horizon, self.starts, self.deaths, self.snapshots | ends)
+        self._note_tied_times()
         self._warn_of_outliers([first, *living.values(), *filter(None, [last])], deaths)
 
     def __repr__(self) -> str:
@@ -150,6 +152,15 @@ class Problem:
 
     def _note(self, sentence: str) -> None:
         self.notes += (sentence,)
+
+    def _note_tied_times(self) -> None:
+        """Only where the spread does not fill the gaps between the times, as it does for plain rounding."""
+        deaths = self.deaths
+        if not (isinstance(deaths, Points) and self.observed.times and deaths.cell is None and len(deaths.rows) > 1):
+            return
+        widest = TIME_BLUR * float(deaths.rows[:, 0].max())
+        if widest and tie_width(deaths.rows[:, 0], widest) == widest:
+            self._note(f"The times of death are tied, so training spreads each by up to {widest / 2:.3g} either way.")
 
     def _warn_of_outliers(self, living: list[Given], deaths: Deaths | None) -> None:
         samples = [each for each in living if each.law is None]

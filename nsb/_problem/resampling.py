@@ -4,6 +4,8 @@ Each particle's weight is multiplied by an exponential number. No row is repeate
 of a held-out split or look like a tie, and Kaplan–Meier's estimate stays defined wherever it was.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -40,6 +42,7 @@ class Resampled(Problem):
 
     def _redraw_deaths(self, deaths: Deaths, starts: np.ndarray) -> None:
         census, stated, on_grid = self.census, self.killed_mass, deaths.cell is not None
+        before = self.deaths
         if (lives := census.lives) is not None:
             drawn = self._drawn(lives.weights, on_grid, lives.sizes) if census.lasting is None else starts
             weights = lives._replace(weights=drawn).death_weights()
@@ -50,6 +53,8 @@ class Resampled(Problem):
             if census.counted:  # a grid's draw keeps its total
                 self.killed_mass = self._share(self._drawn(given) if on_grid else weights, given)
         self._take_deaths(deaths, torch.from_numpy(weights))
+        if isinstance(before, Points) and isinstance(self.deaths, Points):
+            self.deaths = _counted_as(self.deaths, before)
         if not census.counted:
             self.killed_mass = stated
         elif self.killed_mass > 1 - 1e-9:
@@ -71,4 +76,11 @@ class Resampled(Problem):
 
 
 def _weighted(marginal: Points | Law, weights: np.ndarray) -> Points | Law:
-    return marginal if isinstance(marginal, Law) else Points.of(marginal.rows, torch.from_numpy(weights))
+    if isinstance(marginal, Law):
+        return marginal
+    return _counted_as(Points.of(marginal.rows, torch.from_numpy(weights)), marginal)
+
+
+def _counted_as(drawn: Points, given: Points) -> Points:
+    """Rows that counted several particles each still do, though their weights are no longer whole."""
+    return replace(drawn, count=given.count) if given.cell is None and given.count > len(given.rows) else drawn

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -34,9 +33,9 @@ class Density(nn.Module):
 
     log_alive: Tensor
 
-    def __init__(self, mixture: Gaussians, shape: Shape) -> None:
+    def __init__(self, mixture: Gaussians, network: Network) -> None:
         super().__init__()
-        self.mixture, self.network = mixture, Network(shape)
+        self.mixture, self.network = mixture, network
         self.register_buffer("log_alive", torch.zeros(_TABLE))
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
@@ -77,7 +76,7 @@ class Census:
     def density(self, shape: Shape, updates: int, batch: int) -> Density:
         living, rows = Sample(Draws.join(self.draws)), min(affordable(shape.dim), 16 * (updates + shape.dim))
         mixture = Gaussians.choose(living.draw(rows), living.draw(rows // 2), largest=8)
-        density = Density(mixture.improve(living.draw(8 * rows), 1), shape).to(living.rows.x.device)
+        density = Density(mixture.improve(living.draw(8 * rows), 1), Network(shape)).to(living.rows.x.device)
         density.log_alive = torch.stack(self.alive).mean(0).clamp_min(1e-30).log()
 
         def pair(n: int) -> tuple[Draws, Draws]:
@@ -99,5 +98,5 @@ def fit_density(
         times = potentials.grid(steps)
         times, _ = with_times(times, times[1] / times.new_tensor([4, 16, 64]))  # for the first moments
         census.add(simulate(potentials, starts(_BATCH).x.to(times), times))
-    shape = replace(potentials.phi.shape, experts=2, width=min(potentials.phi.shape.width, 64))
+    shape = Shape.of(dim, min(potentials.phi.shape.width, 64), potentials.phi.shape.depth, experts=2)
     return census.density(shape, math.ceil(effort * _UPDATES), _BATCH).requires_grad_(False)

@@ -90,6 +90,10 @@ class Dynamics:
         isotropic = matrix is None or torch.allclose(matrix, matrix[0, 0] * torch.eye(len(matrix)).to(matrix))
         return self._noise is not None and self._offset is not None and isotropic and not callable(self.prior.killing)
 
+    @property
+    def has_varying_drift(self) -> bool:
+        return self._offset is None or self._matrix is not None
+
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         if self._offset is None:
             drift = self.prior.drift_at(*self._outward(t, x))

@@ -1,17 +1,19 @@
 """Simulated paths that carry their survival as a weight, and what the half-steps read from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from nsb._process.euler import Displacement, Memory, girsanov_log_weight, integrate, step
-from nsb._process.potentials import OnGrid, Potentials
+from nsb._process.potentials import OnGrid, Potentials, capped_rate
 from nsb._process.timetable import cell_widths
+from nsb._util.devices import float64_device
 from nsb._util.draws import Draws
 
 CLIP = 3.0  # the largest log importance weight, beyond the path's own survival
+_KEPT = "times", "x", "start"  # in single precision, in which the networks take them
 _CHUNK = 4096  # rows at a time, so that a network's activations stay in the cache
 
 
@@ -21,6 +23,7 @@ class Ensemble:
 
     times: Tensor
     log_rate_limit: Tensor  # of shape (nodes,)
+    detail: Tensor  # of shape (nodes,): the KL of each death's time within its node's cell
     x: Tensor
     start: Tensor  # the logarithms of the two parts of the start's φ
     log_phi: Tensor
@@ -46,7 +49,7 @@ class Ensemble:
 
     @cached_property
     def rate(self) -> Tensor:
-        return torch.minimum(self.log_death - self.log_phi, self.log_rate_limit[:, None]).exp()
+        return capped_rate(self.log_death, self.log_phi, self.log_rate_limit[:, None])
 
     @cached_property
     def hazard(self) -> Tensor:
@@ -58,13 +61,32 @@ class Ensemble:
         """The model's chance of living to each node."""
         return -_running_integral(self.rate, self.times)
 
+    @cached_property
+    def log_chances(self) -> Tensor:
+        """Each path's chance of dying at each node, and in a last row of surviving."""
+        zero = torch.zeros_like(self.hazard[:1])
+        arriving = -torch.cat([zero, self.hazard.cumsum(0)])
+        return arriving + torch.cat([(-(-self._some_hazard).expm1()).log(), zero])
+
+    @cached_property
+    def lived(self) -> Tensor:
+        """The mean time that each path lives in each node's cell, allowing for death within it."""
+        return (self.log_widths + self.log_chances[:-1] - self._some_hazard.log()).exp()
+
+    @cached_property
+    def _some_hazard(self) -> Tensor:
+        return self.hazard.clamp_min(1e-30)
+
+    def double(self) -> "Ensemble":
+        """With its weights in double precision, on the CPU if its device has none."""
+        device = float64_device(self.x.device)
+        numbers = {each.name: getattr(self, each.name).to(device) for each in fields(self)}
+        return Ensemble(**{name: value if name in _KEPT else value.double() for name, value in numbers.items()})
+
     def kl(self) -> Tensor:
         """Each path's share of the KL from the prior, by Girsanov's theorem."""
-        hazard = self.hazard + 1e-12
-        before = torch.cat([torch.zeros_like(hazard[:1]), hazard[:-1].cumsum(0)])
-        lived = (self.log_widths - before).exp() * -(-hazard).expm1() / hazard  # allowing for death within the cell
         jumps = torch.xlogy(self.rate, self.rate) - self.rate * (1 + self.killing.clamp_min(1e-30).log()) + self.killing
-        return (lived * (self.control_cost + jumps)).sum(0)
+        return (self.lived * (self.control_cost + jumps + self.rate * self.detail[:, None])).sum(0)
 
     @cached_property
     def log_living(self) -> Tensor:
@@ -107,23 +129,19 @@ def simulate(potentials: Potentials, starts: Tensor, times: Tensor) -> Ensemble:
     x, size = integrate(advance, starts, range(len(times))), max(_CHUNK // n, 1)
     visit(len(steps), x[-1])
     killing = dynamics.killing(times.repeat_interleave(n), x.flatten(0, 1)).view(x.shape[:2])
+    log_death = [grid.log_death(first, x[first : first + size]) for first in range(0, len(x), size)]
     return Ensemble(
-        times,
-        grid.log_rate_limit,
-        x,
-        torch.stack(parts),
-        torch.stack(log_phi),
-        torch.cat([grid.log_death(first, x[first : first + size]) for first in range(0, len(x), size)]),
-        killing,
-        torch.stack([*squared_controls, squared_controls[-1]]) / 2,
-        torch.stack(ratios).cumsum(0) - _running_integral(killing, times),
+        times=times,
+        log_rate_limit=grid.log_rate_limit,
+        detail=potentials.start.timetable.cell_detail(times),
+        x=x,
+        start=torch.stack(parts),
+        log_phi=torch.stack(log_phi),
+        log_death=torch.cat(log_death),
+        killing=killing,
+        control_cost=torch.stack([*squared_controls, squared_controls[-1]]) / 2,
+        log_prior=torch.stack(ratios).cumsum(0) - _running_integral(killing, times),
     )
-
-
-def death_chances(hazard: Tensor) -> Tensor:
-    """Each path's chance of dying at each node."""
-    dead = -(-hazard.cumsum(0)).expm1()
-    return dead.diff(dim=0, prepend=torch.zeros_like(dead[:1]))
 
 
 def _running_integral(values: Tensor, times: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 import torchsde
 from torch import Tensor
 
-from nsb._process.dynamics import Dynamics
+from nsb._process.dynamics import Dynamics, Noise
 
 
 @dataclass(frozen=True)
@@ -82,13 +82,34 @@ def step(
     deviation = (variance_ratio * dt).sqrt()
     noise = draw * deviation
 
-    drift = sigma.times(control * dt).add_(dynamics.drift(t, x) * (direction * dt))
+    increment = control * dt + noise
+    prior_drift = dynamics.drift(t, x) * (direction * dt)
+    drift = sigma.times(control * dt).add_(prior_drift)
+    if direction > 0:  # a backward step is only a proposal, and its density must be known
+        drift += _second_order(dynamics, t, dt, x, sigma, prior_drift, increment)
     return Move(
         Displacement(drift, lambda draw: sigma.times(draw * deviation)),
-        increment=control * dt + noise,
+        increment=increment,
         variance_ratio=variance_ratio[:, 0],
         memory=Memory(control, noise, response, energy),
     )
+
+
+def _second_order(
+    dynamics: Dynamics, t: Tensor, dt: float | Tensor, x: Tensor, sigma: Noise, prior_drift: Tensor, increment: Tensor
+) -> Tensor | float:
+    """Heun's term for a drift that varies, and Milstein's for a diagonal σ that does. Neither needs a derivative.
+
+    Both are functions of the `increment` ΔW, so the step is still the prior's own, and Girsanov's weights still hold.
+    """
+    terms: Tensor | float = 0.0
+    if dynamics.has_varying_drift:
+        arrival = x + prior_drift + sigma.times(increment)
+        terms = (dynamics.drift(t + dt, arrival) * dt - prior_drift) / 2
+    if sigma.diagonal and callable(dynamics.prior.sigma):
+        change = dynamics.noise(t, x + sigma.sigma * dt**0.5).sigma - sigma.sigma
+        terms = terms + change * (increment.square() - dt) / (2 * dt**0.5)
+    return terms
 
 
 def girsanov_log_weight(move: Move, draw: Tensor, dt: float | Tensor) -> Tensor:

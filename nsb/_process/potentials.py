@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
 from nsb._closed_form.experts import Sums
-from nsb._networks.custom import Make, make_network
+from nsb._networks.custom import Custom, Make, make_network
 from nsb._networks.fields import Field, composed
-from nsb._networks.network import Shape
+from nsb._networks.network import Head, Network, Shape
 from nsb._process.dynamics import Dynamics
 from nsb._process.start import NEVER, Start
 
@@ -32,7 +32,11 @@ class Potentials(nn.Module):
         super().__init__()
         self.dynamics, self.start, self.fates = dynamics, start, start.fates
         self.phi = make_network(shape, make)
-        self.death = make_network(replace(shape, experts=shape.experts // 2), make) if self.fates.placed else None
+        self.death: Network | Custom | Head | None = None
+        if isinstance(self.phi, Network) and shape.heads:
+            self.death = Head(self.phi)
+        elif self.fates.placed:
+            self.death = make_network(replace(shape, experts=shape.experts // 2), make)
         self.surviving = shape.experts // 2
         # Experts that were fitted to whole deaths hold all of Q. Otherwise Λ is smooth, and G follows log V.
         self.follows_killing = not (self.fates.timed and start.deaths.layout)
@@ -92,8 +96,9 @@ class Potentials(nn.Module):
         return self.corrected(t[:1])(x, surviving_alone)
 
     def death_weights(self) -> Tensor:
-        """Those of the network for G, in one vector."""
-        return self.like.new_zeros(0) if self.death is None else parameters_to_vector(self.death.parameters())
+        """Those that belong to G alone, in one vector."""
+        own = [] if self.death is None else list(self.death.parameters())
+        return parameters_to_vector(own) if own else self.like.new_zeros(0)
 
     def log_death(self, t: Tensor, x: Tensor) -> Tensor:
         """G = log VΛ. The killing rate is exp(G - log φ)."""
@@ -101,7 +106,11 @@ class Potentials(nn.Module):
 
     def death_fitted(self, t: Tensor, x: Tensor) -> Tensor:
         """G, but for the part that comes from V."""
-        return self.start.by_time(lambda t, x: self.start.log_death(t).value(x), t, x) + self.death_learned(t, x)
+
+        def closed(t: Tensor, x: Tensor) -> Tensor:
+            return self.start.log_death(t, self.start.timetable.log_density(t)).value(x)
+
+        return self.start.by_time(closed, t, x) + self.death_learned(t, x)
 
     def death_learned(self, t: Tensor, x: Tensor) -> Tensor:
         if self.death is None:
@@ -122,18 +131,20 @@ class Potentials(nn.Module):
         killing = self.dynamics.killing(t, x)
         return (self.death_fitted(t, x) - killing.log())[killing > 0]
 
-    def log_rate_limit(self, t: Tensor) -> Tensor:
+    def log_rate_limit(self, t: Tensor, log_q: Tensor) -> Tensor:
         """A bound on the log killing rate, a hundred times above what the data's own hazard suggests.
 
         No time step resolves a faster rate, so only a stray extrapolation of G - log φ reaches it.
         """
-        fates, timetable = self.fates, self.start.timetable
-        hazard = (
-            fates.killed_mass
-            * timetable.log_density(t).exp()
-            / (fates.survival + fates.killed_mass * timetable.left(t))
-        )
+        fates = self.fates
+        living = fates.survival + fates.killed_mass * self.start.timetable.left(t)
+        hazard = fates.killed_mass * log_q.exp() / living
         return (_FASTEST * (1 + hazard + (0 if fates.complete else fates.prior_hazard))).log()
+
+
+def capped_rate(log_death: Tensor, log_phi: Tensor, log_limit: Tensor) -> Tensor:
+    """The killing rate VΛ / φ."""
+    return torch.minimum(log_death - log_phi, log_limit).exp()
 
 
 def _stacked(parts: list[Sums], x: Tensor) -> Field:
@@ -145,10 +156,15 @@ class OnGrid:
     """The potentials at the nodes of a grid of times, for simulation."""
 
     def __init__(self, potentials: Potentials, times: Tensor) -> None:
-        self.potentials, self.times, start = potentials, times, potentials.start
-        self.parts, self.deaths = [start.surviving(times), start.dying(times)], start.log_death(times)
-        self.readings, self.scales = start.timetable(times)[:, None], potentials.scales(times).T[..., None]
-        self.log_rate_limit = potentials.log_rate_limit(times)
+        start = potentials.start
+        log_q = start.timetable.log_cell_density(times)
+        self.potentials = potentials
+        self.times = times
+        self.parts = [start.surviving(times), start.dying(times)]
+        self.deaths = start.log_death(times, log_q)
+        self.readings = start.timetable(times)[:, None]
+        self.scales = potentials.scales(times).T[..., None]
+        self.log_rate_limit = potentials.log_rate_limit(times, log_q)
 
     def start_field(self, node: int, x: Tensor) -> Field:
         value, grad = _stacked([each.at(slice(node, node + 1)) for each in self.parts], x[None])

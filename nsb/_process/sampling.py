@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nsb._problem.marginals import Points, draw_rows
 from nsb._process.euler import Displacement, Memory, integrate, step
-from nsb._process.potentials import OnGrid, Potentials
+from nsb._process.potentials import OnGrid, Potentials, capped_rate
 from nsb._process.timetable import cell_edges
 from nsb._util.names import default_columns, unused
 
@@ -146,7 +146,7 @@ def _walk(
     def visit(node: int, x: Tensor) -> tuple[Tensor, Tensor]:
         nonlocal living, clocks, memory
         log_phi, grad = grid.phi_field(node, x)
-        rate = torch.minimum(grid.log_death(node, x[None])[0] - log_phi, grid.log_rate_limit[node]).exp_()
+        rate = capped_rate(grid.log_death(node, x[None])[0], log_phi, grid.log_rate_limit[node])
         if node <= last_entry:
             clocks -= rate * (edges[node + 1] - start_times[living]).clamp(0, widths[node])
         else:

@@ -8,14 +8,15 @@ import torch
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor, nn
 
-from nsb._closed_form.experts import Experts, Layout, Sums
+from nsb._closed_form.experts import Experts, Sums
 from nsb._process.timetable import Timetable, interpolate
 
 KNOTS = 13  # of c
+PROFILE = 129  # knots of a part of c that the rounds leave as it is
 NEVER = -1e4  # the logarithm of zero, kept finite so that differences of logarithms stay defined
 # With a killed mass of exactly 1, φ(T) = 1 would need Λ = ∞, so this share is left to survive.
 LEAST_SURVIVAL = 1e-6
-_NODES = 10  # of the quadrature over the time of death
+_NODES = 10  # of the quadrature over the time of death, at first
 _NUMBERS = 2**20  # in the experts that are made at once
 
 
@@ -56,18 +57,29 @@ class Start(nn.Module):
     """
 
     quadrature: Tensor
+    profile: Tensor
 
-    def __init__(self, timetable: Timetable, fates: Fates, dim: int, deaths: Layout, survivors: Layout) -> None:
+    def __init__(self, timetable: Timetable, fates: Fates, deaths: Experts, survivors: Experts) -> None:
         super().__init__()
         self.timetable, self.fates = timetable, fates
-        self.deaths, self.survivors = Experts(dim, deaths, fates.timed), Experts(dim, survivors, False)
+        self.deaths, self.survivors = deaths, survivors
         hazard = fates.prior_hazard
         odds = math.log(max(fates.killed_mass, 1e-30) / fates.survival)
         odds += 0 if fates.timed else math.log(hazard / -math.expm1(-hazard)) - hazard
         self.offsets = nn.Parameter(torch.full((KNOTS if fates.timed else 1,), odds))
-        nodes, weights = map(torch.from_numpy, leggauss(_NODES))
-        self.register_buffer("quadrature", torch.stack([1 + nodes, weights]) / 2, persistent=False)
+        self.register_buffer("profile", torch.zeros(PROFILE))
         self.float()
+        self.set_nodes(_NODES)
+
+    @property
+    def nodes(self) -> int:
+        """Of the quadrature over the time of death."""
+        return self.quadrature.shape[1]
+
+    def set_nodes(self, count: int) -> None:
+        nodes, weights = map(torch.from_numpy, leggauss(count))
+        rule = torch.stack([1 + nodes, weights]) / 2
+        self.register_buffer("quadrature", rule.float().to(self.profile.device), persistent=False)
 
     def offset(self, t: Tensor) -> Tensor:
         """c(t). Known times of death undo the prior's own thinning."""
@@ -75,10 +87,12 @@ class Start(nn.Module):
             return torch.full_like(t, NEVER)
         if not self.fates.timed:
             return self.offsets.expand_as(t)
-        return interpolate(self.offsets, self.timetable(t)) + self.fates.prior_hazard * (t - 1)
+        readings = self.timetable(t)
+        fitted = interpolate(self.offsets, readings) + interpolate(self.profile, readings)
+        return fitted + self.fates.prior_hazard * (t - 1)
 
-    def log_death(self, t: Tensor) -> Sums:
-        return self.deaths(t, t[:, None], (self.timetable.log_density(t) + self.offset(t))[:, None])
+    def log_death(self, t: Tensor, log_q: Tensor) -> Sums:
+        return self.deaths(t, t[:, None], (log_q + self.offset(t))[:, None])
 
     def surviving(self, t: Tensor) -> Sums:
         return self.survivors(t, torch.ones_like(t)[:, None], self.fates.prior_hazard * (t[:, None] - 1))
@@ -103,6 +117,6 @@ class Start(nn.Module):
         slots = ranks % width
         groups, times = (slots == 0).cumsum(0) - 1, t[slots == 0]
         padded = x.new_zeros(len(times), width, x.shape[1]).index_put((groups, slots), x[order])
-        most = max(_NUMBERS // (_NODES * self.deaths.size + self.survivors.size), 1)
+        most = max(_NUMBERS // (self.nodes * self.deaths.size + self.survivors.size), 1)
         found = torch.cat(list(map(function, times.split(most), padded.split(most))))
         return found[groups, slots][order.argsort()]

@@ -3,20 +3,23 @@
 import torch
 from torch import Tensor
 
-from nsb._process.dynamics import Dynamics
+from nsb._closed_form.chart import Chart
+from nsb._process.dynamics import Dynamics, Noise
 from nsb._process.euler import Displacement, integrate
 from nsb._util.draws import Draws
 
+_EVENED = 0.25  # of the noise's unevenness, at most, may be left by a chart that is to be used
 
-def prior_spread(dynamics: Dynamics, starts: Tensor, steps: int = 64) -> Tensor:
-    """Places that the prior visits, roughly: its drift is tamed, since a safe time step is not yet known."""
+
+def prior_paths(dynamics: Dynamics, starts: Tensor, steps: int) -> Tensor:
+    """Roughly, of shape (steps + 1, n, d). The drift is tamed, since a safe time step is not yet known."""
 
     def advance(node: int, x: Tensor, draw: Tensor) -> Displacement:
         t = x.new_tensor(node / steps)
         drift, noise = (dynamics.drift(t, x) / steps).clamp(-1, 1), dynamics.noise(t, x)
         return Displacement(drift, lambda draw: noise.times(draw) / steps**0.5)
 
-    return integrate(advance, starts, range(0, steps + 1, 8)).flatten(0, 1).nan_to_num().clamp(-10, 10)
+    return integrate(advance, starts, range(steps + 1)).nan_to_num().clamp(-10, 10)
 
 
 def stiffness(dynamics: Dynamics, probes: Draws) -> float:
@@ -31,16 +34,29 @@ def peak_noise(dynamics: Dynamics, probes: Draws) -> float:
     return float(_ratios(dynamics, probes).max())
 
 
-def unevenness(dynamics: Dynamics, probes: Draws) -> float:
+def unevenness(dynamics: Dynamics, probes: Draws, chart: Chart | None = None) -> float:
     """Half the mean square by which those ratios differ from 1, summed over the directions."""
-    return float((_ratios(dynamics, probes) - 1).square().sum(1).mean() / 2)
+    return float((_ratios(dynamics, probes, chart) - 1).square().sum(1).mean() / 2)
 
 
-def _ratios(dynamics: Dynamics, probes: Draws) -> Tensor:
+def evening_chart(dynamics: Dynamics, probes: Draws) -> Chart | None:
+    """Lamperti's, if σ is diagonal and each entry varies mostly with its own coordinate."""
+    if not callable(dynamics.prior.sigma) or not (noise := dynamics.noise(*probes)).diagonal:
+        return None
+    chart = Chart.of(probes.x, noise.sigma)
+    return chart if unevenness(dynamics, probes, chart) + 1e-4 < _EVENED * unevenness(dynamics, probes) else None
+
+
+def charted_noise(dynamics: Dynamics, probes: Draws, chart: Chart | None) -> Noise:
+    noise = dynamics.noise(*probes)
+    return noise if chart is None else Noise(noise.sigma * chart(probes.x)[1], diagonal=True)
+
+
+def _ratios(dynamics: Dynamics, probes: Draws, chart: Chart | None = None) -> Tensor:
     """The eigenvalues of σσᵀ over its mean, at a few hundred points."""
     if not callable(dynamics.prior.sigma):
         return torch.ones(1, 1)
-    noise = dynamics.noise(*probes.at(slice(None, None, 16)))
+    noise = charted_noise(dynamics, probes.at(slice(None, None, 16)), chart)
     if noise.diagonal:
         return noise.sigma.square() / noise.sigma.square().mean(0)
     root = torch.linalg.cholesky(noise.covariance())

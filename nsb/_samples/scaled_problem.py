@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from nsb._closed_form.chart import Chart
 from nsb._closed_form.factors import factorise
 from nsb._problem.legs import Leg, legs_of
 from nsb._problem.marginals import Law, Points, draw_rows
@@ -15,7 +16,7 @@ from nsb._problem.problem import Problem
 from nsb._process.dynamics import Dynamics, Units
 from nsb._process.start import Fates
 from nsb._process.timetable import Timetable
-from nsb._samples.probes import prior_spread, stiffness
+from nsb._samples.probes import charted_noise, evening_chart, prior_paths, stiffness
 from nsb._samples.sources import Factorise, Source, end_source, handed_on, start_source, time_source
 from nsb._util.draws import Draws
 
@@ -33,12 +34,18 @@ class ScaledProblem:
     end: float  # in the user's units
     alive: float  # the share of the problem's starts that begin this leg
     probes: Draws  # points at which the data show particles
+    chart: Chart | None  # in which a σ that varies is even
     stiffness: float  # how fast the prior's drift changes with x, times the horizon
     labels: tuple[str, str]  # its beginning and its end, on the user's clock
 
     @property
     def dim(self) -> int:
         return self.probes.x.shape[1]
+
+    @property
+    def thickness(self) -> float:
+        """That of the places of death, over the deviation of the prior's noise. It is infinite if there are none."""
+        return self.deaths.factors.thickness if self.deaths and self.deaths.factors else math.inf
 
     @property
     def dying(self) -> float:
@@ -83,10 +90,11 @@ def _scaled(
     leg: Leg, units: Units, probes: Draws, earlier: list[ScaledProblem], effort: float, begin: Callable[[str], None]
 ) -> ScaledProblem:
     dynamics = Dynamics(leg.prior, units)
-    covariance = dynamics.noise(*probes).covariance().double()
-    variances, axes = torch.linalg.eigh(covariance)
-    fit = partial(factorise, whitener=(axes * variances.rsqrt() @ axes.T).float(), effort=effort)
-    noise, deaths, survivors = covariance.diagonal().sqrt(), None, None
+    chart = evening_chart(dynamics, probes)
+    variances, axes = torch.linalg.eigh(charted_noise(dynamics, probes, chart).covariance().double())
+    fit = partial(factorise, whitener=(axes * variances.rsqrt() @ axes.T).float(), effort=effort, chart=chart)
+    noise = dynamics.noise(*probes).covariance().diagonal().double().sqrt()
+    deaths = survivors = None
     if leg.deaths is not None:
         begin("the deaths")
         deaths = _death_source(leg, leg.deaths, units, noise, fit, earlier)
@@ -103,7 +111,7 @@ def _scaled(
     missing = None if leg.observed.times == leg.observed.places else "places" if leg.observed.times else "times"
     fates = Fates(leg.killed_mass, deaths is not None, survivors is not None, max(hazard, 1e-12), missing)
     sharpness = max(survivors.factors.thickness**-2, 1.0) if survivors and survivors.factors else None
-    timetable = Timetable(deaths.shares if deaths and fates.timed else None, sharpness)
+    timetable = Timetable(deaths.times if deaths else None, sharpness)
     return ScaledProblem(
         dynamics=dynamics,
         fates=fates,
@@ -114,6 +122,7 @@ def _scaled(
         end=leg.end,
         alive=leg.alive,
         probes=probes,
+        chart=chart,
         stiffness=stiffness(dynamics, probes),
         labels=(leg.clock.name(leg.begin), leg.clock.name(leg.end)),
     )
@@ -151,7 +160,8 @@ def _units(leg: Leg, places: Tensor) -> Units:
     sigma = leg.prior.sigma_at(middle[:256], places[:256]).square()
     noise = (sigma if sigma.ndim == 2 else sigma.sum(2)).mean(0) * length
     rough = Units(places.mean(0), (places.var(0) + noise).sqrt(), length, leg.begin)
-    wanderers = rough.outward(prior_spread(Dynamics(leg.prior, rough), rough.inward(places[:256])))
+    paths = prior_paths(Dynamics(leg.prior, rough), rough.inward(places[:256]), steps=64)
+    wanderers = rough.outward(paths[::8].flatten(0, 1))
     free = 0.1 if leg.survivors is not None else max(1 - leg.killed_mass, 0.1)
     if leg.observed.times and not leg.observed.places:
         free += leg.killed_mass

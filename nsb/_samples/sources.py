@@ -1,6 +1,5 @@
 """The starts, deaths and survivors as sources of draws in internal units. Of plenty, a part is held out."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,17 +8,17 @@ from torch import Tensor
 
 from nsb._closed_form.factors import FEWEST, Factors, affordable_rows
 from nsb._problem.marginals import Law, Points, draw_rows, is_atomic
+from nsb._problem.ties import TIME_BLUR, tie_width
 from nsb._process.dynamics import Units
-from nsb._process.timetable import BINS
-from nsb._samples.times import time_jitter, time_shares
+from nsb._process.timetable import Histogram
+from nsb._samples.times import law_of_times, smoothed_times
 from nsb._util.draws import Draws, Sample
 
 _PLENTY = 10_000  # rows, from which a tenth is enough to test on and little to lose
 _MOST_HELD = 10_000
-_FROM_CELLS = 200_000  # times, drawn from plentiful counts
+_FROM_CELLS = 200_000  # rows, drawn from plentiful counts
 _MOST_KEPT = 2**23  # numbers, among the starts that a bridge keeps
-_TIME_BLUR = 0.05  # the widest spread given to tied times, as a share of the horizon
-_PLACE_BLUR = 0.3  # and to tied places, as a share of the noise over the horizon
+_PLACE_BLUR = 0.3  # the widest spread given to tied places, as a share of the noise over the horizon
 
 Factorise = Callable[[Sample], Factors]
 
@@ -27,11 +26,11 @@ Factorise = Callable[[Sample], Factors]
 @dataclass(frozen=True)
 class Source:
     draw: Callable[[int], Draws]
-    shares: Tensor  # of the bins of time
     held_out: Draws | None = None  # None if the rows are too few to spare any
     sampling_error: float = 0.0  # the KL from the true law that is to be expected of a fit to the rows
     factors: Factors | None = None  # always known for the places of deaths and survivors
     raw: Sample | None = None  # the rows that are trained on; None for a law, whose draws are all fresh
+    times: Histogram | None = None  # their law, if the rows have times
 
     @property
     def rows(self) -> int | None:
@@ -42,7 +41,7 @@ class Source:
         """How many rows `parted` leaves for a test."""
         if self.held_out is not None:
             return len(self.held_out.t)
-        return self.raw.worth // 2 if self.raw is not None and len(self.raw) >= FEWEST else 0
+        return self.raw.worth // 2 if self.raw is not None and self.raw.worth >= FEWEST else 0
 
     def parted(self, most: int) -> tuple[Draws, Draws]:
         """Rows that teach a critic, and others to test it on. With none held out, the fit has seen both."""
@@ -83,13 +82,13 @@ def start_source(starts: Points | Law, units: Units) -> Source:
     if isinstance(starts, Law) or is_atomic(starts):
         return _unlimited(starts, units, timed=False)
     sample, dim = Sample(_inward(starts.rows, units, False), starts.weights), len(units.shift)
-    return Source(sample.draw, torch.ones(BINS), None, dim * (dim + 3) / 4 / sample.worth, raw=sample)
+    return Source(sample.draw, sampling_error=dim * (dim + 3) / 4 / sample.worth, raw=sample)
 
 
 def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor, factorise: Factorise) -> Source:
     """Rows (t, x) if `timed`, else places alone. `noise` is the prior's spread over the horizon in each coordinate."""
-    if isinstance(ends, Points) and ends.cell is not None and _are_few_counts(ends):
-        ends = Points.of(draw_rows(ends, round(ends.count)))
+    if isinstance(ends, Points):
+        ends = _written_out(ends)
     if isinstance(ends, Law) or ends.cell is not None:
         source = _unlimited(ends, units, timed)
         return replace(source, factors=factorise(Sample(source.draw(affordable_rows(len(noise))))))
@@ -110,6 +109,7 @@ def time_source(deaths: Points, units: Units) -> Source:
     if deaths.cell is not None:
         deaths = replace(deaths, rows=deaths.rows[:, :1], cell=deaths.cell[:, :1])
         deaths = Points.of(draw_rows(deaths, round(deaths.count) if _are_few_counts(deaths) else _FROM_CELLS))
+    deaths = _written_out(deaths)
     t = _untied_times(units.moment(deaths.rows[:, 0]).clamp(0, 1).float())
     return _of_rows(Sample(Draws(t, t.new_zeros(()).expand(len(t), len(units.shift))), deaths.weights), True)
 
@@ -121,24 +121,22 @@ def handed_on(draw: Callable[[int], Draws], earlier: Units, later: Units) -> Sou
         t, x = draw(n)
         return Draws(t, later.inward(earlier.outward(x)))
 
-    return Source(converted, torch.ones(BINS))
+    return Source(converted)
 
 
 def _of_rows(sample: Sample, timed: bool) -> Source:
     held = None
-    if len(sample) >= _PLENTY:
+    if sample.worth >= _PLENTY:
         sample, out = sample.split(min(len(sample) // 10, _MOST_HELD))
         held = out.some(_MOST_HELD)
     if not timed:
-        return Source(sample.draw, torch.ones(BINS), held, raw=sample)
-    jitter = time_jitter(sample)
-    # A Gaussian kernel has 1 / (2√π width) degrees of freedom.
-    error = 1 / (4 * math.sqrt(math.pi) * jitter * sample.worth)
-    return Source(sample.draw, time_shares(sample.rows.t, sample.weights, jitter), held, error, raw=sample)
+        return Source(sample.draw, held, raw=sample)
+    times, freedom = smoothed_times(sample)
+    return Source(sample.draw, held, freedom / 2 / sample.worth, raw=sample, times=times)
 
 
 def _untied_times(t: Tensor) -> Tensor:
-    t = _untie(t, _TIME_BLUR).abs()
+    t = _untie(t, TIME_BLUR * (float(t.max()) or 1.0)).abs()
     return torch.minimum(t, 2 - t)
 
 
@@ -147,8 +145,8 @@ def _unlimited(marginal: Points | Law, units: Units, timed: bool) -> Source:
         return _inward(draw_rows(marginal, n), units, timed)
 
     held = draw(_MOST_HELD)
-    times = torch.cat([draw(2**14).t for _ in range(64 if timed else 1)])
-    return Source(draw, time_shares(times, None, 0.002), held)
+    times = law_of_times(torch.cat([draw(2**14).t for _ in range(64)])) if timed else None
+    return Source(draw, held, times=times)
 
 
 def _inward(rows: Tensor, units: Units, timed: bool) -> Draws:
@@ -157,6 +155,14 @@ def _inward(rows: Tensor, units: Units, timed: bool) -> Draws:
     for inner, outer in zip(x.split(2**12), rows[:, int(timed) :].split(2**12), strict=True):
         inner.copy_(units.inward(outer))
     return Draws(t, x)
+
+
+def _written_out(points: Points) -> Points:
+    """With a row for each particle, where rows count several. Ties and held-out rows are then those of particles."""
+    if points.cell is not None:
+        return Points.of(draw_rows(points, round(points.count))) if _are_few_counts(points) else points
+    count = min(round(points.count), _FROM_CELLS)
+    return Points.of(draw_rows(points, count)) if count > len(points.rows) else points
 
 
 def _are_few_counts(cells: Points) -> bool:
@@ -168,10 +174,5 @@ def _are_few_counts(cells: Points) -> bool:
 
 
 def _untie(values: Tensor, widest: float) -> Tensor:
-    """Spread rounded values over their spacing, since no diffusion can end on a lattice or on a constant."""
-    some = values[:20_000]
-    distinct = some.unique()
-    if len(distinct) > len(some) / 2 and len(distinct) > 1:
-        return values
-    width = min(float(distinct.diff().median()), widest) if len(distinct) > 1 else widest
-    return values + width * (torch.rand_like(values) - 0.5)
+    width = tie_width(values, widest)
+    return values + width * (torch.rand_like(values) - 0.5) if width else values

@@ -1,29 +1,61 @@
-"""The law of the times of death, as a kernel estimate."""
+"""The law of the times of death, as a kernel estimate whose resolution follows the deaths and not the horizon."""
+
+from typing import NamedTuple
 
 import torch
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from nsb._closed_form.factors import FEWEST
-from nsb._process.timetable import BINS
+from nsb._process.timetable import BINS, Histogram, position
 from nsb._util.draws import Sample
 
+_BULK = 0.99  # of the deaths, which get at least half of the bins
+_MARGIN = 1.25  # of time, after that bulk
+_EARLIEST = 1e-6  # that single precision can resolve beside the horizon
+_LAW_WIDTH = 0.002  # of the kernel, for plentiful draws from a law
 
-def time_shares(t: Tensor, weights: Tensor | None, jitter: float) -> Tensor:
-    """The share of each bin of time, once jittered."""
-    counts = torch.bincount((t * BINS).long().clamp(0, BINS - 1), weights, BINS).double()
-    return torch.from_numpy(gaussian_filter1d((counts / counts.sum()).numpy(), jitter * BINS, mode="reflect"))
+
+class Smoothed(NamedTuple):
+    histogram: Histogram
+    freedom: float  # the number of parameters that the kernel amounts to
 
 
-def time_jitter(sample: Sample) -> float:
-    """The kernel width with the best held-out likelihood, by halves."""
+def smoothed_times(sample: Sample) -> Smoothed:
+    middle = _middle(sample.rows.t, sample.weights)
+    positions = Sample(sample.rows._replace(t=position(sample.rows.t, middle)), sample.weights)
+    width = _kernel_width(positions)
+    shares = _shares(positions.rows.t, sample.weights, width)
+    return Smoothed(Histogram(shares, middle), 1 / (2 * torch.pi**0.5 * width))
+
+
+def law_of_times(t: Tensor) -> Histogram:
+    middle = _middle(t, None)
+    return Histogram(_shares(position(t, middle), None, _LAW_WIDTH), middle)
+
+
+def _middle(t: Tensor, weights: Tensor | None) -> float:
+    ordered, order = t.sort()
+    shares = (torch.ones_like(t) if weights is None else weights[order]).double().cumsum(0)
+    bulk = ordered[torch.searchsorted(shares, _BULK * shares[-1])]
+    return min(max(_MARGIN * float(bulk), _EARLIEST), 0.5)
+
+
+def _shares(positions: Tensor, weights: Tensor | None, width: float) -> Tensor:
+    """That of each bin, under a Gaussian kernel of this width."""
+    counts = torch.bincount((positions * BINS).long().clamp(0, BINS - 1), weights, BINS).double()
+    return torch.from_numpy(gaussian_filter1d((counts / counts.sum()).numpy(), width * BINS, mode="reflect"))
+
+
+def _kernel_width(sample: Sample) -> float:
+    """The one with the best held-out likelihood, by halves."""
     if len(sample) < FEWEST:
         return max(float(sample.rows.t.std(correction=0)) * len(sample) ** -0.2, 0.02)
     halves = sample.split(len(sample) // 2)
-    raw = [time_shares(half.rows.t, half.weights, 1e-6) for half in halves]
+    raw = [_shares(half.rows.t, half.weights, 1e-6) for half in halves]
 
-    def score(jitter: float) -> float:
-        smoothed = [time_shares(half.rows.t, half.weights, jitter) + 1e-3 / BINS for half in halves]
+    def score(width: float) -> float:
+        smoothed = [_shares(half.rows.t, half.weights, width) + 1e-3 / BINS for half in halves]
         return float(raw[0] @ smoothed[1].log() + raw[1] @ smoothed[0].log())
 
     return max((0.003 * 1.4**k for k in range(13)), key=score) * 2**-0.2

@@ -1,7 +1,8 @@
 """Calling users' functions in the precision and on the device in which they were written."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import product
 from typing import Any
 
@@ -32,6 +33,19 @@ def float64_device(device: torch.device) -> torch.device:
     except (RuntimeError, TypeError):
         return torch.device("cpu")
     return device
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Keep CUDA's products in true float32, whatever the caller has allowed for the sake of speed."""
+    flags = torch.backends.cuda.matmul
+    name, exact = ("fp32_precision", "ieee") if hasattr(flags, "fp32_precision") else ("allow_tf32", False)
+    allowed = getattr(flags, name)
+    setattr(flags, name, exact)
+    try:
+        yield
+    finally:
+        setattr(flags, name, allowed)
 
 
 class Float64:

@@ -11,23 +11,27 @@ from torch import Tensor
 
 @contextmanager
 def private_randomness(key: int = 0) -> Iterator[None]:
-    """Make the block repeatable on the CPU and the current accelerator, and leave the caller's generators alone."""
+    """Make the block repeatable on the CPU and on every accelerator, and leave the caller's generators alone."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
-    accelerators = [torch.cuda] * torch.cuda.is_initialized() + [torch.mps] * torch.mps.is_available()
-    states = [each.get_rng_state() for each in accelerators]
+    generators = torch.cuda.default_generators if torch.cuda.is_initialized() else ()  # one for each GPU
+    states = [each.get_state() for each in generators]
+    mps_state = torch.mps.get_rng_state() if torch.mps.is_available() else None
     try:
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(key)
-            for each in accelerators:
+            for each in (torch.default_generator, *generators):
                 each.manual_seed(key)
+            if mps_state is not None:
+                torch.mps.manual_seed(key)
             np.random.seed(key)
             random.seed(key)
             yield
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)
-        for each, state in zip(accelerators, states, strict=True):
-            each.set_rng_state(state)
+        for each, state in zip(generators, states, strict=True):
+            each.set_state(state)
+        if mps_state is not None:
+            torch.mps.set_rng_state(mps_state)
 
 
 @contextmanager

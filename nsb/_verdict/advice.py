@@ -8,6 +8,7 @@ from statistics import fmean, stdev
 from nsb._verdict.evidence import Cause
 
 MORE_DATA = "Give more rows, or fewer columns."
+_RESOLVED = 2.0  # steps times thickness, below which deaths are lost between the nodes
 _FEWEST_TO_LEVEL = 60  # rounds; the KL of a shorter run is too noisy to tell
 
 
@@ -21,6 +22,8 @@ class Training:
     width: int | None  # None for a user's own network
     fewest: int = 0  # rounds that are worth advising: to state fewer would shorten the start
     ridge: float = 0.0  # the penalty that held log Λ near the prior's, in nats
+    thickness: float = math.inf  # of the deaths, over the deviation of the prior's noise in a leg's whole time
+    most_steps: int = 0  # that nsb would choose by itself
 
     @property
     def rounds(self) -> int:
@@ -39,6 +42,11 @@ class Training:
             return f"The model fits its training rows better than fresh ones. {MORE_DATA}"
         if cause == "smoothing":
             return f"Smoothing the rows erased this structure before training began. {MORE_DATA}"
+        if max(self.steps, self.most_steps) * self.thickness < _RESOLVED:
+            return (
+                f"The deaths are {1 / self.thickness:.0f} times thinner than the prior's noise, so a time step jumps "
+                "over them. Lower sigma, if the model allows that."
+            )
         if cause == "steps":
             return f"Use finer steps (steps={2 * self.steps})."
         gentler = f"learning_rate={self.learning_rate / 2:.2g}"

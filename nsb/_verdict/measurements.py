@@ -27,17 +27,16 @@ class Measurements:
         self.ends = {"deaths": Ends(), "survivors": Ends()}
 
     def add(self, paths: Ensemble) -> None:
-        hazard = paths.hazard.double().clamp_min(1e-300)
-        before = torch.cat([torch.zeros_like(hazard[:1]), hazard.cumsum(0)])
-        log_chances = torch.cat([(-(-hazard).expm1()).log(), torch.zeros_like(hazard[:1])]) - before
-        chances, log_worths = log_chances.exp(), (paths.log_ends - paths.log_phi[0]).double()  # of chance × w
-        lived = paths.log_widths.exp() * chances[:-1] / hazard
+        paths = paths.double()
+        log_chances = paths.log_chances
+        chances = log_chances.exp()
+        log_worths = paths.log_ends - paths.log_phi[0]  # of chance × w
         found = {
             "killed": 1 - chances[-1],
-            "kl": paths.kl().double(),
-            "exposure": (lived * paths.killing).sum(0),
-            "log_w": paths.log_w.double(),
-            "log_phi": paths.log_phi[0].double(),
+            "kl": paths.kl(),
+            "exposure": (paths.lived * paths.killing).sum(0),
+            "log_w": paths.log_w,
+            "log_phi": paths.log_phi[0],
         }
         if self.twins:
             found["mean_log_w"] = (chances * (log_worths - log_chances)).sum(0)

@@ -46,6 +46,13 @@ def _charge(mismatch: Estimate, peak_noise: float) -> float:
     return Estimate(peak_noise * mismatch.mean, mismatch.error).at_least(1)
 
 
+def _few(fate: Marginal) -> str:
+    rows = fate.source.raw
+    if rows is not None and 2 * rows.worth < len(rows):
+        return f"{fate.name} whose weights are so unequal that their {len(rows):,} rows are worth {rows.worth}"
+    return f"so few {fate.name}"
+
+
 class _Checks:
     """The path error in nats is estimated as (√gap + √mismatch)² + chance.
 
@@ -144,7 +151,7 @@ class _Checks:
     def _too_few(self) -> str | None:
         for fate in self.trial.fates:
             if not fate.source.tested:
-                return f"The data are too few to tell: no test can be made of so few {fate.name}. {MORE_DATA}"
+                return f"The data are too few to tell: no test can be made of {_few(fate)}. {MORE_DATA}"
         if self._to_blame("chance"):
             return f"The data are too few: chance in them costs about {self._nats(self.parts['chance'])}. {MORE_DATA}"
         return None

@@ -13,9 +13,9 @@ from tests.fixtures.make import FIELDS, HERE, PLACES
 X = torch.tensor(PLACES, dtype=torch.float64)
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def bridge():
-    return nsb.load(HERE / "bridge1-checkpoint1")
+    return nsb.load(HERE / "bridge4-checkpoint4")
 
 
 def untrained(prior, starts=PLACES):
@@ -29,7 +29,7 @@ def test_torchsde_with_the_hazard_gives_the_sampler_s_survival_and_survivors(bri
     states = torchsde.sdeint(bridge.sde(hazard=True), start, times, noise, method="euler", dt=1 / 64)
     chances = (-states[..., 2]).exp()
     found = bridge.survival(times, X[1], 0.5, n=4 * n, steps=64)[:, 0]
-    assert found[-1] < 0.8 and found == pytest.approx(chances.mean(1), abs=0.025)  # 4 standard errors, and Euler's bias
+    assert found[-1] < 0.85 and found == pytest.approx(chances.mean(1), abs=0.025)  # 4 standard errors, and Euler's bias
     paths = bridge.sample(4 * n, [], steps=64, starts=X[1], start_time=0.5)
     ends, weights = paths.death_place[paths.death_time.isinf()], chances[-1] / chances[-1].sum()
     assert ends.mean(0) == pytest.approx(weights @ states[-1, :, :2], abs=0.1)  # 4 standard errors
@@ -76,7 +76,7 @@ def test_fields_are_differentiable_in_x_and_in_nothing_else(bridge, name):
     torch.testing.assert_close(x.grad @ along, difference, rtol=0.01, atol=0.002)  # single precision over that step
     assert not field(1.3, X).requires_grad
     (leg,) = bridge._legs
-    assert all(each.grad is None for each in [*leg.potentials.parameters(), *leg.density.parameters()])
+    assert all(each.grad is None for model in (leg.potentials, leg.density) if model for each in model.parameters())
 
 
 def test_a_moved_bridge_computes_there_and_answers_where_x_is(bridge):

@@ -9,6 +9,7 @@ import torch
 
 import nsb
 from nsb._fitting.checkpoint import Checkpoints
+from nsb._fitting.saved_state import take_over
 from nsb._fitting.solver import Solver
 from nsb._util.archive import Archive
 from tests.commands import SETTINGS, train
@@ -63,7 +64,7 @@ def test_replicates_densities_and_own_networks_of_every_version_give_their_value
 def test_last_checkpoints_of_every_version_give_their_bridge(folder, tmp_path, monkeypatch):
     recorded = read(folder / "recorded.json")
     if folder.name < "bridge3":  # their networks may have another shape than today's anchors
-        monkeypatch.delattr("nsb._fitting.rounds.ridge")
+        monkeypatch.delattr("nsb._constraints.deaths.ridge")
     shutil.copy(folder / "checkpoint.safetensors", tmp_path)
     result = resume(folder, recorded["settings"], tmp_path)
     assert f"Resuming after round {recorded['rounds']}." in result.out, result.err
@@ -100,14 +101,14 @@ def test_halfway_checkpoints_of_every_version_resume_twice_to_a_bridge_as_good(f
 
 @pytest.mark.parametrize("file", sorted(HERE.glob("*/halfway.json")), ids=lambda file: file.parent.name)
 def test_halfway_checkpoints_of_earlier_methods_give_their_own_fields(file, tmp_path, monkeypatch):
-    take_over, found = Solver.take_over, []
+    found = []
 
-    def keep_theirs(self, legs, history, done):
-        take_over(self, legs, history, True)
-        found.append(evaluate(self.draft(), WITHOUT_DENSITY))
+    def keep_theirs(solver, legs, history, done):
+        take_over(solver, legs, history, True)
+        found.append(evaluate(solver.draft(), WITHOUT_DENSITY))
         raise SystemExit(7)
 
-    monkeypatch.setattr(Solver, "take_over", keep_theirs)
+    monkeypatch.setattr("nsb._fitting.checkpoint.take_over", keep_theirs)
     shutil.copy(file.with_suffix(".safetensors"), tmp_path / "checkpoint.safetensors")
     assert resume(file.parent, read(file.parent / "recorded.json")["settings"], tmp_path).status == 7
     assert_recorded(found[0], read(file))

@@ -31,7 +31,7 @@ def test_optuna_finds_the_best_run_and_finds_it_again_on_resuming():
         "hydra.sweeper.sampler.seed=0",
         "hydra.sweep.dir=tune",
     ]
-    trial = [*RUN, "problem.warp=2", "rounds=3"]  # a good start would be kept at any rate
+    trial = [*RUN, "init=prior", "rounds=3"]  # a good start would be kept at any rate
     command = ["-m", *trial, *search, "learning_rate=interval(0.001,0.02)", "objective=path_error"]
     for said in ("Finished in", "already finished"):
         result = train(*command, "resume=true")

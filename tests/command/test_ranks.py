@@ -10,6 +10,7 @@ from lightning.fabric.plugins.environments.lightning import find_free_network_po
 import nsb
 from nsb._command.train.ranks import Ranks
 from nsb._exact.mixture import Mixture
+from nsb._fitting.module import Rounds
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train as run_rounds
 from tests.commands import MIXTURE, SETTINGS, TINY, logged_rounds, start, status, train
@@ -32,15 +33,15 @@ def record(file):
         noise.append(randn(*shape, **options))
         return noise[-1]
 
-    def dump(solver):
-        torch.save({"noise": noise[0], "weights": solver.state_dict()}, file)
+    def dump(module):
+        torch.save({"noise": noise[0], "weights": module.state_dict()}, file)
 
-    Solver.on_train_start = lambda _: setattr(torch, "randn", spy)
-    Solver.on_train_end, Solver.finish = dump, lambda _: os._exit(0)
+    Rounds.on_train_start = lambda _: setattr(torch, "randn", spy)
+    Rounds.on_train_end, Solver.finish = dump, lambda _: os._exit(0)
 
 
 def record_with_the_first_ranks_noise(file):
-    Solver.global_rank = 0
+    Rounds.global_rank = 0
     record(file)
 
 
@@ -80,7 +81,7 @@ def test_two_ranks_with_equal_noise_are_exactly_one_process_with_half_the_rows(t
     first, _ = on_two_nodes("torchrun", record_with_the_first_ranks_noise, tmp_path, *doubled)
     alone = Solver(Mixture(dim=1).problem(40), **SETTINGS | {"rounds": 2})
     run_rounds(alone, accelerator="cpu", devices=1)
-    torch.testing.assert_close(first["weights"], alone.state_dict(), rtol=0, atol=0)
+    torch.testing.assert_close(first["weights"], Rounds(alone).state_dict(), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("launcher", ["torchrun", "srun"])

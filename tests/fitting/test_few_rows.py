@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import nsb
-from nsb._fitting import lambda_step
+from nsb._constraints import classifier
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
 from tests.cases import CASES
@@ -30,7 +30,7 @@ def test_the_ridge_keeps_a_prior_that_is_right(monkeypatch):
         return case.reference().score(solver.draft()).divergence
 
     held = divergence()
-    monkeypatch.setattr(lambda_step, "_RIDGE", 0.0)
+    monkeypatch.setattr(classifier, "_RIDGE", 0.0)
     assert held < 0.05 and held < divergence() / 2
 
 

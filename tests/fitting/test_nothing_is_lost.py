@@ -131,6 +131,18 @@ def test_an_error_in_the_checks_carries_the_bridge(error, unbroken):
     assert drifts(bridge).isfinite().all()
 
 
+@pytest.mark.parametrize("error", [ConnectionError, KeyboardInterrupt])
+def test_an_error_in_the_verdict_that_would_end_the_rounds_leaves_the_bridge(error, tmp_path, monkeypatch):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr("nsb._fitting.finish.judge", fail)
+    problem = nsb.Problem(nsb.Prior(1.0, 0.5), STARTS, killed_mass=0.3)
+    with pytest.raises(error) as caught:
+        nsb.fit(problem, out=tmp_path, **QUICK | {"rounds": None})
+    assert caught.value.bridge.history == nsb.load(tmp_path).history != []
+
+
 def test_a_bridge_that_cannot_be_saved_comes_with_the_error(unbroken, tmp_path):
     in_the_way = LambdaCallback(on_train_end=lambda *_: (tmp_path / "bridge.safetensors").mkdir())
     with pytest.raises(nsb.InputError, match="cannot write") as caught:

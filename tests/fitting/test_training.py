@@ -27,7 +27,9 @@ def fitted(name):
 
 
 # Here and below, each bound is two or three times the usual error.
-@pytest.mark.parametrize(("name", "bound"), [("nonlinear", 0.015), ("classical", 0.006), ("mixture8", 0.02)])
+@pytest.mark.parametrize(
+    ("name", "bound"), [("nonlinear", 0.015), ("classical", 0.006), ("mixture8", 0.02), ("unbalanced", 0.03)]
+)
 def test_the_defaults_reach_the_exact_bridge(name, bound):
     score, bridge = case(name).reference().score(fitted(name)), fitted(name)
     assert score.path_error < bound and score.drift_error < 2 * bound and bridge.report.converged
@@ -55,7 +57,7 @@ def test_the_priors_own_deaths_give_the_prior_back():
 def test_the_papers_example_is_solved_and_judged_so():
     paper, bridge = case("paper"), fitted("paper")
     score, report = paper.reference().score(bridge), bridge.report
-    assert score.path_error < 0.0015 and score.drift_error < 0.05
+    assert score.path_error < 0.0015 and score.drift_error < 0.002
     assert report.converged and not report.reasons
     assert report.kl == pytest.approx(paper.kl, rel=0.04)
     assert report.kl_lower_bound < paper.kl + 3 * report.kl_lower_bound_error

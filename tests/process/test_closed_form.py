@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import nsb
-from nsb._fitting.solver import Solver
-from nsb._closed_form.mixture import Mixture, hermite
 from nsb._closed_form.experts import Block
+from nsb._closed_form.mixture import Mixture, hermite
+from nsb._fitting.solver import Solver
 from nsb._util.random import stream
 
 PULL, KILLING, OFFSET = 0.7, 0.4, torch.tensor([0.5, -0.3], dtype=torch.float64)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import nsb
-from nsb._process.euler import Displacement, Stepper, girsanov_log_weight, integrate
+from nsb._process.euler import Displacement, Memory, girsanov_log_weight, integrate, step
 from nsb._util.random import stream
 from tests.truth.quadratic import Quadratic, in_own_units
 
@@ -24,15 +24,16 @@ def kl_from_the_exact_bridge(steps, corrected):
     """
     dynamics, dt = in_own_units(nsb.Prior(1.0), DIM), 1 / steps
     starts, log_weight = torch.ones(PATHS, DIM).double(), torch.zeros(PATHS).double()
-    stepper = Stepper(dynamics, starts)
+    memory = Memory.blank(starts)
 
     def log_phi(t, x):
         variance = torch.tensor(END_VARIANCE + 1 - t).double()
         return -(x.square().sum(1) / variance + DIM * variance.log()) / 2
 
     def advance(node, x, draw):
-        step = stepper if corrected else Stepper(dynamics, x)  # with no memory, it is plain Euler
-        move = step(torch.tensor(node * dt), dt, x, -x / (END_VARIANCE + 1 - node * dt), draw)
+        nonlocal memory
+        move = step(dynamics, torch.tensor(node * dt), dt, x, -x / (END_VARIANCE + 1 - node * dt), draw, memory)
+        memory = move.memory if corrected else memory  # with no memory, it is plain Euler
         log_weight.add_(girsanov_log_weight(move, draw, dt))
         return move.displacement
 
@@ -51,16 +52,49 @@ def test_the_correction_raises_the_order_of_the_steps_kl_from_one_to_two():
     assert corrected[0] / corrected[1] > 3.5 and corrected[1] < plain[1] / 20
 
 
-@pytest.mark.parametrize("backward", [False, True])
-def test_a_move_is_the_priors_drift_and_the_noise_of_its_increment(backward):
+def test_a_backward_move_is_the_priors_drift_and_the_noise_of_its_increment():
     dynamics, (x, grad, draw), t = Quadratic(warped=True).dynamics, torch.randn(3, 5, 2), torch.tensor(0.3)
-    stepper = Stepper(dynamics, x, backward)
-    stepper(t, 0.1, x, -grad, -draw)
-    move, noise = stepper(t, 0.1, x, grad, draw), dynamics.noise(t, x)
-    drift = (-0.1 if backward else 0.1) * dynamics.drift(t, x)
+    memory = step(dynamics, t, 0.1, x, -grad, -draw, Memory.blank(x), -1).memory
+    move, noise = step(dynamics, t, 0.1, x, grad, draw, memory, -1), dynamics.noise(t, x)
+    drift = -0.1 * dynamics.drift(t, x)
     torch.testing.assert_close(move.displacement.at(draw), drift + noise.times(move.increment))
     control = noise.times(noise.transposed_times(grad))
     torch.testing.assert_close(move.displacement.drift, drift + 0.1 * control)
+
+
+def test_a_forward_move_depends_on_the_control_only_through_its_increment():
+    """That is what makes Girsanov's weights those of the prior's own step."""
+    dynamics = in_own_units(nsb.Prior(lambda t, x: 1 + x.sin() / 2, drift=lambda t, x: t[:, None] - x**3), 2)
+    (x, grad, draw), t = torch.randn(3, 5, 2), torch.tensor(0.3)
+    steered = step(dynamics, t, 0.1, x, grad, draw, Memory.blank(x))
+    same = steered.increment / 0.1**0.5
+    free = step(dynamics, t, 0.1, x, 0 * grad, same, Memory.blank(x))
+    torch.testing.assert_close(steered.displacement.at(draw), free.displacement.at(same))
+
+
+def error_of_the_paths(prior, x, exact, steps):
+    """exact(x, W) is the prior's place at time 1, given its Brownian motion there."""
+    dynamics, brownian = in_own_units(prior, x.shape[1]), torch.zeros_like(x)
+
+    def advance(node, x, draw):
+        move = step(dynamics, torch.tensor(node / steps), 1 / steps, x, 0 * x, draw, Memory.blank(x))
+        brownian.add_(move.increment)
+        return move.displacement
+
+    return float((integrate(advance, x, [0, steps])[1] - exact(x, brownian)).square().mean().sqrt())
+
+
+def test_a_rotation_is_followed_to_second_order():
+    matrix = torch.tensor([[0.0, 3.0], [-3.0, 0.0]])
+    prior, x = nsb.Prior(1e-9, drift=nsb.LinearDrift(matrix)), torch.ones(1, 2)
+    coarse, fine = (error_of_the_paths(prior, x, lambda x, _: x @ matrix.matrix_exp().T, n) for n in (16, 32))
+    assert coarse / fine == pytest.approx(4, rel=0.05)  # Euler's ratio is 2
+
+
+def test_a_geometric_brownian_motion_is_followed_to_first_order():
+    prior, x = nsb.Prior(lambda t, x: x / 2), torch.ones(PATHS, 1)
+    coarse, fine = (error_of_the_paths(prior, x, lambda x, w: (w / 2 - 1 / 8).exp(), n) for n in (16, 64))
+    assert coarse / fine == pytest.approx(4, rel=0.2)  # Euler's ratio is 2
 
 
 def test_each_step_is_taken_once_with_the_draw_that_it_was_shown():
@@ -82,9 +116,9 @@ def test_each_step_is_taken_once_with_the_draw_that_it_was_shown():
 def test_a_control_that_points_outward_does_not_explode_where_the_noise_grows():
     """Unbounded, dx = (1 + x²) x dt would leave every range before the time 0.35."""
     x = torch.ones(50, 1)
-    stepper = Stepper(in_own_units(nsb.Prior(lambda t, x: (1 + x.square()).sqrt()), 1), x)
+    dynamics = in_own_units(nsb.Prior(lambda t, x: (1 + x.square()).sqrt()), 1)
 
     def advance(node, x, draw):
-        return stepper(torch.tensor(node / 24), 1 / 24, x, x, draw).displacement
+        return step(dynamics, torch.tensor(node / 24), 1 / 24, x, x, draw, Memory.blank(x)).displacement
 
     assert 10 < integrate(advance, x, [0, 24])[1].abs().max() < 1e5

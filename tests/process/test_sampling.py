@@ -7,7 +7,7 @@ from tests.fixtures.make import HERE, PLACES
 
 @pytest.fixture(scope="module")
 def bridge():
-    return nsb.load(HERE / "bridge1-checkpoint1")
+    return nsb.load(HERE / "bridge4-checkpoint4")
 
 
 def test_each_row_waits_at_its_start_until_its_own_time(bridge):

@@ -1,8 +1,12 @@
 """The targets of the half-step for φ have the exact means, up to an error of first order in the time step."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
+import nsb
+from nsb._closed_form.experts import Experts
 from nsb._fitting.phi_step import feynman_kac
 from nsb._networks.fields import field
 from nsb._networks.network import Shape
@@ -11,7 +15,7 @@ from nsb._process.potentials import Potentials
 from nsb._process.start import Fates, Start
 from nsb._process.timetable import Timetable
 from nsb._util.random import stream
-from tests.truth.quadratic import Quadratic
+from tests.truth.quadratic import Quadratic, in_own_units
 
 START = torch.tensor([[0.9, -0.6]])
 STEPS = 3, 6, 12
@@ -35,7 +39,7 @@ def assert_first_order(estimates, exact):
 
 def test_feynman_kac_targets_give_phi_under_a_wrong_control(case):
     """With only the mass given, Λ is a constant, so φ = S + Λ (1 − S), where S is the prior's chance of surviving."""
-    start = Start(Timetable(), Fates(0.2, False, False, 1.0), 2, (), ()).requires_grad_(False)
+    start = Start(Timetable(), Fates(0.2, False, False, 1.0), Experts(2), Experts(2)).requires_grad_(False)
     potentials = Potentials(case.dynamics, start, Shape(2, 4, 1, 2, 2))
     for parameter in potentials.phi.parameters():
         parameter.data.normal_(0, 0.2)
@@ -53,3 +57,17 @@ def test_feynman_kac_targets_give_phi_under_a_wrong_control(case):
     exact = field(log_phi, START).grad[0].detach()
     assert (potentials.phi_field(zero, START).grad - exact).norm() > exact.norm() / 2
     assert_first_order(map(estimate, STEPS), torch.ones(()))
+
+
+def test_targets_that_look_less_far_ahead_have_less_noise_and_the_exact_phi_as_their_fixed_point():
+    """Under a constant V, the start's own φ is the exact one. Its paths are given the weights of a poor control."""
+    dynamics = in_own_units(nsb.Prior(1.0, 1.0), 2)
+    start = Start(Timetable(), Fates(0.5, False, False, 1.0), Experts(2), Experts(2)).requires_grad_(False)
+    with stream(0, "test"):
+        potentials = Potentials(dynamics, start, Shape(2, 4, 1, 2, 2))
+        paths = simulate(potentials, START.repeat(20_000, 1), torch.linspace(0, 1, 33))
+        steps = 0.1 * torch.randn_like(paths.log_prior) - 0.1**2 / 2  # whose exponentials have the mean 1
+        paths = replace(paths, log_prior=paths.log_prior + steps.cumsum(0))
+    whole, near = ((feynman_kac(paths, trace)[0] - paths.log_phi[0]).exp() for trace in (1.0, 0.7))
+    assert [float(whole.mean()), float(near.mean())] == pytest.approx([1, 1], abs=0.012)  # four standard errors
+    assert near.var() < whole.var() / 4

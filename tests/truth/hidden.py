@@ -84,3 +84,32 @@ class Hidden:
 
     def _killing(self, t, x):
         return self.plane.prior.killing_at(t, x @ self.axes.to(x))
+
+
+class Stirred(Hidden):
+    """The other coordinates each follow a double well, so the prior gives them shapes that the bridge must leave be."""
+
+    steps = 200
+
+    def __init__(self, plane, dim, samples):
+        super().__init__(plane, dim, samples)
+        self.prior = nsb.Prior(self.sigma, plane.prior.killing, self._drift)
+
+    def _drift(self, t, x):
+        others = self.others.to(x)
+        return _well(x @ others) @ others.T
+
+    def _widen(self, t, flat, seed):
+        rng = np.random.default_rng(seed)
+        t, y = rows(t, START_VARIANCE**0.5 * rng.standard_normal((len(flat), self.dim - 2)))
+        dt = t[:, None] / self.steps
+        for _ in range(self.steps * bool(t.any())):
+            y = y + _well(y) * dt + self.sigma * dt.sqrt() * torch.from_numpy(rng.standard_normal(y.shape))
+        return flat @ self.axes.T + y @ self.others.T
+
+    def _log_others(self, t, x):
+        raise NotImplementedError("the density in the wells has no closed form")
+
+
+def _well(y):
+    return 2 * (2 * y).tanh() - 1.5 * y

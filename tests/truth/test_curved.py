@@ -13,6 +13,7 @@ from tests import curved
 from tests.cases import CASES
 from tests.grid import Grid
 from tests.truth.blend import Blend
+from tests.truth.cloud import Geometric, Lured, Spun, sheet
 from tests.truth.entropic import Entropic
 from tests.truth.plane import BrownianPlane, Plane
 from tests.truth.shapes import Chessboard, Dying
@@ -90,6 +91,17 @@ def test_the_exact_fields_carry_the_starts_to_the_data(name):
         assert case.astray(death_time, place) < 0.05
     # Girsanov's formula against the dual. Its 25 times miss up to 5% where the control grows towards the horizon.
     assert case.reference().kl == pytest.approx(case.kl, rel=0.06)
+
+
+@pytest.mark.parametrize(("kind", "dying"), [(Spun, True), (Geometric, True), (Lured, False)])
+def test_the_exact_fields_of_a_sheet_carry_the_starts_to_the_data(kind, dying):
+    case, n = kind(sheet(3, dying, side=6)), 2000
+    (death_time, place), data = simulate(case, n), case.problem(n, seed=2)
+    dead, mass = death_time.isfinite(), case.killed_mass
+    assert abs(dead.double().mean() - mass) <= 4 * (mass * (1 - mass) / n) ** 0.5  # standard errors
+    assert_same_moments(place[~dead], case.living(1.0, n))
+    if dying:
+        assert_same_moments(torch.column_stack([death_time, place])[dead], data.deaths.rows)
 
 
 @pytest.mark.parametrize("name", ["eight8", "warped_curves6", "moving_arc24", "two_curves10"])

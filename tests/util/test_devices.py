@@ -1,10 +1,10 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
 
 import nsb
+from nsb._closed_form import experts
+from nsb._closed_form.mixture import powers
 from nsb._fitting.solver import Solver
 from nsb._networks.network import compress
 from tests.commands import SETTINGS
@@ -57,17 +57,13 @@ def test_the_network_reads_nothing_back_from_a_device():
 
 
 def one_round(solver):
-    """Lightning knows no such device, so a stand-in gives the solver what it asks of a trainer."""
-    strategy = SimpleNamespace(reduce=lambda values, **_: values)
-    solver.trainer = SimpleNamespace(world_size=1, global_rank=0, strategy=strategy, should_stop=False)
-    if not solver.history:
-        optimiser = solver.configure_optimizers()
-        solver.optimizers = lambda: SimpleNamespace(
-            optimizer=optimiser, param_groups=optimiser.param_groups, step=optimiser.step, zero_grad=optimiser.zero_grad
-        )
-        solver.manual_backward = torch.Tensor.backward
-    solver.training_step()
+    solver.step()
     return solver.history[-1]
+
+
+def moved(solver):
+    solver.state.to(FAKE)
+    return solver
 
 
 def prepared(prior):
@@ -87,7 +83,7 @@ def prepared(prior):
 def test_a_round_with_function_priors_is_the_same_on_a_device(float64):
     expected, solver = (prepared(Quadratic(warped=True).dynamics.prior) for _ in range(2))
     with FakeDevice(float64):
-        found = one_round(solver.to(FAKE))
+        found = one_round(moved(solver))
     wanted = one_round(expected)
     # The CPU draws the nodes of this loss in double precision, and so gets others.
     assert found.pop("phi_loss") == pytest.approx(wanted.pop("phi_loss"), rel=0.3)
@@ -97,16 +93,33 @@ def test_a_round_with_function_priors_is_the_same_on_a_device(float64):
 def test_a_round_makes_at_most_five_read_backs_and_ten_uploads():
     solver = prepared(nsb.Prior(1.0, 0.3, nsb.LinearDrift([[-1.0, 0.5], [0.0, -1.0]])))
     with FakeDevice() as device:
-        one_round(solver.to(FAKE))  # which also uploads the prior's constants
+        one_round(moved(solver))  # which also uploads the prior's constants
         device.reads = device.uploads = 0
         one_round(solver)
     assert 0 < device.reads <= 5 and 0 < device.uploads <= 10
 
 
-def test_a_device_without_float64_leaves_the_finishing_to_the_cpu(monkeypatch):
-    monkeypatch.setattr("nsb._fitting.run.train", lambda *_, **__: None)  # Lightning knows no such device
-    finished = []
-    monkeypatch.setattr(Solver, "finish", lambda solver: finished.append(solver.device.type) or solver.draft())
+def test_a_device_without_float64_is_checked_and_leaves_the_finishing_to_the_cpu(monkeypatch):
+    def train(solver, *_, **__):
+        """Lightning knows no such device."""
+        moved(solver)
+        while not solver.is_done:
+            solver.step()
+
+    monkeypatch.setattr("nsb._fitting.run.train", train)
     problem = nsb.Problem(nsb.Prior(1.0, 0.3, lambda t, x: -x), [0.0, 1.0], killed_mass=0.3)
     with FakeDevice(float64=False):
-        assert nsb.fit(problem, device=FAKE, **SETTINGS).device.type == "cpu" and finished == ["cpu"]
+        bridge = nsb.fit(problem, device=FAKE, **SETTINGS | {"rounds": 2})
+    assert bridge.device.type == "cpu" and np.isfinite([bridge.history[-1]["dual"], bridge.report.kl]).all()
+
+
+def test_the_closed_form_is_evaluated_without_tf32_and_the_callers_choice_stays(monkeypatch):
+    solver, seen, flags = prepared(nsb.Prior(1.0, 0.3)), [], torch.backends.cuda.matmul
+    leg = solver.initialiser(solver.scaled[0]).gaussian()
+    monkeypatch.setattr(experts, "powers", lambda y: seen.append(flags.fp32_precision) or powers(y))
+    before, flags.fp32_precision = flags.fp32_precision, "tf32"
+    try:
+        leg.phi_field(torch.zeros(3), torch.ones(3, 2))
+        assert set(seen) == {"ieee"} and flags.fp32_precision == "tf32"
+    finally:
+        flags.fp32_precision = before

@@ -82,7 +82,8 @@ def test_the_allowed_distance(floor, converged, solved):
 def test_peak_noise_is_the_largest_noise_over_its_mean():
     x = torch.tensor([[0.0, 0.0]] * 48 + [[1.0, 0.0]] * 16)
     varying = nsb.Prior(lambda t, x: torch.column_stack([1 + 2 * x[:, 0], 5 + 0 * t]))
-    found = [peak_noise(in_own_units(prior, 2), Draws(torch.zeros(64), x)) for prior in (varying, nsb.Prior([1.0, 5.0]))]
+    probes = Draws(torch.zeros(64), x)
+    found = [peak_noise(in_own_units(prior, 2), probes) for prior in (varying, nsb.Prior([1.0, 5.0]))]
     assert found == pytest.approx([9 / (0.75 + 0.25 * 9), 1])
 
 

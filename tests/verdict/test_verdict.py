@@ -36,7 +36,7 @@ def judged(solver):
 
 
 def offsets(solver, leg=0):
-    return solver.keeper.best[leg].start.offsets
+    return solver.state.keeper.best[leg].start.offsets
 
 
 def dying(n, mass=0.4, shift=0.0, killing=0.3):

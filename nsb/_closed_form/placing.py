@@ -1,0 +1,127 @@
+"""The experts before any tilt: the mixture that fits the ends, over the marginal of the nearest linear prior."""
+
+from copy import deepcopy
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nsb._closed_form.experts import Experts, Transition
+from nsb._closed_form.factors import Factors
+from nsb._closed_form.mixture import Moments, Slices, hermite, powers
+from nsb._closed_form.spin import Spin
+from nsb._util.draws import Draws
+
+_MOST_GROWTH = 2.0  # a drift that spreads paths faster than this is not linear for long
+_SPINNING = 0.25  # of the misfit, at most, may be left by a rotation that is to be used
+
+
+class PriorSample(NamedTuple):
+    """What is seen of the prior, in the coordinates of the factors' chart."""
+
+    starts: Tensor
+    places: Tensor  # at which the data show particles
+    drifts: Tensor  # there
+    paths: Draws | None  # in slices, at times at which such ends come; None if the prior is linear
+
+
+class Linear(NamedTuple):
+    """dy = (c − κy + yS) dt + dW, with κ diagonal and S skew."""
+
+    pull: Tensor  # κ
+    constant: Tensor  # c
+    skew: Tensor | None  # S
+    misfit: float  # the KL from the true prior, in nats
+
+
+def placed_experts(factors: Factors, prior: PriorSample, moving: bool) -> tuple[Experts, float]:
+    """Also return how far the prior's drift is from the linear one's, in nats."""
+    needed = _needed(factors, prior)
+    factors = _reordered(factors, sorted(range(len(needed)), key=lambda k: not needed[k]))
+    axes, mixtures = factors.axes, factors.mixtures[: sum(needed)]
+    experts = Experts(len(axes), [(each.terms, each.size, each.dim) for each in mixtures], moving)
+    linear = _nearest_linear(prior.places @ axes, prior.drifts @ axes)
+    if not mixtures:
+        return experts, linear.misfit
+    parts = _marginal(factors, prior, linear).split([each.dim for each in factors.mixtures], 1)
+    for block, mixture, whole, part in zip(experts.blocks, mixtures, factors.wholes, parts, strict=False):
+        block.begin(deepcopy(mixture), deepcopy(whole), part)
+    experts.frame = axes
+    experts.span = factors.span
+    experts.unit = _angle_units(factors)
+    experts.drift = torch.linalg.solve(axes.T, linear.constant)
+    experts.chart = deepcopy(factors.chart)
+    experts.spin = None if linear.skew is None else Spin.of(linear.skew, axes)
+    experts.turning = True
+    return experts, linear.misfit
+
+
+def _nearest_linear(y: Tensor, drift: Tensor) -> Linear:
+    """By regression of the `drift` on the places y."""
+    plain = _along_axes(y, drift, None)
+    centred = (y - y.mean(0)).double()
+    scatter = centred.T @ centred / len(y) + 1e-6 * torch.eye(y.shape[1])
+    matrix = torch.linalg.solve(scatter, centred.T @ drift.double() / len(y)).to(y)
+    spinning = _along_axes(y, drift, (matrix - matrix.T) / 2)
+    return spinning if spinning.misfit + 1e-4 < _SPINNING * plain.misfit else plain
+
+
+def _along_axes(y: Tensor, drift: Tensor, skew: Tensor | None) -> Linear:
+    rest = drift if skew is None else drift - y @ skew
+    pull = (-((y - y.mean(0)) * rest).mean(0) / (y.var(0) + 1e-6)).clamp_min(-_MOST_GROWTH)
+    pull = torch.where(pull.abs() < 1e-4, 1e-4, pull)
+    constants = rest + pull * y
+    constant = constants.mean(0)
+    return Linear(pull, constant, skew, float((constants - constant).square().sum(1).mean() / 2))
+
+
+def _marginal(factors: Factors, prior: PriorSample, linear: Linear) -> Tensor:
+    """κ, c, and the mean and variance of the starts. A rotation is applied as far as it gets by the ends' mean time."""
+    axes, constant = factors.axes, linear.constant
+    if linear.skew is not None:
+        spin = Spin.of(linear.skew, axes)
+        constant = spin.mean_drift(factors.span[0], torch.linalg.solve(axes.T, constant), axes)[0]
+        axes = spin(factors.span[0], axes)
+    starts = prior.starts @ axes
+    return torch.stack([linear.pull, constant, starts.mean(0), starts.var(0)])
+
+
+def _needed(factors: Factors, prior: PriorSample) -> list[bool]:
+    """For each block, whether its ratio of the mixture to the linear prior's marginal is nearer to Λ than 1 is.
+
+    Where a non-linear prior gives the ends their shape by itself, that ratio would give it a second time. To second
+    order, 1 is nearer just if the prior's own paths are likelier under the mixture than under that marginal.
+    """
+    if prior.paths is None:
+        return [True] * len(factors.mixtures)
+    t, x = prior.paths
+    linear = _nearest_linear(prior.places @ factors.axes, prior.drifts @ factors.axes)
+    sizes = [each.dim for each in factors.mixtures]
+    blocks = zip(factors.mixtures, factors.axes.split(sizes, 1), _marginal(factors, prior, linear).split(sizes, 1))  # noqa: B905
+    needed = []
+    for mixture, axes, (pull, constant, mean, variance) in blocks:
+        rows = Slices(hermite(t, factors.span), (x @ axes).mT)
+        decay, offset, noise = Transition.of(t, pull, constant)
+        marginal = Moments(0 * t[:, None], decay * mean + offset, decay.square() * variance + noise)
+        needed.append(bool(mixture.log_prob(rows).mean() < (marginal.forms() @ powers(rows.y)).mean()))
+    return needed
+
+
+def _reordered(factors: Factors, order: list[int]) -> Factors:
+    axes = factors.axes.split([each.dim for each in factors.mixtures], 1)
+    return replace(
+        factors,
+        axes=torch.cat([axes[k] for k in order], 1),
+        mixtures=[factors.mixtures[k] for k in order],
+        wholes=[factors.wholes[k] for k in order],
+    )
+
+
+def _angle_units(factors: Factors) -> Tensor:
+    """For each pair of axes, one over the root of the Fisher information of their angle."""
+    moments = [each.moments(hermite(factors.span[0], factors.span)) for each in factors.mixtures]
+    squares = torch.cat([share.exp() @ (mean.square() + variance) for share, mean, variance in moments])
+    precisions = torch.cat([share.exp() @ (1 / variance) for share, _, variance in moments])
+    ratios = squares.outer(precisions)
+    return (ratios + ratios.T - 2).clamp_min(0.01).rsqrt() / 4

@@ -1,0 +1,106 @@
+"""Tilting the experts to maximise the dual of the nearest linear prior, which needs no simulation."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from nsb._fitting.dual import exact_terms, total
+from nsb._fitting.keeper import Keeper
+from nsb._fitting.schedule import Schedule
+from nsb._fitting.settings import most_rows
+from nsb._fitting.timing import match_times, refine_quadrature
+from nsb._process.potentials import Potentials
+from nsb._process.start import Start
+from nsb._samples.scaled_problem import ScaledProblem
+from nsb._util.draws import Draws
+from nsb._util.errors import TrainingError
+
+_RATE = 0.02
+_UPDATES = 16  # in each round of the schedule
+_SLICES, _ROWS = 32, 32  # of a batch: its times, and the rows at each
+_TERMS = 2**19  # that the starts of one batch may cost
+_LEAST = 12, 27  # rounds before the first chance to stop
+_WORK = 2400  # rounds times experts, at most
+_WORTH = 10.0  # rounds, at most, for a linear prior that is 1 nat from the true one
+_SLIGHT, _BESIDE_SAMPLING = 0.002, 1 / 8  # gains worth these cheap updates, as shares of the dual and the sampling KL
+_TIMED_STARTS = 2048  # on which the times of death are matched
+_STARTS = 2**15  # on which the killed mass is matched
+
+
+def ascend(scaled: ScaledProblem, potentials: Potentials, misfit: float, most_rounds: int) -> None:
+    """Maximise the dual in the start's tilts, axes and offsets, and then freeze them.
+
+    The larger the `misfit` of the linear prior to the true one, the less a close fit to it is worth.
+    """
+    start, model = potentials.start, nn.ModuleList([potentials])
+    cost = start.deaths.count + start.survivors.count / 4 + _UPDATES
+    affordable = math.ceil(_WORK / (cost + _WORK * misfit / _WORTH))
+    one_pass = most_rows([scaled]) / (_UPDATES * _SLICES * _ROWS)
+    schedule = Schedule.between(one_pass, _LEAST, min(most_rounds, affordable), _SLIGHT)
+    _match_times(start, scaled)
+    keeper = Keeper(model, exact_terms(scaled, potentials), moved=True)
+    optimiser = torch.optim.Adam(start.parameters(), betas=(0.9, 0.99))
+    done = 0
+    while done < schedule.rounds:
+        optimiser.param_groups[0]["lr"] = _RATE * schedule.pace(done)
+        for count, batch in enumerate(_batches(scaled, sum(each.numel() for each in start.parameters()))):
+            optimiser.zero_grad()
+            with torch.enable_grad():
+                (-_dual(start, *batch)).backward()
+            if not nn.utils.clip_grad_norm_(start.parameters(), math.inf).isfinite():
+                raise TrainingError("the dual of the closed form became non-finite. Check the prior and the units.")
+            optimiser.step()
+            keeper.follow(model, done * _UPDATES + count)
+        done += 1
+        if schedule.is_check(done):
+            gain = keeper.review(exact_terms(scaled, keeper.average[0]))
+            slight = _BESIDE_SAMPLING * (scaled.sampling_kl + 2 * scaled.optimism)
+            schedule.review(done, gain, total(keeper.terms).mean, slight)
+    start.load_state_dict(keeper.best[0].start.state_dict())
+    start.freeze()
+    _match_times(start, scaled)
+    if start.fates.killed_mass:
+        _match_mass(start, scaled.starts.draw(_STARTS).x)
+
+
+def _match_times(start: Start, scaled: ScaledProblem) -> None:
+    if start.fates.timed and start.fates.killed_mass:
+        x = scaled.starts.draw(_TIMED_STARTS).x
+        match_times(start, x)
+        refine_quadrature(start, x)
+
+
+def _match_mass(start: Start, x: Tensor) -> None:
+    """One Newton step on c. The batches' quadrature is rough, and leaves the killed mass off by about 0.005."""
+    odds = start.dying(x.new_zeros(1)).value(x[None]) - start.surviving(x.new_zeros(1)).value(x[None])
+    slope = (odds.sigmoid() * (-odds).sigmoid()).mean() + 0.01
+    start.offsets.data += (start.fates.killed_mass - odds.sigmoid().mean()) / slope
+
+
+def _batches(scaled: ScaledProblem, weights: int) -> Iterator[tuple[Tensor, Draws, Tensor]]:
+    """Starts, deaths and survivors. The deaths come in slices that are close in time, from every part of the horizon.
+
+    A slice stands at the time that has its rank under q, so c does not follow the chance in the times.
+    """
+    ends = (scaled.starts, scaled.deaths or scaled.starts, scaled.survivors or scaled.starts)
+    starts, (t, x), survivors = (each.shrunk(_SLICES * _UPDATES * _ROWS, weights) for each in ends)
+    slices = torch.rand(_UPDATES, _SLICES).argsort(0) + _UPDATES * torch.arange(_SLICES)
+    ranks = (slices.flatten() + torch.rand(slices.numel())).to(t) / slices.numel()
+    times, _ = scaled.timetable.later_deaths(t.new_zeros(1), ranks)
+    deaths = map(Draws, times.view(slices.shape), x[t.argsort().view(-1, _ROWS)[slices]])
+    return zip(starts.x.chunk(_UPDATES), deaths, survivors.x.chunk(_UPDATES), strict=True)
+
+
+def _dual(start: Start, starts: Tensor, deaths: Draws, survivors: Tensor) -> Tensor:
+    """Up to a constant. The slices' own times are the quadrature's, so no error of a fixed rule can be exploited."""
+    t, offset, fates = deaths.t, start.offset(deaths.t), start.fates
+    starts = starts[: max(_TERMS // (_SLICES * start.deaths.count), 4 * _ROWS)]  # each of them meets every slice
+    heights = torch.cat([offset, offset - fates.prior_hazard * t - math.log(_SLICES)])
+    dying = start.deaths(torch.cat([t, 0 * t]), t.repeat(2)[:, None], heights[:, None])
+    surviving = start.surviving(t.new_tensor([1.0, 0.0]))
+    parts = surviving.at(slice(1, 2)), dying.at(slice(_SLICES, None)).summed()
+    log_phi = torch.logaddexp(*(each.value(starts[None]) for each in parts))
+    log_death, log_final = dying.at(slice(_SLICES)).value(deaths.x), surviving.at(slice(1)).value(survivors[None])
+    return fates.killed_mass * log_death.mean() + fates.survival * log_final.mean() - log_phi.mean()
