@@ -9,39 +9,43 @@ from unittest.mock import patch
 
 import torch
 
-from nsb._fitting import beginning, dual, lambda_step, rounds, solver
-from nsb._networks import mixture
+from nsb._closed_form import factors, mixture
+from nsb._constraints import classifier
+from nsb._fitting import ascent, initial, keeper, state
+from nsb._fitting.initial import Initialiser
 from nsb._networks.network import Network
-from nsb._samples import factors
 from nsb._samples.sources import Source
 
 ROUNDS = 40
 WHOLE = "nothing"
-_beginnings = beginning.beginnings
 
 
 def _adam(weights: list[torch.Tensor], rate: float) -> torch.optim.Optimizer:
-    return torch.optim.Adam(weights, rate, (0.8, 0.99))
+    return torch.optim.Adam(weights, rate, (0.9, 0.99))
 
 
-def _only(index: int) -> AbstractContextManager[Any]:
-    return patch.object(solver, "beginnings", lambda *arguments: [_beginnings(*arguments)[index]])
+def _only(start: Callable[[Initialiser], Any]) -> AbstractContextManager[Any]:
+    def chosen(initialiser: Initialiser, dual: Callable[[Any], Any]) -> tuple[Any, Any]:
+        potentials = start(initialiser)
+        return potentials, dual(potentials)
+
+    return patch.object(Initialiser, "chosen", chosen)
 
 
 SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     WHOLE: nullcontext,
-    "the closed-form start": partial(_only, 0),
-    "the prior as a start": partial(_only, -1),
-    "refusing experts where σ varies": partial(patch.object, beginning, "_MOST_UNEVEN", math.inf),
+    "the closed-form start": partial(_only, Initialiser.prior),
+    "the prior as a start": partial(_only, Initialiser.gaussian),
+    "refusing experts where σ varies": partial(patch.object, initial, "_MOST_UNEVEN", math.inf),
     "blocks of coordinates": partial(patch.object, factors, "_groupings", lambda rows: []),
     "momentum in the mixture's fit": partial(patch.object, mixture, "_MOMENTUM", 0.0),
-    "the tilts": partial(patch.object, beginning, "_RATE", 0.0),
+    "the tilts": partial(patch.object, ascent, "_RATE", 0.0),
     "attending to shaped directions": partial(patch.object, Network, "attend", lambda *_: None),
     "draws from the mixture": partial(patch.object, Source, "shrunk", lambda source, n, weights: source.draw(n)),
-    "the ridge": partial(patch.object, lambda_step, "_RIDGE", 0.0),
-    "the restraint on Λ": partial(patch.object, lambda_step, "_RESTRAINT", 0.0),
-    "averaged weights": partial(patch.object, dual, "_MEMORY", 1e9),
-    "SOAP, in place of Adam": partial(patch.object, rounds, "make_optimiser", _adam),
+    "the ridge": partial(patch.object, classifier, "_RIDGE", 0.0),
+    "the restraint on Λ": partial(patch.object, classifier, "_RESTRAINT", 0.0),
+    "averaged weights": partial(patch.object, keeper, "_MEMORY", 1e9),
+    "SOAP, in place of Adam": partial(patch.object, state, "make_optimiser", _adam),
 }
 
 # For each case, and its rows if they are not its own.

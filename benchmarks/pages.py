@@ -1,6 +1,8 @@
 """The tables and figures of the docs, from results.jsonl. A table goes between the two comments that bear its name."""
 
 import re
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -21,12 +23,16 @@ def _cases(names: str) -> Cases:
 TABLES: dict[str, Cases] = {
     "linear": _cases(
         "paper mixture2 mixture16_few mixture16 mixture64 mixture128 censored4 heavy_tails spiral32 board eight8 "
-        "moons16 snapshots16 entropic16_1 entropic16_10 entropic64_0.1 mixture512"
+        "moons16 snapshots16 entropic16_1 entropic16_10 entropic64_0.1 sheet8 sheet32"
     ),
-    "non-linear": _cases("nonlinear coast places_only_2d vortex12 moving_arc24 twisted12 warped12 warped_curves6"),
+    "non-linear": _cases(
+        "nonlinear coast unbalanced places_only_2d spun8 geometric8 vortex12 stirred12 lured16 moving_arc24 twisted12 "
+        "warped12 warped_curves6"
+    ),
     "real": _cases("storms typhoons cells"),
 }
-SLOW = "mixture512", "warped_curves6"  # which get one seed
+SLOW = ("warped_curves6",)  # which get one seed
+ALONE = "paper", "spiral32", "eight8", "moons16", "spun8", "stirred12"  # which also run with init=prior, on one seed
 PEER_CASES = {"entropic16_1": "path error", "board": "path error", "cells": "day 3"}
 SCALING: dict[str, Cases] = {
     "rows": [("mixture16", 5000), ("mixture16", 50_000), ("mixture16", None)],
@@ -44,30 +50,37 @@ HEADLINE = {
     "spiral32": "deaths on a spiral, hidden among noise",
     "moons16": "survivors on a product of eight pairs of moons",
     "snapshots16": "three non-Gaussian snapshots",
+    "geometric8": "deaths on a wavy sheet, under a geometric Brownian motion",
     "vortex12": "deaths on a figure of eight, under a non-linear prior",
+    "warped12": "a mixture under a noise matrix that varies with the place, by the networks alone",
 }
 PLENTY = 500_000  # the mixtures' own rows
 
 
-def write_pages() -> None:
+def write_pages(whole: set[str]) -> None:
+    """A study that is not `whole` keeps the table or the figure that it has."""
     lines = pd.read_json(DATA, lines=True)
     own = lines[lines.kind == "nsb"]
-    tables = {name: _accuracy(own[own.seed < 3], cases, name == "real") for name, cases in TABLES.items()}
-    tables |= {
-        "ablations": _ablations(lines[lines.kind == "ablation"]),
-        "peers": _peers(lines),
-        "subsets": _subsets(own),
-        "shifted": _shifted(own),
+    makers: dict[str, Callable[[], list[list[str]]]] = {
+        **{name: partial(_accuracy, own[own.seed < 3], cases, name == "real") for name, cases in TABLES.items()},
+        "headline": partial(_headline, own),
+        "alone": partial(_alone, lines[lines.seed == 0]),
+        "ablations": partial(_ablations, lines[lines.kind == "ablation"]),
+        "peers": partial(_peers, lines),
+        "subsets": partial(_subsets, own),
+        "shifted": partial(_shifted, own),
     }
-    tables["headline"] = _headline(own)
+    tables = {name: make() for name, make in makers.items() if name in whole}
     for page in (DOCS / "results.md", DOCS / "method.md", DOCS.parent / "README.md"):
         text = page.read_text()
         for name, rows in tables.items():
             table = "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]])
             text = re.sub(f"(<!-- {name} -->\n).*?(<!-- /{name} -->)", rf"\1\n{table}\n\2", text, flags=re.DOTALL)
         page.write_text(text)
-    _draw_peers(lines).savefig(DOCS / "images/peers.png", dpi=90)
-    _draw_scaling(own[own.seed == 0]).savefig(DOCS / "images/scaling.png", dpi=90)
+    if "peers" in whole:
+        _draw_peers(lines).savefig(DOCS / "images/peers.png", dpi=90)
+    if "scaling" in whole:
+        _draw_scaling(own[own.seed == 0]).savefig(DOCS / "images/scaling.png", dpi=90)
 
 
 def _of(lines: pd.DataFrame, case: str, rows: int | None = None) -> pd.DataFrame:
@@ -79,16 +92,27 @@ def _short(value: float, digits: int = 2) -> str:
 
 
 def _accuracy(lines: pd.DataFrame, cases: Cases, real: bool) -> list[list[str]]:
-    table = [
-        ["case", "d", "distance" if real else "path error, %", "by seed", "solved", "converged", "rounds", "time, s"]
-    ]
+    figures = ["distance", "by seed"] if real else ["path error, %", "by seed", "astray, %"]
+    table = [["case", "d", *figures, "solved", "converged", "rounds", "time, s"]]
     for case, rows in cases:
         if len(runs := _of(lines, case, rows)):
             errors, digits = (runs[REAL[case]], 3) if real else (100 * runs["path error"], 2)
             each = ", ".join(_short(error, digits) for error in errors) if len(runs) > 1 else "one seed"
+            figures = [_short(errors.mean(), digits), each]
+            if not real:
+                figures.append(_short(100 * runs.astray.mean()) if runs.astray.notna().any() else "")
             verdicts = (f"{runs[name].sum():.0f} of {len(runs)}" for name in ("solved", "converged"))
             costs = (f"{runs[name].mean():.0f}" for name in ("rounds", "seconds"))
-            table.append([f"`{case}`", f"{runs.d.max():.0f}", _short(errors.mean(), digits), each, *verdicts, *costs])
+            table.append([f"`{case}`", f"{runs.d.max():.0f}", *figures, *verdicts, *costs])
+    return table
+
+
+def _alone(lines: pd.DataFrame) -> list[list[str]]:
+    table = [["case", "by default", "with `init=prior`", "solved"]]
+    for case in ALONE:
+        default, alone = (_of(lines[lines.kind == kind], case).iloc[0] for kind in ("nsb", "alone"))
+        shown = (f"{_short(100 * run['path error'])}% in {run.seconds:.0f} s" for run in (default, alone))
+        table.append([f"`{case}`", *shown, "yes" if alone.solved else "no"])
     return table
 
 
@@ -143,7 +167,8 @@ def _shifted(lines: pd.DataFrame) -> list[list[str]]:
 
 
 def _ladders(lines: pd.DataFrame, case: str) -> dict[str, pd.DataFrame]:
-    runs = _of(lines[(lines.seed == 0) & (lines.kind != "ablation")], case).replace({"kind": {"rounds": "nsb"}})
+    compared = lines[(lines.seed == 0) & ~lines.kind.isin(["ablation", "alone"])]
+    runs = _of(compared, case).replace({"kind": {"rounds": "nsb"}})
     ladders = {str(kind): each.sort_values("seconds") for kind, each in runs.groupby("kind")}
     return dict(sorted(ladders.items(), key=lambda pair: pair[0] != "nsb"))
 

@@ -5,7 +5,6 @@ Each finished job adds its lines to results.jsonl, and is not run again. Delete 
 
 import argparse
 import json
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Any, NamedTuple
 import nsb
 from benchmarks import ablations, peers
 from benchmarks.common import isolated, peak_megabytes, timed
-from benchmarks.pages import DATA, PEER_CASES, SCALING, SLOW, TABLES, write_pages
+from benchmarks.pages import ALONE, DATA, HEADLINE, PEER_CASES, SCALING, SLOW, TABLES, write_pages
 from benchmarks.shifted import SHIFTS
 from benchmarks.tasks import CELLS, Exact, pose
 from nsb._fitting.solver import Solver
@@ -26,24 +25,27 @@ SUBSETS = 15  # of each ocean's storms
 
 
 class Job(NamedTuple):
-    kind: str  # "nsb", "rounds", "ablation", or a peer
+    kind: str  # "nsb", "alone", "rounds", "ablation", or a peer
     case: str
     rows: int | None
     seed: int
 
 
-def plan() -> Iterator[Job]:
-    """The first seed of everything comes first."""
-    for seed in SEEDS:
-        for case, rows in (each for table in TABLES.values() for each in table):
-            if not seed or case not in SLOW:
-                yield Job("nsb", case, rows, seed)
-        yield from (Job("ablation", *each, seed) for each in ablations.TRIED)
-        if not seed:
-            yield from (Job("nsb", *each, 0) for ladder in SCALING.values() for each in ladder)
-            yield from (Job(kind, case, None, 0) for case in PEER_CASES for kind in ("rounds", *peers.PEERS))
-    yield from (Job("nsb", case, None, seed) for seed in range(SPLITS) for case in SHIFTS)
-    yield from (Job("nsb", case, None, seed) for seed in range(SUBSETS) for case in ("typhoons", "atlantic"))
+def studies() -> dict[str, list[Job]]:
+    """The jobs behind each table or figure."""
+    accuracy = {
+        name: [Job("nsb", *each, seed) for each in cases for seed in SEEDS if not seed or each[0] not in SLOW]
+        for name, cases in TABLES.items()
+    }
+    return accuracy | {
+        "headline": [Job("nsb", case, None, seed) for case in HEADLINE for seed in SEEDS],
+        "alone": [Job(kind, case, None, 0) for case in ALONE for kind in ("nsb", "alone")],
+        "ablations": [Job("ablation", *each, seed) for each in ablations.TRIED for seed in SEEDS],
+        "scaling": [Job("nsb", *each, 0) for ladder in SCALING.values() for each in ladder],
+        "peers": [Job(kind, case, None, 0) for case in PEER_CASES for kind in ("nsb", "rounds", *peers.PEERS)],
+        "shifted": [Job("nsb", case, None, seed) for case in SHIFTS for seed in range(SPLITS)],
+        "subsets": [Job("nsb", case, None, seed) for case in ("typhoons", "atlantic") for seed in range(SUBSETS)],
+    }
 
 
 def measure(job: Job, cells: Path | None) -> None:
@@ -58,8 +60,9 @@ def measure(job: Job, cells: Path | None) -> None:
             score = {"path error": task.reference.score(bridge)[0]} if isinstance(task, Exact) else task.score(bridge)
             found.append({"without": name, "seconds": seconds} | score)
     else:
-        for rounds in (None,) if job.kind == "nsb" else (3, 12):
-            bridge, seconds = timed(partial(fit, task.problem, job.seed, rounds))
+        init = "prior" if job.kind == "alone" else None
+        for rounds in (3, 12) if job.kind == "rounds" else (None,):
+            bridge, seconds = timed(partial(fit, task.problem, job.seed, rounds, init=init))
             costs = {"seconds": seconds, "megabytes": peak_megabytes(), "d": bridge.dim}
             found.append(costs | _verdict(bridge.report) | task.score(bridge))
     with DATA.open("a") as file:  # in one write, since jobs run side by side
@@ -89,22 +92,35 @@ def _rounded(value: Any) -> Any:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", help="run only the jobs of these cases or kinds")
+    parser.add_argument("only", nargs="*", help="run only the jobs of these tables, cases or kinds")
     parser.add_argument("--cells", type=Path, help="the .npz file of the cells, without which they are left out")
+    parser.add_argument("--seeds", type=int, default=SUBSETS, help="run, and ask of a table, at most so many seeds")
     parser.add_argument("--jobs", type=int, default=2, help="side by side, on one thread each; 0 only writes the page")
     options = parser.parse_args()
-    lines = map(json.loads, DATA.read_text().splitlines() if DATA.exists() else [])
-    done = {Job(*(line[name] for name in Job._fields)) for line in lines}
-    jobs = [job for job in dict.fromkeys(plan()) if job not in done and (not options.only or {*job} & {*options.only})]
+    planned = {name: [job for job in jobs if job.seed < options.seeds] for name, jobs in studies().items()}
+    only = {*options.only}
+    asked = (job for name, jobs in planned.items() for job in jobs if not only or only & {name, *job})
+    done = _done()
+    jobs = sorted((job for job in dict.fromkeys(asked) if job not in done), key=lambda job: job.seed)
     possible = [job for job in jobs if peers.is_installed(job.kind) and (options.cells or job.case not in CELLS)]
     if len(possible) < len(jobs):
         print(f"Left out: {len(jobs) - len(possible)} jobs that need --cells, or pip install --no-deps torchcfm.")
-    if ran := possible if options.jobs else []:
-        list(isolated(measure, [(job, options.cells) for job in ran], options.jobs))
-    if {job for job in plan() if job.case not in CELLS and job.kind not in peers.PEERS} <= done | {*ran}:
-        write_pages()
-    else:
-        print("The pages are written once every case has been run.")
+    if options.jobs and possible:
+        list(isolated(measure, [(job, options.cells) for job in possible], options.jobs))
+    done = _done()
+    whole = {name for name, jobs in planned.items() if all(job in done or _is_optional(job) for job in jobs)}
+    write_pages(whole)
+    if rest := [name for name in planned if name not in whole]:
+        print(f"Not written, since some of their jobs have not been run: {', '.join(rest)}.")
+
+
+def _done() -> set[Job]:
+    lines = map(json.loads, DATA.read_text().splitlines() if DATA.exists() else [])
+    return {Job(*(line[name] for name in Job._fields)) for line in lines}
+
+
+def _is_optional(job: Job) -> bool:
+    return job.case in CELLS or job.kind == "SF2M"
 
 
 if __name__ == "__main__":

@@ -10,10 +10,10 @@ import torch
 import nsb
 from benchmarks.common import header, isolated, row
 from benchmarks.tasks import Exact, shown
+from nsb._closed_form.factors import factorise
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
 from nsb._networks.gaussians import Gaussians
-from nsb._closed_form.factors import factorise
 from nsb._samples.sources import Source
 from nsb._util.draws import Draws, Sample
 from nsb._util.random import stream
