@@ -32,7 +32,7 @@ TABLES: dict[str, Cases] = {
     "real": _cases("storms typhoons cells"),
 }
 SLOW = ("warped_curves6",)  # which get one seed
-ALONE = "paper", "spiral32", "eight8", "moons16", "spun8", "stirred12"  # which also run with init=prior, on one seed
+ALONE = "paper", "spiral32", "eight8", "moons16", "spun8"  # which also run with init=prior, on one seed
 PEER_CASES = {"entropic16_1": "path error", "board": "path error", "cells": "day 3"}
 SCALING: dict[str, Cases] = {
     "rows": [("mixture16", 5000), ("mixture16", 50_000), ("mixture16", None)],

@@ -41,7 +41,7 @@ def placed_experts(factors: Factors, prior: PriorSample, moving: bool) -> tuple[
     factors = _reordered(factors, sorted(range(len(needed)), key=lambda k: not needed[k]))
     axes, mixtures = factors.axes, factors.mixtures[: sum(needed)]
     experts = Experts(len(axes), [(each.terms, each.size, each.dim) for each in mixtures], moving)
-    linear = _nearest_linear(prior.places @ axes, prior.drifts @ axes)
+    linear = nearest_linear(prior.places @ axes, prior.drifts @ axes)
     if not mixtures:
         return experts, linear.misfit
     parts = _marginal(factors, prior, linear).split([each.dim for each in factors.mixtures], 1)
@@ -57,8 +57,8 @@ def placed_experts(factors: Factors, prior: PriorSample, moving: bool) -> tuple[
     return experts, linear.misfit
 
 
-def _nearest_linear(y: Tensor, drift: Tensor) -> Linear:
-    """By regression of the `drift` on the places y."""
+def nearest_linear(y: Tensor, drift: Tensor) -> Linear:
+    """By regression of the `drift` on the places y, in which the noise is white."""
     plain = _along_axes(y, drift, None)
     centred = (y - y.mean(0)).double()
     scatter = centred.T @ centred / len(y) + 1e-6 * torch.eye(y.shape[1])
@@ -96,7 +96,7 @@ def _needed(factors: Factors, prior: PriorSample) -> list[bool]:
     if prior.paths is None:
         return [True] * len(factors.mixtures)
     t, x = prior.paths
-    linear = _nearest_linear(prior.places @ factors.axes, prior.drifts @ factors.axes)
+    linear = nearest_linear(prior.places @ factors.axes, prior.drifts @ factors.axes)
     sizes = [each.dim for each in factors.mixtures]
     blocks = zip(factors.mixtures, factors.axes.split(sizes, 1), _marginal(factors, prior, linear).split(sizes, 1))  # noqa: B905
     needed = []

@@ -10,12 +10,13 @@ from nsb._fitting.dual import exact_terms, total
 from nsb._fitting.keeper import Keeper
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import most_rows
-from nsb._fitting.timing import match_times, refine_quadrature
+from nsb._fitting.timing import is_steep, match_times, steer
 from nsb._process.potentials import Potentials
 from nsb._process.start import Start
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.draws import Draws
 from nsb._util.errors import TrainingError
+from nsb._util.random import private_randomness
 
 _RATE = 0.02
 _UPDATES = 16  # in each round of the schedule
@@ -39,7 +40,11 @@ def ascend(scaled: ScaledProblem, potentials: Potentials, misfit: float, most_ro
     affordable = math.ceil(_WORK / (cost + _WORK * misfit / _WORTH))
     one_pass = most_rows([scaled]) / (_UPDATES * _SLICES * _ROWS)
     schedule = Schedule.between(one_pass, _LEAST, min(most_rounds, affordable), _SLIGHT)
-    _match_times(start, scaled)
+    with private_randomness():
+        starts = scaled.starts.draw(_TIMED_STARTS).x
+    if steep := is_steep(start, starts):
+        steer(start)
+        match_times(start, starts)
     keeper = Keeper(model, exact_terms(scaled, potentials), moved=True)
     optimiser = torch.optim.Adam(start.parameters(), betas=(0.9, 0.99))
     done = 0
@@ -60,16 +65,10 @@ def ascend(scaled: ScaledProblem, potentials: Potentials, misfit: float, most_ro
             schedule.review(done, gain, total(keeper.terms).mean, slight)
     start.load_state_dict(keeper.best[0].start.state_dict())
     start.freeze()
-    _match_times(start, scaled)
+    if steep:
+        match_times(start, starts)
     if start.fates.killed_mass:
         _match_mass(start, scaled.starts.draw(_STARTS).x)
-
-
-def _match_times(start: Start, scaled: ScaledProblem) -> None:
-    if start.fates.timed and start.fates.killed_mass:
-        x = scaled.starts.draw(_TIMED_STARTS).x
-        match_times(start, x)
-        refine_quadrature(start, x)
 
 
 def _match_mass(start: Start, x: Tensor) -> None:

@@ -5,7 +5,6 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import torch
-from scipy.stats import norm
 from torch import Tensor
 
 from nsb._closed_form.experts import Experts
@@ -65,9 +64,6 @@ class Initialiser:
         for_survivors, survivors_misfit = self._experts(survivors, False)
         if not (for_deaths.layout or for_survivors.layout):
             return self.prior()
-        if scaled.fates.timed:
-            for block in for_deaths.blocks:
-                block.reach.fill_(_reach(scaled.fates.killed_mass))
         potentials = self._potentials(self.settings.shape(scaled.dim), for_deaths, for_survivors)
         if shaped := [*for_deaths.shaped, *for_survivors.shaped]:
             for network in potentials.modules():
@@ -134,8 +130,3 @@ class Initialiser:
             choices = [max(choices, key=lambda each: fair(each, exact_terms(scaled, each), 0.0))]
         duals = [(each, dual(each)) for each in choices]
         return max(duals, key=lambda each: fair(each[0], each[1], float((each[1][-1] / scaled.alive).var())))
-
-
-def _reach(share: float) -> float:
-    """The mean of the highest `share` of a standard Gaussian."""
-    return max(float(norm.pdf(norm.ppf(share))) / max(share, 1e-9), 1e-3)

@@ -4,22 +4,48 @@ log Λ then varies with time by hundreds of nats, which a gradient climbs too sl
 """
 
 import torch
+from scipy.stats import norm
 from torch import Tensor
 
 from nsb._process.start import PROFILE, Start
 from nsb._process.timetable import cell_edges
 
-_ASTRAY = 0.1  # the share of the deaths that may come at wrong times before the profile is fitted
-_SETTLED = 0.005
-_ITERATIONS = 1000
+_STEEP = 5.0  # nats, as a deviation over the deaths
+_SETTLED = 0.005  # the share of the deaths that may still come at wrong times
+_ITERATIONS = 1000, 30  # for a profile, and for a glance at how steep it is
+_GLANCED = 512  # starts
 _NUMBERS = 2**22  # in the experts that are made at once
 _ROUGH = 0.1  # nats, by which twice the nodes may change log φ(0, ·)
 _MOST_NODES = 160
 
 
-@torch.no_grad()
+def is_steep(start: Start, x: Tensor) -> bool:
+    """Whether c would have to vary with time by more than the ascent can climb, for the starts x.
+
+    Anything less is left to the ascent and the rounds, since neither can undo the noise of a profile.
+    """
+    if not (start.fates.timed and start.fates.killed_mass):
+        return False
+    change, shares = _sinkhorn(start, x[:_GLANCED], _ITERATIONS[1])
+    return bool(shares @ (change - shares @ change).square() > _STEEP**2)
+
+
+def steer(start: Start) -> None:
+    """Tell the experts that those who die began no farther out than the outermost such share of a Gaussian."""
+    share = start.fates.killed_mass
+    for block in start.deaths.blocks:
+        block.reach.fill_(max(norm.pdf(norm.ppf(share)) / share, 1e-3))
+
+
 def match_times(start: Start, x: Tensor) -> None:
-    """Set the profile of c by Sinkhorn's iteration between the starts x and the times of death, if those are astray."""
+    """Set the profile of c, so that the starts x die at the data's times, and resolve the integral over those."""
+    start.profile += _sinkhorn(start, x, _ITERATIONS[0])[0]
+    _refine_quadrature(start, x)
+
+
+@torch.no_grad()
+def _sinkhorn(start: Start, x: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+    """By the iteration between the starts and the times: what c lacks at each knot, and the knots' shares of q."""
     fates = start.fates
     times = start.timetable.at_readings(torch.linspace(0, 1, PROFILE).to(x))
     shares = (-start.timetable.left(cell_edges(times)).diff()).clamp_min(1e-9)
@@ -33,17 +59,17 @@ def match_times(start: Start, x: Tensor) -> None:
     wanted = torch.cat([fates.killed_mass * shares, shares.new_tensor([fates.survival])])
 
     change = torch.zeros_like(wanted)
-    for iteration in range(_ITERATIONS):
+    for _ in range(iterations):
         log_found = (kernel + change[:, None]).log_softmax(0).logsumexp(1).log_softmax(0)
         astray = float((log_found.exp() - wanted).abs().sum()) / 2 / fates.killed_mass
-        if astray < (_SETTLED if iteration else _ASTRAY):
+        if astray < _SETTLED:
             break
         change += wanted.log() - log_found
-    start.profile += change[:-1] - change[-1]
+    return change[:-1] - change[-1], shares
 
 
 @torch.no_grad()
-def refine_quadrature(start: Start, x: Tensor) -> None:
+def _refine_quadrature(start: Start, x: Tensor) -> None:
     """Double the nodes over the time of death until log φ(0, ·) has settled at the starts x."""
 
     def log_phi(nodes: int) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from nsb._closed_form.chart import Chart
+from nsb._closed_form.placing import nearest_linear
 from nsb._process.dynamics import Dynamics, Noise
 from nsb._process.euler import Displacement, integrate
 from nsb._util.draws import Draws
@@ -40,11 +41,20 @@ def unevenness(dynamics: Dynamics, probes: Draws, chart: Chart | None = None) ->
 
 
 def evening_chart(dynamics: Dynamics, probes: Draws) -> Chart | None:
-    """Lamperti's, if σ is diagonal and each entry varies mostly with its own coordinate."""
+    """Lamperti's, if σ is diagonal and each entry varies mostly with its own coordinate.
+
+    That must also be the prior's main departure from a linear one. Otherwise the networks have to mend the closed form
+    anyway, and one that was fitted more closely to the wrong drift leaves them more to undo.
+    """
     if not callable(dynamics.prior.sigma) or not (noise := dynamics.noise(*probes)).diagonal:
         return None
     chart = Chart.of(probes.x, noise.sigma)
-    return chart if unevenness(dynamics, probes, chart) + 1e-4 < _EVENED * unevenness(dynamics, probes) else None
+    before = unevenness(dynamics, probes)
+    if not unevenness(dynamics, probes, chart) + 1e-4 < _EVENED * before:
+        return None
+    deviations = charted_noise(dynamics, probes, chart).covariance().diagonal().sqrt()
+    drift = chart.drift(probes.x, dynamics.drift(*probes), noise.sigma)
+    return chart if nearest_linear(chart(probes.x)[0] / deviations, drift / deviations).misfit < before else None
 
 
 def charted_noise(dynamics: Dynamics, probes: Draws, chart: Chart | None) -> Noise:

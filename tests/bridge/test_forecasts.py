@@ -29,7 +29,7 @@ def test_torchsde_with_the_hazard_gives_the_sampler_s_survival_and_survivors(bri
     states = torchsde.sdeint(bridge.sde(hazard=True), start, times, noise, method="euler", dt=1 / 64)
     chances = (-states[..., 2]).exp()
     found = bridge.survival(times, X[1], 0.5, n=4 * n, steps=64)[:, 0]
-    assert found[-1] < 0.85 and found == pytest.approx(chances.mean(1), abs=0.025)  # 4 standard errors, and Euler's bias
+    assert found[-1] < 0.85 and found == pytest.approx(chances.mean(1), abs=0.025)  # 4 standard errors, and a bias
     paths = bridge.sample(4 * n, [], steps=64, starts=X[1], start_time=0.5)
     ends, weights = paths.death_place[paths.death_time.isinf()], chances[-1] / chances[-1].sum()
     assert ends.mean(0) == pytest.approx(weights @ states[-1, :, :2], abs=0.1)  # 4 standard errors
