@@ -25,7 +25,8 @@ class Potentials(nn.Module):
         φ = the start's surviving part × exp(surviving(t, x)) + its dying part × exp(dying(t, x)).
 
     Since ΛΛ̂ = Q, the network `death` gives log Λ̂ = log V + log Q − G too. It sees only what was observed of a death.
-    The network `phi` gives `surviving` by its first experts, and `dying` by the others.
+    The network `phi` gives `surviving` by its first experts, and `dying` by the others. If its shape has a head, that
+    is `death`.
     """
 
     def __init__(self, dynamics: Dynamics, start: Start, shape: Shape, make: Make | None = None) -> None:

@@ -13,7 +13,7 @@ from tests.fixtures.make import FIELDS, HERE, PLACES
 X = torch.tensor(PLACES, dtype=torch.float64)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def bridge():
     return nsb.load(HERE / "bridge4-checkpoint4")
 
