@@ -58,4 +58,4 @@ def _kernel_width(sample: Sample) -> float:
         smoothed = [_shares(half.rows.t, half.weights, width) + 1e-3 / BINS for half in halves]
         return float(raw[0] @ smoothed[1].log() + raw[1] @ smoothed[0].log())
 
-    return max((0.003 * 1.4**k for k in range(13)), key=score) * 2**-0.2
+    return max((0.003 * 1.4**k for k in range(-4, 13)), key=score) * 2**-0.2

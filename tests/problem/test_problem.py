@@ -78,7 +78,8 @@ def test_weights_count_as_particles_and_zeros_drop_out():
 def test_few_starts_and_many_deaths_with_a_stated_mass(mass):
     times = np.linspace(0, 1, 960).round(1)  # ties, and both ends
     made = problem(starts=np.zeros((5, 2)), times=times, places=np.ones((960, 2)), mass=mass)
-    assert (made.killed_mass, made.deaths.count, made.notes) == (mass, 960, ())
+    (note,) = made.notes
+    assert (made.killed_mass, made.deaths.count) == (mass, 960) and "times of death are tied" in note
 
 
 def test_a_float32_death_at_the_horizon_is_not_late():
