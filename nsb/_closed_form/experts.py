@@ -44,6 +44,11 @@ class Transition(NamedTuple):
         decay = 1 - pull * gathered
         return cls(decay, drift * gathered, gathered * (1 + decay) / 2)
 
+    def marginal(self, mean: Tensor, variance: Tensor) -> Moments:
+        """Of y, from starts with this mean and variance."""
+        log_share = torch.zeros_like(self.decay[..., 0])
+        return Moments(log_share, self.decay * mean + self.offset, self.decay.square() * variance + self.variance)
+
     def carried_back(self, forms: Tensor) -> Tensor:
         """The experts of E[expert(later y) | y]."""
         height, slope, steep = forms.tensor_split([1, 1 + self.decay.shape[-1]], -1)
@@ -83,8 +88,8 @@ class Block(nn.Module):
     def forms(self, t: Tensor, span: Tensor) -> Tensor:
         """The tilt of an expert is a + b·z − ½ p·(z² − 1), for its standardised z."""
         dim, basis = self.mixture.dim, hermite(t, span)
-        decay, offset, noise = Transition.of(t.clamp(span[2], span[3]), *self.prior[:2])
-        marginal = Moments(0 * t[..., None], decay * self.prior[2] + offset, decay.square() * self.prior[3] + noise)
+        transition = Transition.of(t.clamp(span[2], span[3]), *self.prior[:2])
+        marginal = transition.marginal(*self.prior[2:])
         experts, whole = self.mixture.moments(basis), self.whole.moments(basis)
         # Where the ends are narrower than usual they are often few, and could not hold an amplified shared tilt.
         whole = whole._replace(variance=whole.variance.maximum(self.whole.table[0, :, 1 + dim :].exp()))
@@ -94,17 +99,18 @@ class Block(nn.Module):
         slope, steep = slope * variance.rsqrt(), steep / variance
         centring = (steep * ((variance - mean.square()) / 2) - slope * mean).sum(-1, keepdim=True)
         own, shared = torch.cat([height + centring, slope + steep * mean, steep], -1).split([self.mixture.size, 1], -2)
-        ratio = experts.forms() - marginal.forms() + self._steering(whole.mean, marginal, decay, noise)
+        ratio = experts.forms() - marginal.forms() + self._steering(whole.mean, marginal, transition)
         rest, steep = (ratio + own + shared).split([1 + dim, dim], -1)
         unit = Transition.of(t, *self.prior[:2]).variance + 0.01
         return torch.cat([rest, (softplus(steep * unit + _WIDEST, beta=20) - _WIDEST) / unit], -1)
 
-    def _steering(self, mean: Tensor, marginal: Moments, decay: Tensor, noise: Tensor) -> Tensor:
+    def _steering(self, mean: Tensor, marginal: Moments, transition: Transition) -> Tensor:
         """The linear term of log Λ that brings far ends to their `mean`.
 
         The ratio to the marginal alone would take them from starts that lie a long way towards them. There are too few
         of those, so the control must make up for whatever is beyond the `reach`.
         """
+        decay, _, noise = transition
         deviation = self.prior[3].sqrt()
         chosen = deviation * decay * (mean - marginal.mean) / marginal.variance
         beyond = chosen * (1 - self.reach / chosen.norm(dim=-1, keepdim=True).clamp_min(self.reach))

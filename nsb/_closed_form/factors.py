@@ -16,6 +16,7 @@ from nsb._closed_form.chart import Chart
 from nsb._closed_form.mixture import Mixture, Slices, hermite
 from nsb._closed_form.tied import tied_mixture
 from nsb._networks.pursuit import independent_axes, strength
+from nsb._util.devices import CPU, full_precision
 from nsb._util.draws import Draws, Sample
 
 FEWEST = 50  # with fewer rows than this, nothing can be tested
@@ -70,16 +71,22 @@ def sliced(rows: Draws, count: int) -> Draws:
     return Draws(t.mean(1), x)
 
 
-def factorise(sample: Sample, whitener: Tensor, effort: float, chart: Chart | None = None) -> Factors:
-    """chart(x) @ whitener has white noise. Less than the full `effort` of 1 uses fewer rows and components."""
+@full_precision()
+def factorise(
+    sample: Sample, whitener: Tensor, effort: float, chart: Chart | None = None, device: torch.device = CPU
+) -> Factors:
+    """chart(x) @ whitener has white noise. Less than the full `effort` of 1 uses fewer rows and components.
+
+    The work is done on the `device`, and the result is on the CPU.
+    """
     every = sample.some(max(round(affordable_rows(len(whitener)) * effort), 8 * len(whitener)))
     if chart is not None:
         every = Draws(every.t, chart(every.x)[0])
     t, parts = every.t, sliced(every, _SLICES)
     span = torch.stack([t.mean(), t.std(correction=0) + 0.01, t.quantile(0.005), t.quantile(0.995)])
-    rows = Slices(hermite(parts.t, span), (parts.x @ whitener).mT)
+    rows = Slices(hermite(parts.t, span), (parts.x @ whitener).mT).to(device)
     most = min(math.ceil(_MOST_EXPERTS * effort**1.5), len(t) // _ROWS_EACH) if len(t) >= FEWEST else 1
-    choices = [[_block(rows, torch.eye(len(whitener)).to(whitener), most)]]
+    choices = [[_block(rows, torch.eye(len(whitener)).to(rows.y), most)]]
     for grouping in _groupings(rows) if most > 1 else []:
         fits = [_block(rows, axes, most) for axes in grouping]
         if len(plain := [axes for axes, mixture in fits if mixture.size == 1]) > 1:
@@ -87,21 +94,22 @@ def factorise(sample: Sample, whitener: Tensor, effort: float, chart: Chart | No
         choices.append(fits)
     best = max(choices, key=lambda fits: sum(fit.merit(rows.along(axes), len(axes) - fit.dim) for axes, fit in fits))
     blocks = [(rows.along(axes), mixture) for axes, mixture in best]
-    mixtures = [mixture.improve(own, mixture.posterior(own)) for own, mixture in blocks]
-    wholes = [Mixture.fit(own, 1) for own, _ in blocks]
-    factors = Factors(whitener @ torch.cat([axes for axes, _ in best], 1), span, mixtures, wholes, len(t), chart)
-    return _with_tied_variance(factors, sample) if len(parts.t) == 1 and effort == 1 else factors
+    mixtures = [mixture.improve(own, mixture.posterior(own)).cpu() for own, mixture in blocks]
+    wholes = [Mixture.fit(own, 1).cpu() for own, _ in blocks]
+    axes = whitener @ torch.cat([axes for axes, _ in best], 1).cpu()
+    factors = Factors(axes, span, mixtures, wholes, len(t), chart)
+    return _with_tied_variance(factors, sample, device) if len(parts.t) == 1 and effort == 1 else factors
 
 
-def _with_tied_variance(factors: Factors, sample: Sample) -> Factors:
+def _with_tied_variance(factors: Factors, sample: Sample, device: torch.device) -> Factors:
     """If one mixture of ends with no times has had to stop growing for its price, try a cheaper kind on more rows."""
     rival = factors.mixtures[0]
     if len(factors.mixtures) > 1 or rival.freedom < _CROWDED * factors.rows:
         return factors
     x = sample.some(_ROWS).x
     u = x if factors.chart is None else factors.chart(x)[0]
-    rows = Slices(hermite(factors.span[:1], factors.span), (u @ factors.axes).T[None])
-    mixture = tied_mixture(rows, rival, min(_MOST_TIED, len(x) // _ROWS_EACH))
+    rows = Slices(hermite(factors.span[:1], factors.span), (u @ factors.axes).T[None]).to(device)
+    mixture = tied_mixture(rows, rival.to(device), min(_MOST_TIED, len(x) // _ROWS_EACH)).cpu()
     return factors if mixture is rival else replace(factors, mixtures=[mixture], rows=len(x))
 
 
@@ -138,10 +146,10 @@ def _groupings(rows: Slices) -> list[list[Tensor]]:
     white = (y @ whitener).view(len(rows.y), -1, len(whitener))
     axes = whitener @ independent_axes((white / white.square().mean((1, 2), keepdim=True).sqrt()).flatten(0, 1))
     z = _standardised(rows, axes)
-    shaped = strength(z.flatten(0, 1)) > _SIGNIFICANT
+    shaped = strength(z.flatten(0, 1)).cpu() > _SIGNIFICANT
     if not shaped.any():
         return []
-    links = _dependence(z).fill_diagonal_(0) * (shaped | shaped[:, None])
+    links = _dependence(z).cpu().fill_diagonal_(0) * (shaped | shaped[:, None])
     strong = torch.minimum(links.amax(0), links.amax(1, keepdim=True)) / 2
     groupings = {
         tuple(connected_components((links > least).numpy())[1])

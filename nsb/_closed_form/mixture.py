@@ -39,6 +39,9 @@ class Slices(NamedTuple):
     def along(self, axes: Tensor) -> "Slices":
         return Slices(self.basis, axes.T @ self.y)
 
+    def to(self, device: torch.device) -> "Slices":
+        return Slices(self.basis.to(device), self.y.to(device))
+
 
 def hermite(t: Tensor, span: Tensor) -> Tensor:
     """Polynomials that are orthonormal for Gaussian times of the mean span[0] and the deviation span[1].
@@ -77,7 +80,8 @@ class Mixture(nn.Module):
     @property
     def signal(self) -> Tensor:
         """`kept`, for each term and each column of the table."""
-        return self.kept.repeat_interleave(torch.tensor([1, self.dim, self.dim]), 1)
+        share, mean, variance = self.kept.split(1, 1)
+        return torch.cat([share, mean.expand(-1, self.dim), variance.expand(-1, self.dim)], 1)
 
     @property
     def freedom(self) -> float:
@@ -160,12 +164,12 @@ class Mixture(nn.Module):
         """From k-means in time and place."""
         g, s, n = rows.y.shape
         places, times = rows.y / (rows.y.std(correction=0) + 1e-6), rows.basis[:, 1:2, None].expand(-1, -1, n) / 2
-        points = torch.cat([places, times], 1).mT.flatten(0, 1)
+        points = torch.cat([places, times], 1).mT.flatten(0, 1).cpu()
         with warnings.catch_warnings(action="ignore"):  # of an empty cluster
             centres, _ = kmeans2(points[torch.randperm(g * n)[: 1000 + 20 * size]].numpy(), size, minit="++")
-        nearest = torch.from_numpy(vq(points.numpy(), centres)[0]).long()
-        shares = torch.zeros(g, size, n).to(rows.y).scatter_(1, nearest.view(g, 1, n), 1.0)
-        return cls(min(g, TERMS), size, s).improve(rows, shares)
+        nearest = torch.from_numpy(vq(points.numpy(), centres)[0]).long().to(rows.y.device)
+        shares = rows.y.new_zeros(g, size, n).scatter_(1, nearest.view(g, 1, n), 1.0)
+        return cls(min(g, TERMS), size, s).to(rows.y.device).improve(rows, shares)
 
     @classmethod
     def choose(cls, rows: Slices, most: int, others: int) -> Self:

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from nsb._closed_form.experts import Experts, Transition
 from nsb._closed_form.factors import Factors
-from nsb._closed_form.mixture import Moments, Slices, hermite, powers
+from nsb._closed_form.mixture import Slices, hermite, powers
 from nsb._closed_form.spin import Spin
 from nsb._util.draws import Draws
 
 _MOST_GROWTH = 2.0  # a drift that spreads paths faster than this is not linear for long
+_NEGLIGIBLE = 1e-4  # nats
 _SPINNING = 0.25  # of the misfit, at most, may be left by a rotation that is to be used
 
 
@@ -34,14 +35,20 @@ class Linear(NamedTuple):
     skew: Tensor | None  # S
     misfit: float  # the KL from the true prior, in nats
 
+    def along(self, columns: Tensor) -> "Linear":
+        """With the coordinates in this order."""
+        skew = None if self.skew is None else self.skew[columns][:, columns]
+        return Linear(self.pull[columns], self.constant[columns], skew, self.misfit)
+
 
 def placed_experts(factors: Factors, prior: PriorSample, moving: bool) -> tuple[Experts, float]:
     """Also return how far the prior's drift is from the linear one's, in nats."""
-    needed = _needed(factors, prior)
-    factors = _reordered(factors, sorted(range(len(needed)), key=lambda k: not needed[k]))
+    linear = nearest_linear(prior.places @ factors.axes, prior.drifts @ factors.axes)
+    needed = _needed(factors, prior, linear)
+    factors, columns = _reordered(factors, sorted(range(len(needed)), key=lambda k: not needed[k]))
+    linear = linear.along(columns)
     axes, mixtures = factors.axes, factors.mixtures[: sum(needed)]
     experts = Experts(len(axes), [(each.terms, each.size, each.dim) for each in mixtures], moving)
-    linear = nearest_linear(prior.places @ axes, prior.drifts @ axes)
     if not mixtures:
         return experts, linear.misfit
     parts = _marginal(factors, prior, linear).split([each.dim for each in factors.mixtures], 1)
@@ -60,11 +67,13 @@ def placed_experts(factors: Factors, prior: PriorSample, moving: bool) -> tuple[
 def nearest_linear(y: Tensor, drift: Tensor) -> Linear:
     """By regression of the `drift` on the places y, in which the noise is white."""
     plain = _along_axes(y, drift, None)
+    if plain.misfit < _NEGLIGIBLE:
+        return plain
     centred = (y - y.mean(0)).double()
     scatter = centred.T @ centred / len(y) + 1e-6 * torch.eye(y.shape[1])
     matrix = torch.linalg.solve(scatter, centred.T @ drift.double() / len(y)).to(y)
     spinning = _along_axes(y, drift, (matrix - matrix.T) / 2)
-    return spinning if spinning.misfit + 1e-4 < _SPINNING * plain.misfit else plain
+    return spinning if spinning.misfit + _NEGLIGIBLE < _SPINNING * plain.misfit else plain
 
 
 def _along_axes(y: Tensor, drift: Tensor, skew: Tensor | None) -> Linear:
@@ -87,7 +96,7 @@ def _marginal(factors: Factors, prior: PriorSample, linear: Linear) -> Tensor:
     return torch.stack([linear.pull, constant, starts.mean(0), starts.var(0)])
 
 
-def _needed(factors: Factors, prior: PriorSample) -> list[bool]:
+def _needed(factors: Factors, prior: PriorSample, linear: Linear) -> list[bool]:
     """For each block, whether its ratio of the mixture to the linear prior's marginal is nearer to Λ than 1 is.
 
     Where a non-linear prior gives the ends their shape by itself, that ratio would give it a second time. To second
@@ -96,26 +105,23 @@ def _needed(factors: Factors, prior: PriorSample) -> list[bool]:
     if prior.paths is None:
         return [True] * len(factors.mixtures)
     t, x = prior.paths
-    linear = nearest_linear(prior.places @ factors.axes, prior.drifts @ factors.axes)
     sizes = [each.dim for each in factors.mixtures]
-    blocks = zip(factors.mixtures, factors.axes.split(sizes, 1), _marginal(factors, prior, linear).split(sizes, 1))  # noqa: B905
+    marginals = _marginal(factors, prior, linear).split(sizes, 1)
     needed = []
-    for mixture, axes, (pull, constant, mean, variance) in blocks:
+    for mixture, axes, own in zip(factors.mixtures, factors.axes.split(sizes, 1), marginals, strict=True):
         rows = Slices(hermite(t, factors.span), (x @ axes).mT)
-        decay, offset, noise = Transition.of(t, pull, constant)
-        marginal = Moments(0 * t[:, None], decay * mean + offset, decay.square() * variance + noise)
+        marginal = Transition.of(t, *own[:2]).marginal(*own[2:])
         needed.append(bool(mixture.log_prob(rows).mean() < (marginal.forms() @ powers(rows.y)).mean()))
     return needed
 
 
-def _reordered(factors: Factors, order: list[int]) -> Factors:
-    axes = factors.axes.split([each.dim for each in factors.mixtures], 1)
-    return replace(
-        factors,
-        axes=torch.cat([axes[k] for k in order], 1),
-        mixtures=[factors.mixtures[k] for k in order],
-        wholes=[factors.wholes[k] for k in order],
-    )
+def _reordered(factors: Factors, order: list[int]) -> tuple[Factors, Tensor]:
+    """With the blocks in this order. Also return where each of the axes was."""
+    blocks = torch.arange(len(factors.axes)).split([each.dim for each in factors.mixtures])
+    columns = torch.cat([blocks[k] for k in order])
+    mixtures = [factors.mixtures[k] for k in order]
+    wholes = [factors.wholes[k] for k in order]
+    return replace(factors, axes=factors.axes[:, columns], mixtures=mixtures, wholes=wholes), columns
 
 
 def _angle_units(factors: Factors) -> Tensor:

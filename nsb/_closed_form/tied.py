@@ -49,7 +49,7 @@ class _Seeds:
         while len(self.found) < count:
             tried = torch.multinomial(self.nearest.square() + 1e-30, _TRIED)
             distances = torch.addmm(self.squares[tried, None] + self.squares, self.y[tried], self.y.T, alpha=-2)
-            outcomes = distances.clamp_(torch.zeros(()), self.nearest)
+            outcomes = distances.clamp_min_(0).clamp_max_(self.nearest)
             chosen = outcomes.sum(1).argmin()
             self.nearest = outcomes[chosen]
             self.found.append(self.y[tried[chosen]])
@@ -58,7 +58,7 @@ class _Seeds:
 
 def _fit(rows: Slices, centres: Tensor) -> Mixture:
     size, dim = centres.shape
-    mixture = Mixture(1, size, dim)
+    mixture = Mixture(1, size, dim).to(centres.device)
     mixture.kept[0, 2] = 0  # no component has a variance of its own
     log_share, mean, log_variance = mixture.table[0].split([1, dim, dim], 1)
     common = rows.y[0].mean(1)

@@ -14,6 +14,7 @@ from nsb._fitting.timing import is_steep, match_times, steer
 from nsb._process.potentials import Potentials
 from nsb._process.start import Start
 from nsb._samples.scaled_problem import ScaledProblem
+from nsb._util.devices import full_precision
 from nsb._util.draws import Draws
 from nsb._util.errors import TrainingError
 from nsb._util.random import private_randomness
@@ -30,6 +31,7 @@ _TIMED_STARTS = 2048  # on which the times of death are matched
 _STARTS = 2**15  # on which the killed mass is matched
 
 
+@full_precision()
 def ascend(scaled: ScaledProblem, potentials: Potentials, misfit: float, most_rounds: int) -> None:
     """Maximise the dual in the start's tilts, axes and offsets, and then freeze them.
 
@@ -41,7 +43,7 @@ def ascend(scaled: ScaledProblem, potentials: Potentials, misfit: float, most_ro
     one_pass = most_rows([scaled]) / (_UPDATES * _SLICES * _ROWS)
     schedule = Schedule.between(one_pass, _LEAST, min(most_rounds, affordable), _SLIGHT)
     with private_randomness():
-        starts = scaled.starts.draw(_TIMED_STARTS).x
+        starts = scaled.starts.draw(_TIMED_STARTS).x.to(potentials.like)
     if steep := is_steep(start, starts):
         steer(start)
         match_times(start, starts)
@@ -50,7 +52,7 @@ def ascend(scaled: ScaledProblem, potentials: Potentials, misfit: float, most_ro
     done = 0
     while done < schedule.rounds:
         optimiser.param_groups[0]["lr"] = _RATE * schedule.pace(done)
-        for count, batch in enumerate(_batches(scaled, sum(each.numel() for each in start.parameters()))):
+        for count, batch in enumerate(_batches(scaled, start)):
             optimiser.zero_grad()
             with torch.enable_grad():
                 (-_dual(start, *batch)).backward()
@@ -68,7 +70,7 @@ def ascend(scaled: ScaledProblem, potentials: Potentials, misfit: float, most_ro
     if steep:
         match_times(start, starts)
     if start.fates.killed_mass:
-        _match_mass(start, scaled.starts.draw(_STARTS).x)
+        _match_mass(start, scaled.starts.draw(_STARTS).x.to(potentials.like))
 
 
 def _match_mass(start: Start, x: Tensor) -> None:
@@ -78,18 +80,20 @@ def _match_mass(start: Start, x: Tensor) -> None:
     start.offsets.data += (start.fates.killed_mass - odds.sigmoid().mean()) / slope
 
 
-def _batches(scaled: ScaledProblem, weights: int) -> Iterator[tuple[Tensor, Draws, Tensor]]:
+def _batches(scaled: ScaledProblem, start: Start) -> Iterator[tuple[Tensor, Draws, Tensor]]:
     """Starts, deaths and survivors. The deaths come in slices that are close in time, from every part of the horizon.
 
     A slice stands at the time that has its rank under q, so c does not follow the chance in the times.
     """
+    weights = sum(each.numel() for each in start.parameters())
     ends = (scaled.starts, scaled.deaths or scaled.starts, scaled.survivors or scaled.starts)
     starts, (t, x), survivors = (each.shrunk(_SLICES * _UPDATES * _ROWS, weights) for each in ends)
     slices = torch.rand(_UPDATES, _SLICES).argsort(0) + _UPDATES * torch.arange(_SLICES)
     ranks = (slices.flatten() + torch.rand(slices.numel())).to(t) / slices.numel()
     times, _ = scaled.timetable.later_deaths(t.new_zeros(1), ranks)
-    deaths = map(Draws, times.view(slices.shape), x[t.argsort().view(-1, _ROWS)[slices]])
-    return zip(starts.x.chunk(_UPDATES), deaths, survivors.x.chunk(_UPDATES), strict=True)
+    like = start.profile
+    deaths = map(Draws, times.view(slices.shape).to(like), x[t.argsort().view(-1, _ROWS)[slices]].to(like))
+    return zip(starts.x.to(like).chunk(_UPDATES), deaths, survivors.x.to(like).chunk(_UPDATES), strict=True)
 
 
 def _dual(start: Start, starts: Tensor, deaths: Draws, survivors: Tensor) -> Tensor:
@@ -98,7 +102,7 @@ def _dual(start: Start, starts: Tensor, deaths: Draws, survivors: Tensor) -> Ten
     starts = starts[: max(_TERMS // (_SLICES * start.deaths.count), 4 * _ROWS)]  # each of them meets every slice
     heights = torch.cat([offset, offset - fates.prior_hazard * t - math.log(_SLICES)])
     dying = start.deaths(torch.cat([t, 0 * t]), t.repeat(2)[:, None], heights[:, None])
-    surviving = start.surviving(t.new_tensor([1.0, 0.0]))
+    surviving = start.surviving(torch.cat([t.new_ones(1), t.new_zeros(1)]))
     parts = surviving.at(slice(1, 2)), dying.at(slice(_SLICES, None)).summed()
     log_phi = torch.logaddexp(*(each.value(starts[None]) for each in parts))
     log_death, log_final = dying.at(slice(_SLICES)).value(deaths.x), surviving.at(slice(1)).value(survivors[None])

@@ -79,7 +79,7 @@ def fit(
 
     with torch.inference_mode(False), torch.enable_grad(), private_environment():
         chosen = Settings.check({"rounds": rounds, **settings})
-        solver = Solver(problem, seed, lambda stage: say(f"Setting up {stage}."), network, **chosen)
+        solver = Solver(problem, seed, lambda stage: say(f"Setting up {stage}."), network, device, **chosen)
         run = Run(solver, problem, int(replicates), say, shown, folder, folder and Checkpoints.of(solver, problem))
         with run.held(resume) as unfinished:
             if folder and not unfinished:

@@ -34,6 +34,7 @@ class Initialiser:
     settings: Settings
     make: Make | None
     shared: bool  # whether other legs share its deaths, which then get no experts
+    device: torch.device  # on which they are fitted, and left
 
     def chosen(self, dual: Callable[[Potentials], list[Tensor]]) -> tuple[Potentials, list[Tensor]]:
         """Those that the setting `init` asks for, and the terms of their `dual`."""
@@ -54,7 +55,7 @@ class Initialiser:
             shape = replace(shape, heads=1)
         potentials = self._potentials(shape, Experts(scaled.dim), Experts(scaled.dim))
         potentials.start.freeze()
-        return potentials
+        return potentials.to(self.device)
 
     def gaussian(self) -> Potentials:
         """If no end gets any experts, these are the prior's."""
@@ -69,6 +70,7 @@ class Initialiser:
             for network in potentials.modules():
                 if isinstance(network, Network):
                     network.attend(torch.cat(shaped, 1))
+        potentials.to(self.device)
         ascend(scaled, potentials, max(deaths_misfit, survivors_misfit), self.settings.rounds)
         return potentials
 

@@ -19,6 +19,7 @@ from nsb._problem.problem import Problem
 from nsb._problem.resampling import Resampled
 from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
+from nsb._util.devices import CPU
 from nsb._util.errors import InputError
 from nsb._util.random import stream
 from nsb._util.workers import side_by_side
@@ -44,7 +45,7 @@ def replicates(main: Solver, problem: Problem, numbers: range, device: torch.dev
     def fit(number: int) -> dict[str, Any]:
         rng = np.random.default_rng([seed, number])
         with stream(own := int(rng.integers(2**63)), "start"), torch.enable_grad():
-            solver = Solver(Resampled(problem, rng), own, network=make, units=units, **settings)
+            solver = Solver(Resampled(problem, rng), own, network=make, device=device, units=units, **settings)
             legs, closed = _resampled_legs(solver, trees)
             solver.state = State(legs, anchors, Keeper(legs, []), Schedule(0 if closed else rounds, rounds))
             _train(solver, device)
@@ -64,7 +65,7 @@ def _resampled_legs(solver: Solver, trees: list[dict[str, Any]]) -> tuple[Any, b
     for k, (leg, scaled) in enumerate(zip(legs, solver.scaled, strict=True)):
         if closed or leg.weights:
             with solver.few_threads():
-                legs[k] = replace(solver.initialiser(scaled), settings=brief).gaussian()
+                legs[k] = replace(solver.initialiser(scaled), settings=brief).gaussian().cpu()
             if not closed:
                 legs[k].phi = leg.phi
                 legs[k].death = leg.death
@@ -92,4 +93,4 @@ def _train(solver: Solver, device: torch.device) -> None:
         solver.advance()
     state.keeper.follow(state.legs, state.rounds_done)
     state.keeper.best = state.keeper.average
-    state.to(torch.device("cpu"))
+    state.to(CPU)

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from nsb._problem.marginals import Points
+from nsb._problem.legs import placed_ends
+from nsb._problem.marginals import Points, is_atomic
 from nsb._problem.problem import Problem
-from nsb._samples.sources import is_atomic
 from nsb._util.errors import InputError
 from nsb._util.memory import require_memory
 
@@ -16,10 +16,7 @@ _FEWER = "use fewer columns, such as the leading principal components"
 def check_size(problem: Problem, chosen: dict[str, Any]) -> None:
     """`chosen` holds the settings that the user stated."""
     d = problem.dim
-    marginals = {"starts": problem.starts, "survivors": problem.survivors}
-    marginals |= {"deaths": problem.deaths} if problem.observed.places else {}
-    marginals |= {f"living at time {problem.clock.name(t)}": rows for t, rows in problem.snapshots.items()}
-    for name, marginal in marginals.items():
+    for name, marginal in ({"starts": problem.starts} | placed_ends(problem)).items():
         if d <= _NARROW or not isinstance(marginal, Points) or len(marginal.rows) >= d:
             continue
         if name != "starts" or not is_atomic(marginal):  # point sources are exact, and no law is fitted to them

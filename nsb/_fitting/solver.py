@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -29,6 +29,7 @@ from nsb._process.dynamics import Units
 from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem, scale
 from nsb._samples.sources import kept_starts
+from nsb._util.devices import CPU, checked_device, float64_device
 from nsb._util.errors import TrainingError
 from nsb._util.random import stream
 
@@ -43,6 +44,7 @@ class Solver:
     """It needs no Trainer: call `step` until it `is_done`, and then `finish`.
 
     `begin` is told each stage of the set-up as it begins. The legs' `units` follow from the data unless they are given.
+    The closed form is fitted on the `device`. The rounds run wherever the `state` has been moved, at first the CPU.
     """
 
     def __init__(
@@ -51,42 +53,47 @@ class Solver:
         seed: int = 0,
         begin: Callable[[str], None] = lambda stage: None,
         network: Make | None = None,
+        device: torch.device = CPU,
         units: list[Units] | None = None,
         **settings: Any,
     ) -> None:
         chosen = Settings.check(settings)
         check_size(problem, chosen)
-        check_strays(problem)
+        if units is None:  # which strays would set
+            check_strays(problem)
+        self.device = float64_device(checked_device(device))
         self.seed = check_seed(seed)
         self.stated = set(chosen)
+        self.persists = "rounds" not in chosen  # whether the verdict is asked before the rounds stop
         self.make = None if network is None else checked_network(network, problem.dim)
         with stream(self.seed, "task"):
-            self.scaled = scale(problem, effort(chosen.get("rounds", Settings.rounds)), begin, units)
+            self.scaled = scale(problem, effort(chosen.get("rounds", Settings.rounds)), begin, units, self.device)
             self.starts = kept_starts(problem.starts, problem.dim)
         self.settings = Settings.of(self.scaled, **chosen)
         self.exact = self.settings.init != "prior" and all(each.dynamics.has_closed_form for each in self.scaled)
         self.columns = problem.columns
         self.killed_mass = problem.killed_mass
         self.clock = problem.clock
+        self._state: State | None = None
         self._last_judged: Judged | None = None  # if the verdict has let the run stop
 
-    @cached_property
+    @property
     def state(self) -> State:
-        """The first use fits the closed form from which the rounds start, unless a state has been put here."""
-        with stream(self.seed, "start"), self.few_threads():
-            found = [self.initialiser(each).chosen(partial(self._leg_dual, each)) for each in self.scaled]
-        legs = self.tied([leg for leg, _ in found])
-        terms = [term for _, terms in found for term in terms]
-        anchors = [leg.death_weights().detach() for leg, _ in found]
-        schedule = self._first_schedule(has_experts=any(leg.weights for leg, _ in found))
-        return State(legs, anchors, Keeper(legs, terms, moved=not self.exact), schedule)
+        return self.prepare()
+
+    @state.setter
+    def state(self, state: State) -> None:
+        self._state = state
 
     def prepare(self) -> State:
-        return self.state
+        """Fit the closed form from which the rounds start, unless there is a state already."""
+        if self._state is None:
+            self._state = self._first_state()
+        return self._state
 
     @property
     def history(self) -> list[dict[str, float]]:
-        return self.state.history if "state" in vars(self) else []
+        return [] if self._state is None else self._state.history
 
     @property
     def rounds_done(self) -> int:
@@ -94,7 +101,16 @@ class Solver:
 
     @property
     def is_done(self) -> bool:
-        return "state" in vars(self) and self.rounds_done >= self.state.schedule.rounds
+        return self._state is not None and self.rounds_done >= self._state.schedule.rounds
+
+    def _first_state(self) -> State:
+        with stream(self.seed, "start"), self.few_threads():
+            found = [self.initialiser(each).chosen(partial(self._leg_dual, each)) for each in self.scaled]
+        legs = self.tied([leg for leg, _ in found]).cpu()
+        terms = [term for _, terms in found for term in terms]
+        anchors = [leg.death_weights().detach() for leg, _ in found]
+        schedule = self._first_schedule(has_experts=any(leg.weights for leg, _ in found))
+        return State(legs, anchors, Keeper(legs, terms, moved=not self.exact), schedule)
 
     def _first_schedule(self, has_experts: bool) -> Schedule:
         """The dual is too noisy to show the last gains, which go on until the paths are as many as the rows."""
@@ -105,7 +121,8 @@ class Solver:
         return schedule
 
     def initialiser(self, scaled: ScaledProblem) -> Initialiser:
-        return Initialiser(scaled, self.settings, self.make, shared=len(sharing_places(self.scaled)) > 1)
+        shared = len(sharing_places(self.scaled)) > 1
+        return Initialiser(scaled, self.settings, self.make, shared, self.device)
 
     def tied(self, legs: list[Any]) -> nn.ModuleList:
         """With one network for G in the legs that share their places of death."""
@@ -150,7 +167,7 @@ class Solver:
     def _may_go_on(self) -> bool:
         """No training mends rows that are too few to be tested."""
         tested = all(each.source.tested for each in constraints_of(self.scaled) if isinstance(each, Marginal))
-        return tested and "rounds" not in self.stated and self.rounds_done < self.state.schedule.most_rounds
+        return tested and self.persists and self.rounds_done < self.state.schedule.most_rounds
 
     def _go_on_unless_solved(self, team: Team) -> None:
         """The dual has levelled off, but it is the verdict that says whether that is enough."""

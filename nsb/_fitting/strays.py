@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from nsb._problem.legs import placed_ends
 from nsb._problem.marginals import Points
 from nsb._problem.outliers import strays
 from nsb._problem.problem import Problem
@@ -13,10 +14,7 @@ _UNREACHABLE = 100.0  # times the spread of the other rows, and of the prior's p
 
 
 def check_strays(problem: Problem) -> None:
-    ends = {"survivors": problem.survivors}
-    ends |= {"deaths": problem.deaths} if problem.observed.places else {}
-    ends |= {f"living at time {problem.clock.name(t)}": rows for t, rows in problem.snapshots.items()}
-    for name, marginal in ends.items():
+    for name, marginal in placed_ends(problem).items():
         if not isinstance(marginal, Points):
             continue
         places = marginal.rows[:, -problem.dim :]

@@ -6,6 +6,7 @@ log Λ then varies with time by hundreds of nats, which a gradient climbs too sl
 import torch
 from scipy.stats import norm
 from torch import Tensor
+from torch.nn.functional import pad
 
 from nsb._process.start import PROFILE, Start
 from nsb._process.timetable import cell_edges
@@ -56,7 +57,7 @@ def _sinkhorn(start: Start, x: Tensor, iterations: int) -> tuple[Tensor, Tensor]
         for t, height in zip(times.split(most), heights.split(most), strict=True)
     ]
     kernel = torch.cat([*dying, start.surviving(x.new_zeros(1)).value(x[None])])  # a row for each way to end
-    wanted = torch.cat([fates.killed_mass * shares, shares.new_tensor([fates.survival])])
+    wanted = pad(fates.killed_mass * shares, (0, 1), value=fates.survival)
 
     change = torch.zeros_like(wanted)
     for _ in range(iterations):

@@ -50,7 +50,7 @@ def find_planes(fitted: Sequence[Tensor], checked: Sequence[Tensor], whitener: T
 
 def strength(y: Tensor) -> Tensor:
     """n Σ_ω |E exp(iωy) − exp(−ω² E y² / 2)|² for each centred column. If it is Gaussian, each ω adds about 1."""
-    omega = y.new_tensor(_FINE)[:, None]
+    omega = torch.tensor(_FINE).to(y)[:, None]
     angles = omega[:, None] * y
     even = angles.cos().mean(1) - (-omega.square() * y.square().mean(0) / 2).exp()
     return len(y) * (even.square() + angles.sin().mean(1).square()).sum(0)

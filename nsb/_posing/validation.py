@@ -102,6 +102,7 @@ def _draft(problem: Problem, seed: int, settings: dict[str, Any]) -> Bridge:
         from nsb._fitting.training import train
 
         solver = Solver(problem, seed, **settings)
+        solver.persists = False
         if not solver.exact:
             train(solver, **Guests(None, None).trainer_options(torch.device("cpu")))
         return solver.draft()

@@ -57,6 +57,13 @@ def legs_of(problem: "Problem") -> list[Leg]:
     return legs
 
 
+def placed_ends(problem: "Problem") -> dict[str, Points | Law]:
+    """The ends whose places are known, by their names in a message."""
+    ends = {"survivors": problem.survivors, "deaths": problem.deaths if problem.observed.places else None}
+    ends |= {f"living at time {problem.clock.name(t)}": rows for t, rows in problem.snapshots.items()}
+    return {name: each for name, each in ends.items() if each is not None}
+
+
 def shares_dead(deaths: Points | Law, times: list[float]) -> list[float]:
     """The share of these deaths that have happened by each time."""
     if isinstance(deaths, Law):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nsb._closed_form.chart import Chart
-from nsb._closed_form.factors import factorise
+from nsb._closed_form.factors import Factors, factorise
 from nsb._problem.legs import Leg, legs_of
 from nsb._problem.marginals import Law, Points, draw_rows
 from nsb._problem.problem import Problem
@@ -18,6 +18,7 @@ from nsb._process.start import Fates
 from nsb._process.timetable import Timetable
 from nsb._samples.probes import charted_noise, evening_chart, prior_paths, stiffness
 from nsb._samples.sources import Factorise, Source, end_source, handed_on, start_source, time_source
+from nsb._util.devices import CPU
 from nsb._util.draws import Draws
 
 _PROBES = 2048
@@ -72,8 +73,9 @@ def scale(
     effort: float = 1.0,
     begin: Callable[[str], None] = lambda stage: None,
     units: list[Units] | None = None,
+    device: torch.device = CPU,
 ) -> list[ScaledProblem]:
-    """`begin` is told each stage as it begins."""
+    """`begin` is told each stage as it begins. The mixtures are fitted on the `device`, and kept on the CPU."""
     begin("the units")
     legs = legs_of(problem)
     points = [_known_points(leg) for leg in legs]
@@ -81,18 +83,25 @@ def scale(
     if problem.observed.places and not problem.observed.times:
         units = _in_common(units)
     scaled: list[ScaledProblem] = []
+    fit = partial(factorise, effort=effort, device=device)
     for leg, own, (times, places) in zip(legs, units, points, strict=True):
-        scaled.append(_scaled(leg, own, Draws(own.moment(times).float(), own.inward(places)), scaled, effort, begin))
+        probes = Draws(own.moment(times).float(), own.inward(places))
+        scaled.append(_scaled(leg, own, probes, scaled, fit, begin))
     return scaled
 
 
 def _scaled(
-    leg: Leg, units: Units, probes: Draws, earlier: list[ScaledProblem], effort: float, begin: Callable[[str], None]
+    leg: Leg,
+    units: Units,
+    probes: Draws,
+    earlier: list[ScaledProblem],
+    fit: Callable[..., Factors],
+    begin: Callable[[str], None],
 ) -> ScaledProblem:
     dynamics = Dynamics(leg.prior, units)
     chart = evening_chart(dynamics, probes)
     variances, axes = torch.linalg.eigh(charted_noise(dynamics, probes, chart).covariance().double())
-    fit = partial(factorise, whitener=(axes * variances.rsqrt() @ axes.T).float(), effort=effort, chart=chart)
+    fit = partial(fit, whitener=(axes * variances.rsqrt() @ axes.T).float(), chart=chart)
     noise = dynamics.noise(*probes).covariance().diagonal().double().sqrt()
     deaths = survivors = None
     if leg.deaths is not None:

@@ -14,6 +14,7 @@ from nsb._util.errors import InputError
 
 Placement = tuple[torch.device, torch.dtype]
 
+CPU = torch.device("cpu")
 _MISMATCH = re.compile(r"dtype|double|float|device", re.IGNORECASE)  # torch has no error class for these
 _DEVICE = re.compile(r"\b(?:cuda|mps|xpu|meta)(?::\d+)?\b")
 
@@ -31,7 +32,7 @@ def float64_device(device: torch.device) -> torch.device:
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
     except (RuntimeError, TypeError):
-        return torch.device("cpu")
+        return CPU
     return device
 
 

@@ -123,3 +123,16 @@ def test_the_closed_form_is_evaluated_without_tf32_and_the_callers_choice_stays(
         assert set(seen) == {"ieee"} and flags.fp32_precision == "tf32"
     finally:
         flags.fp32_precision = before
+
+
+def test_the_closed_form_is_fitted_on_the_device_and_is_the_cpus():
+    rng = np.random.default_rng(0)
+    places = np.c_[rng.normal(rng.choice([-1, 1], 300), 0.2), rng.normal(size=300)]
+    problem = nsb.Problem(nsb.Prior(1.0, 0.3), rng.normal(size=(600, 2)), nsb.Deaths(rng.random(300), places))
+    settings = SETTINGS | {"rounds": 3, "init": "gaussian"}
+    with FakeDevice() as device:
+        solver = Solver(problem, device=FAKE, **settings)
+        for_mixtures = device.reads
+        found = solver.draft().log_phi(0.5, places)
+    assert 0 < for_mixtures < device.reads
+    torch.testing.assert_close(found, Solver(problem, **settings).draft().log_phi(0.5, places), atol=0.01, rtol=0)

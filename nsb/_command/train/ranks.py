@@ -22,6 +22,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.strategies import DDPStrategy
 
 from nsb._command.config import Config
+from nsb._util.devices import CPU
 from nsb._util.environment import private_environment
 from nsb._util.errors import InputError, TrainingError
 
@@ -72,15 +73,31 @@ class Ranks:
 
     def trainer_options(self) -> dict[str, Any]:
         options: dict[str, Any] = {"accelerator": self.accelerator, "devices": self.devices, "num_nodes": self.nodes}
+        options["plugins"] = [self._environment()]
+        if self.count > 1:
+            options["strategy"] = _PartlyUsed(find_unused_parameters=True)
+        return options
+
+    def _environment(self) -> Any:
         if self.count == 1:
-            return options | {"plugins": [LightningEnvironment()]}
+            return LightningEnvironment()
         if self.launcher == "srun":
             # Lightning insists on this variable, which `srun -n` leaves unset, or at the value of the whole job.
             os.environ["SLURM_NTASKS_PER_NODE"] = str(self.devices)
-            environment: Any = SLURMEnvironment(auto_requeue=False)  # which would write a checkpoint of Lightning's
-        else:
-            environment = TorchElasticEnvironment() if self.launcher else _OneMachine(self)
-        return options | {"plugins": [environment], "strategy": _PartlyUsed(find_unused_parameters=True)}
+            return SLURMEnvironment(auto_requeue=False)  # which would write a checkpoint of Lightning's
+        return TorchElasticEnvironment() if self.launcher else _OneMachine(self)
+
+    def broadcast(self, message: bytes | None = None) -> bytes | None:
+        """Meet the other ranks, and return rank zero's message. Unless that is None, Lightning then takes the group."""
+        environment = self._environment()
+        backend = "gloo" if self.accelerator == "cpu" else "cpu:gloo,cuda:nccl"
+        with private_environment(MASTER_ADDR=environment.main_address, MASTER_PORT=str(environment.main_port)):
+            torch.distributed.init_process_group(backend, rank=self.rank, world_size=self.count)
+        messages = [message]
+        torch.distributed.broadcast_object_list(messages, device=CPU)
+        if messages[0] is None:
+            torch.distributed.destroy_process_group()
+        return messages[0]
 
     @contextmanager
     def sharing_threads(self) -> Iterator[None]:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
@@ -22,6 +22,7 @@ from nsb._command.train.identity import checkpoints_of
 from nsb._command.train.problems import Case, build_case
 from nsb._command.train.ranks import Ranks
 from nsb._command.train.results import Results, summary
+from nsb._command.train.sending import packed, unpacked
 from nsb._command.train.tracking import Tracker
 from nsb._command.train.watch import Watch
 from nsb._fitting.run import Run
@@ -29,6 +30,7 @@ from nsb._fitting.settings import Settings
 from nsb._fitting.size import size_notes
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
+from nsb._networks.custom import Make
 from nsb._util.errors import InputError, TrainingError
 
 
@@ -36,11 +38,9 @@ def run(config: Config, sweep: bool) -> float:
     """Return the figure that `objective` names. Only rank zero has it, and the others return NaN."""
     began, ranks, resume = time.monotonic(), Ranks.of(config["trainer"]), config["resume"]
     folder = RunFolder(Path(config["out"]).expanduser()) if config["out"] else None
-    if ranks.launcher and ranks.count > 1 and resume and not folder:
-        raise InputError(f"resume=true under {ranks.launcher} needs out=, a folder that every node can read")
     if ranks.rank:
         with ranks.sharing_threads():
-            _follow(config, folder if resume else None, ranks)
+            _follow(config, ranks)
         return math.nan
     if folder:
         folder.check(resume)
@@ -53,7 +53,7 @@ def run(config: Config, sweep: bool) -> float:
         case = build_case(config, _say)
         results = Results(config, case)
         print(*case.notes, *size_notes(case.problem), sep="\n", flush=True)
-        solver = _solver(config, case, lambda stage: _say(f"Setting up {stage}."))
+        solver = Solver(case.problem, config["seed"], _begin, _network(config), ranks.device, **settings(config))
         checkpoints = checkpoints_of(config, case, solver, ranks.count)
     if resume and not folder:
         folder = RunFolder.latest(config, lambda each: not checkpoints.changes(each.checkpoint))
@@ -65,6 +65,8 @@ def run(config: Config, sweep: bool) -> float:
     saving = folder, checkpoints, trainer["checkpoint_seconds"]
     own = Run(solver, case.problem, config["replicates"], _say, trainer["progress"], *saving)
     with own.held(resume) as unfinished:
+        if solver.is_done and ranks.launcher and ranks.count > 1:
+            ranks.broadcast(None)  # the others have nothing to do
         if unfinished:
             made = _lead(own, config | {"chosen": _chosen(case, solver, ranks)}, results, folder, ranks)
             print(f"Finished in {time.monotonic() - began:.0f} s. {folder.path} holds:")
@@ -77,7 +79,9 @@ def _lead(own: Run, config: Config, results: Results, folder: RunFolder, ranks: 
 
     @contextmanager
     def launch() -> Iterator[dict[str, Any]]:
-        with ranks.sharing_threads(), ranks.together(partial(_follow, config, folder)) as first:
+        with ranks.sharing_threads(), ranks.together(partial(_follow, config)) as first:
+            if ranks.count > 1:
+                first.broadcast(packed(own.solver, [own.problem.prior, own.solver.make]))
             yield first.trainer_options()
 
     def publish(bridge: Bridge) -> dict[str, Any]:
@@ -101,24 +105,26 @@ def _lead(own: Run, config: Config, results: Results, folder: RunFolder, ranks: 
     return made
 
 
-def _solver(config: Config, case: Case, begin: Callable[[str], None] = lambda stage: None) -> Solver:
+def _network(config: Config) -> Make | None:
     reference = config["model"]["network"]
-    network = None if reference is None else imported("model.network", reference)
-    return Solver(case.problem, config["seed"], begin, network, **settings(config))
+    return None if reference is None else imported("model.network", reference)
 
 
 def _say(line: str) -> None:
     print(line, flush=True)
 
 
-def _follow(config: Config, folder: RunFolder | None, ranks: Ranks) -> None:
-    """The part of every rank but zero, which is to train and to write nothing."""
-    case = build_case(config)
-    solver = _solver(config, case)
-    if folder and folder.checkpoint.exists():
-        checkpoints_of(config, case, solver, ranks.count).restore(folder.checkpoint)
+def _begin(stage: str) -> None:
+    _say(f"Setting up {stage}.")
+
+
+def _follow(config: Config, ranks: Ranks) -> None:
+    """The part of every rank but zero, which is to train rank zero's solver and to write nothing."""
+    own = [build_case(config).problem.prior, _network(config)]
+    if (message := ranks.broadcast()) is None:
+        return
     try:
-        train(solver, **ranks.trainer_options())
+        train(unpacked(message, own), **ranks.trainer_options())
     except TrainingError:
         # Every rank meets it in the same round. Failing here would have the launcher kill rank zero as it saves.
         return
