@@ -41,7 +41,7 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "momentum in the mixture's fit": partial(patch.object, mixture, "_MOMENTUM", 0.0),
     "the tilts": partial(patch.object, ascent, "_RATE", 0.0),
     "attending to shaped directions": partial(patch.object, Network, "attend", lambda *_: None),
-    "draws from the mixture": partial(patch.object, Source, "shrunk", lambda source, n, weights: source.draw(n)),
+    "draws from the mixture": partial(patch.object, Source, "shrunk", lambda source, n, freedom: source.draw(n)),
     "the ridge": partial(patch.object, classifier, "_RIDGE", 0.0),
     "the restraint on Λ": partial(patch.object, classifier, "_RESTRAINT", 0.0),
     "averaged weights": partial(patch.object, keeper, "_MEMORY", 1e9),

@@ -29,6 +29,7 @@ TABLES: dict[str, Cases] = {
         "nonlinear coast unbalanced places_only_2d spun8 geometric8 vortex12 stirred12 lured16 moving_arc24 twisted12 "
         "warped12 warped_curves6"
     ),
+    "held-back": _cases("spun_tree12 stirred40 steep_coast warped_rings4"),
     "real": _cases("storms typhoons cells"),
 }
 SLOW = ("warped_curves6",)  # which get one seed
@@ -177,9 +178,10 @@ def _peers(lines: pd.DataFrame) -> list[list[str]]:
     cells: dict[str, list[str]] = {}
     for case, figure in PEER_CASES.items():
         for kind, runs in _ladders(lines, case).items():
-            error, seconds = runs[[figure, "seconds"]].sort_values(figure).iloc[0]
+            error, seconds, astray = runs[[figure, "seconds", "astray"]].sort_values(figure).iloc[0]
             shown = f"{_short(100 * error)}%" if figure == "path error" else _short(error, 3)
-            cells.setdefault(kind, []).append(f"{shown} in {seconds:.0f} s")
+            stray = "" if pd.isna(astray) else f", {_short(100 * astray)}% astray"
+            cells.setdefault(kind, []).append(f"{shown} in {seconds:.0f} s{stray}")
     return [["method", *(f"`{case}`" for case in PEER_CASES)], *([kind, *row] for kind, row in cells.items())]
 
 

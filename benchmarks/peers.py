@@ -1,4 +1,4 @@
-"""Other solvers of the classical bridge. Each gets the best of a few settings, in trials that are not charged."""
+"""Other solvers of the classical bridge. For each budget, each gets the best of a few settings at no charge."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -21,7 +21,8 @@ PEERS: dict[str, tuple[Callable[[nsb.Problem, Any], Peer], list[Any]]] = {
     "DSBM": (dsbm.DSBM, _ALTERNATING),
     "textbook IPF": (dsbm.ProportionalFitting, _ALTERNATING),
 }
-TRIAL, BUDGETS = 1.5, (2.0, 6.0, 18.0)  # CPU seconds
+BUDGETS = 2.0, 6.0, 18.0  # CPU seconds
+_HOPELESS = 3.0  # times the least error within a budget. Such settings get no larger one
 
 
 def is_installed(method: str) -> bool:
@@ -29,17 +30,21 @@ def is_installed(method: str) -> bool:
 
 
 def ladder(method: str, task: Task, seed: int) -> Iterator[tuple[Peer, float]]:
-    """A model for each budget, with its CPU seconds."""
+    """For each budget, the best model that has been trained within it, and that model's CPU seconds."""
     kind, tunings = PEERS[method]
 
     def fit(tuning: Any, seconds: float) -> Peer:
         torch.manual_seed(seed)
         return kind(task.problem, tuning).fit(seconds)
 
-    def trial_error(tuning: Any) -> float:
-        model = fit(tuning, TRIAL)
-        error = task.reference.score(model).path_error if isinstance(task, Exact) else task.score(model)["day 4"]
-        return error if math.isfinite(error) else math.inf
+    def error(model: Peer) -> float:
+        found = task.reference.score(model).path_error if isinstance(task, Exact) else task.score(model)["day 4"]
+        return found if math.isfinite(found) else math.inf
 
-    best = min(tunings, key=trial_error)
-    return (timed(partial(fit, best, seconds)) for seconds in BUDGETS)
+    tried: list[tuple[float, Peer, float]] = []
+    for budget in BUDGETS:
+        fits = [timed(partial(fit, each, budget)) for each in tunings]
+        errors = [error(model) for model, _ in fits]
+        tunings = [each for each, found in zip(tunings, errors, strict=True) if found <= _HOPELESS * min(errors)]
+        tried += [(found, *pair) for found, pair in zip(errors, fits, strict=True)]
+        yield min(tried, key=lambda each: each[0])[1:]

@@ -11,7 +11,7 @@ from scipy.stats import t as student
 import nsb
 from nsb._exact.mixture import Mixture
 from nsb._exact.paper import paper_problem
-from tests.curved import CURVED, SHEETS, UNSEEN
+from tests.curved import CURVED, HELD_BACK, SHEETS, UNSEEN
 from tests.grid import Grid
 from tests.truth.blend import Blend
 from tests.truth.entropic import Entropic
@@ -127,9 +127,13 @@ def heavy_tails():
     return GridCase(nsb.Prior(1.0, 0.5), grid, Blend((1, student(3, 0, 0.5))), deaths, mass=0.6, samples=20_000)
 
 
-def coast():
-    """V rises three hundredfold across a coast, and the deaths lie along it."""
-    prior = nsb.Prior(0.6, lambda t, x: 0.1 + 30 * torch.sigmoid((x[:, 0] - 0.8) / 0.05), lambda t, x: 0.5 - 0.3 * x)
+def coast(height=30, width=0.05):
+    """V rises hundreds of times across a coast, and the deaths lie along it."""
+
+    def killing(t, x):
+        return 0.1 + height * torch.sigmoid((x[:, 0] - 0.8) / width)
+
+    prior = nsb.Prior(0.6, killing, lambda t, x: 0.5 - 0.3 * x)
     deaths = Blend((0.9, beta(4, 2), skewnorm(2, 0.75, 0.15)), (0.1, beta(2, 2), norm(0, 0.4)))
     return GridCase(
         prior, Grid(((-3, 2.5),), (700,), 480), Blend((1, norm(-0.3, 0.3))), deaths, mass=0.7, samples=20_000
@@ -181,6 +185,8 @@ CASES: dict[str, Callable] = {
     **CURVED,
     **UNSEEN,
     **SHEETS,
+    **HELD_BACK,
+    "steep_coast": partial(coast, 100, 0.025),
     **OBSERVED,
     "entropic16_1": partial(Entropic, 16, 1.0),
     "entropic16_10": partial(Entropic, 16, 10.0),

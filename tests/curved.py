@@ -11,7 +11,7 @@ from scipy.stats import beta, norm
 import nsb
 from tests.grid import Grid
 from tests.truth.blend import Blend
-from tests.truth.cloud import Geometric, Lured, Spun, sheet
+from tests.truth.cloud import Geometric, Lured, Spun, sheet, tree
 from tests.truth.hidden import Hidden, Stirred
 from tests.truth.plane import BrownianPlane, Plane
 from tests.truth.product import Product
@@ -85,12 +85,17 @@ def moving_arc():
     return Hidden(plane, 24, 50_000, pull=0.5, seed=23)
 
 
-def stirred():
-    """The deaths lie on two arcs that turn and widen, and each of ten other coordinates sits in a double well."""
+def stirred(dim=12):
+    """The deaths lie on two arcs that turn and widen, and each other coordinate sits in a double well."""
     arcs = Blurred(np.r_[_circle(_ALONG / 4), -_circle(_ALONG / 4)], 0.13)
     deaths = Dying(beta(4, 3), arcs, lambda t, points: (1.2 + t) * np.exp(2j * t) * points)
     plane = BrownianPlane(nsb.Prior(0.9, 0.4), _BROWNIAN_GRID, GAUSSIAN, deaths, mass=0.5)
-    return Stirred(plane, 12, 50_000)
+    return Stirred(plane, dim, 50_000)
+
+
+def warped_rings():
+    """A Gaussian goes to a ring and two blobs go to moons, both seen through a warp."""
+    return Product([classical(GAUSSIAN, RING), classical(Blurred([-1j, 1j], 0.4), MOONS)], 30_000, 0.5, seed=31)
 
 
 def two_curves():
@@ -143,4 +148,10 @@ UNSEEN = {
     "moving_arc24": moving_arc,
     "two_curves10": two_curves,
     "rare_deaths6": rare_deaths,
+}
+# No design and no constant has been chosen on these. One that comes to choose anything must leave this list.
+HELD_BACK = {
+    "spun_tree12": lambda: Spun(tree(12)),
+    "stirred40": lambda: stirred(40),
+    "warped_rings4": warped_rings,
 }

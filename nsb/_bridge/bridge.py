@@ -22,7 +22,7 @@ from nsb._networks.custom import Make
 from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points
 from nsb._problem.prior import Prior
-from nsb._process.chain import FittedLeg, fit_densities, forecast, leg_at, origins, sample
+from nsb._process.chain import FittedLeg, fit_phi_hats, forecast, leg_at, origins, sample
 from nsb._process.potentials import capped_rate
 from nsb._process.sampling import CHUNK, Paths, lots
 from nsb._process.start import NEVER
@@ -167,13 +167,13 @@ class Bridge:
     def log_density(self, t: Any, x: Any) -> Tensor:
         """log P = log φ + log φ̂, of shape (n,). P integrates to the share that is alive at t.
 
-        It is fitted at the first call, which takes some seconds. `log_lambda_hat` and `origins` need it too.
+        The network for φ̂ is trained at the first call, in some seconds. `log_lambda_hat` and `origins` need it too.
 
         >>> near, far = bridge.log_density(0.5, [[0.2, 0.2], [5.0, 5.0]])
         >>> bool(near > far)
         True
         """
-        self._fit_densities()
+        self._fit_phi_hats()
         return self._evaluate(_log_density, t, x)
 
     def log_lambda_hat(self, t: Any, x: Any) -> Tensor:
@@ -182,10 +182,8 @@ class Bridge:
         >>> bridge.log_lambda_hat(0.5, [[0.0, 0.0], [1.0, 0.5]]).shape
         torch.Size([2])
         """
-        self._fit_densities()
-        return self._evaluate(
-            lambda leg, t, x: self.prior.killing_at(t, x).log() + _log_density(leg, t, x) - _log_phi(leg, t, x), t, x
-        )
+        self._fit_phi_hats()
+        return self._evaluate(_log_lambda_hat, t, x)
 
     def sample(
         self,
@@ -285,7 +283,7 @@ class Bridge:
             raise InputError(f"a bridge needs float64 for your units, but the device {target} has none")
         with torch.inference_mode(False):
             legs = [*self._legs, *(leg for each in self._replicates for leg in each.legs)]
-            for module in (each for leg in legs for each in (leg.potentials, leg.density)):
+            for module in (each for leg in legs for each in (leg.potentials, leg.phi_hat)):
                 if module is not None:
                     module.to(target)
         return self
@@ -315,7 +313,7 @@ class Bridge:
         end, place = as_number(self._times(t, "t"), "t"), self._places(z, "z", single=True)
         n, kept = _count(n, "n"), self._kept(times, 0, end)
         self._warn_if_nothing_dies(end, place)
-        self._fit_densities()
+        self._fit_phi_hats()
         with stream(seed, "origins", *self._stream):
             positions = origins(self._legs, self._starts, end, place, n, kept, self._steps)
         death_time = torch.full((n,), end, dtype=torch.float64)
@@ -345,8 +343,8 @@ class Bridge:
                 stacklevel=3,
             )
 
-    def _fit_densities(self) -> None:
-        fit_densities(self._legs, self._starts, self._steps)
+    def _fit_phi_hats(self) -> None:
+        fit_phi_hats(self._legs, self._starts, self._steps)
 
     def _evaluate(self, function: Field, t: Any, x: Any) -> Tensor:
         places = self._places(x, "x")
@@ -438,9 +436,18 @@ def _log_phi(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
     return leg.potentials.log_phi(*leg.inward(t, x)).clamp_min(NEVER).double()
 
 
-def _log_density(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
+def _log_phi_hat(leg: FittedLeg, t: Tensor, x: Tensor, log_phi: Tensor) -> Tensor:
     volume = float(leg.units.scale.log().sum())
-    return leg.fitted_density()(*leg.inward(t, x)).double() + math.log(leg.alive) - volume
+    return leg.fitted_phi_hat()(*leg.inward(t, x), log_phi) + math.log(leg.alive) - volume
+
+
+def _log_density(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
+    log_phi = _log_phi(leg, t, x)
+    return log_phi + _log_phi_hat(leg, t, x, log_phi)
+
+
+def _log_lambda_hat(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
+    return leg.potentials.dynamics.prior.killing_at(t, x).log() + _log_phi_hat(leg, t, x, _log_phi(leg, t, x))
 
 
 def _share_alive(death_times: Tensor, times: Tensor) -> Tensor:

@@ -27,15 +27,18 @@ class ReleasedNetwork(Network):
     def __init__(self, shape: ReleasedShape) -> None:
         super().__init__(shape)
         self.gain = shape.gain
-        self.activation = torch.sin if shape.frequency else torch.nn.functional.silu
+        self.first_activation = torch.sin if shape.frequency else torch.nn.functional.silu
         stretch = torch.tensor(shape.stretch or [1.0] * shape.dim, dtype=torch.float32)
         self.register_buffer("stretch", stretch, persistent=False)
 
     def outputs(self, s: Tensor, x: Tensor) -> Tensor:
-        return self.gain * super().outputs(s, x * self.stretch)
+        return self.gain * super().outputs(s, x)
+
+    def bounded(self, x: Tensor) -> Tensor:
+        return super().bounded(x) * self.stretch
 
     def first_layer(self, time: Tensor, x: Tensor) -> Tensor:
-        return self.activation(self.projections(time, x))
+        return self.first_activation(self.projections(time, x))
 
 
 class ReleasedCustom(Custom):

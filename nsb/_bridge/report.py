@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+ALLOWED_SHARE = 0.08  # of the least KL, for the sum of the errors that can be measured
 _COMPARED = "distance", "noise_floor", "mismatch", "auc"
 
 
@@ -71,9 +72,13 @@ class Report:
         if self.converged:
             return f"Converged after {self.rounds} rounds.{expected and expected + '.'}"
         rows = f"{self.rows:,}" if self.rows else "these"
-        return (
-            f"Solved as far as {rows} rows can tell.{expected and expected + ', mostly from the size of the sample.'}"
-        )
+        cause = ", mostly from the size of the sample" if self._is_mostly_chance() else ""
+        return f"Solved as far as {rows} rows can tell.{expected and f'{expected}{cause}.'}"
+
+    def _is_mostly_chance(self) -> bool:
+        if self.sampling_error is None or self.estimated_error is None or self.allowed_error is None:
+            return True
+        return 2 * self.sampling_error > self.estimated_error / ALLOWED_SHARE * self.allowed_error
 
     def __str__(self) -> str:
         lines = [self._headline()]

@@ -13,13 +13,14 @@ from nsb._networks.gaussians import Gaussians
 from nsb._networks.network import Network, Shape
 from nsb._problem.prior import Prior
 from nsb._process.chain import FittedLeg
-from nsb._process.density import Density
 from nsb._process.dynamics import Dynamics, Units
+from nsb._process.phi_hat import PhiHat
 from nsb._process.potentials import Potentials
 from nsb._process.start import Fates, Start
 from nsb._process.timetable import Timetable
 
 _FROM_FORMAT_4 = "start.timetable.middle", "start.profile", ".reach"
+_FOR_PHI_HAT = "knots", "blends", "forms", "axes", "network.view"  # which earlier formats lack
 
 
 def pack_potentials(potentials: Potentials) -> dict[str, Any]:
@@ -51,9 +52,9 @@ def unpack_potentials(tree: dict[str, Any], dynamics: Dynamics, network: Make | 
 
 def pack_leg(leg: FittedLeg) -> dict[str, Any]:
     tree = {"end": leg.end, "alive": leg.alive, "effort": leg.effort, "units": asdict(leg.units), "density": None}
-    if (density := leg.density) is not None:
-        shape = asdict(density.network.shape)
-        tree["density"] = {"shape": shape, "components": density.mixture.size, "state": density.state_dict()}
+    if (phi_hat := leg.phi_hat) is not None:
+        shape = asdict(phi_hat.network.shape)
+        tree["density"] = {"shape": shape, "components": phi_hat.mixture.size, "state": phi_hat.state_dict()}
     return tree | pack_potentials(leg.potentials)
 
 
@@ -71,19 +72,26 @@ def _shape(stored: dict[str, Any]) -> Shape:
     return Shape(**{each.name: stored[each.name] for each in fields(Shape) if each.name in stored})
 
 
-def _unpack_density(stored: dict[str, Any]) -> Density:
-    shape = ReleasedShape(**stored["shape"])
+def _unpack_phi_hat(stored: dict[str, Any]) -> PhiHat:
+    """Up to format 3, β is 1 and the quadratic is the logarithm of the share alive."""
+    shape, state = ReleasedShape(**stored["shape"]), dict(stored["state"])
     network = Network(_shape(stored["shape"])) if shape.is_plain else ReleasedNetwork(shape)
-    density = Density(Gaussians(stored["components"], shape.dim), network).requires_grad_(False)
-    density.load_state_dict({"network.view": network.view} | stored["state"])  # which formats 1 and 2 lack
-    return density
+    log_alive = state.pop("log_alive", None)
+    knots = len(state["knots"] if log_alive is None else log_alive)
+    phi_hat = PhiHat(Gaussians(stored["components"], shape.dim), network, knots).requires_grad_(False)
+    if log_alive is not None:
+        phi_hat.forms[:, 0] = log_alive
+        state = {name: each for name, each in phi_hat.state_dict().items() if name in _FOR_PHI_HAT} | state
+    phi_hat.load_state_dict(state)
+    return phi_hat
 
 
 def unpack_leg(tree: dict[str, Any], prior: Prior, network: Make | None) -> FittedLeg:
-    units, density = Units(**tree["units"]), None
-    potentials = unpack_potentials(tree, Dynamics(prior, units), network).requires_grad_(False)
-    if (stored := tree["density"]) is not None:
-        density = _unpack_density(stored)
+    units = Units(**tree["units"])
     return FittedLeg(
-        potentials, density, tree.get("end", units.horizon), tree.get("alive", 1.0), tree.get("effort", 1.0)
+        potentials=unpack_potentials(tree, Dynamics(prior, units), network).requires_grad_(False),
+        phi_hat=None if tree["density"] is None else _unpack_phi_hat(tree["density"]),
+        end=tree.get("end", units.horizon),
+        alive=tree.get("alive", 1.0),
+        effort=tree.get("effort", 1.0),
     )

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from nsb._constraints.denoising import denoising_losses
 from nsb._process.ensemble import Ensemble
 from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
@@ -59,6 +60,10 @@ class Constraint(ABC):
         """One for each update, on `batch` of its rows. None if no network stands for its potential."""
         return None
 
+    def hints(self, model: Sequence[Potentials], updates: int, batch: int) -> Iterator[Tensor] | None:
+        """Losses like those, which only teach the network the shapes of its rows. None if it has no use for any."""
+        return None
+
     def penalty(self, model: Sequence[Potentials], anchors: Sequence[Tensor], kl: float) -> Tensor:
         """What holds its network near the `anchors`, which are each leg's first weights."""
         return model[self.first].like.new_zeros(())
@@ -73,6 +78,13 @@ class Marginal(Constraint):
 
     def judged(self, n: int) -> Draws:
         return self.source.judged(n)
+
+    def _denoising(self, model: Sequence[Potentials], output: int, updates: int, batch: int) -> Iterator[Tensor] | None:
+        """Few rows would be learned by heart."""
+        potentials = model[self.first]
+        if not potentials.phi.shape.denoisers or self.source.held_out is None:
+            return None
+        return denoising_losses(potentials, output, self.source.draw(updates * batch).to(potentials.like), updates)
 
     def observed(self, rows: Draws) -> Draws:
         """What the data show of such ends."""

@@ -59,11 +59,14 @@ class Deaths(_Observed):
         self, model: Sequence[Potentials], paths: Sequence[Ensemble], updates: int, batch: int
     ) -> Iterator[Tensor]:
         potentials = model[self.first]
-        data = self.source.shrunk(updates * batch, potentials.weights).to(potentials.like)
+        data = self.source.shrunk(updates * batch, potentials.freedom).to(potentials.like)
         counts = resample(torch.tensor([leg.dying + 1e-30 for leg in self.legs.values()]), len(data.t))
         counts = counts.bincount(minlength=len(self.legs))
         places = [self._places(paths[k], data, count) for k, count in zip(self.legs, counts.tolist(), strict=True)]
         return classifier_losses(potentials.death_learned, data, torch.cat(places), updates)
+
+    def hints(self, model: Sequence[Potentials], updates: int, batch: int) -> Iterator[Tensor] | None:
+        return self._denoising(model, -1, updates, batch)
 
     def _places(self, paths: Ensemble, data: Draws, count: int) -> Tensor:
         """So many of the model's places of death."""
@@ -80,7 +83,7 @@ class Deaths(_Observed):
         if not rows or not len(anchors[self.first]):
             return super().penalty(model, anchors, kl)
         first = anchors[self.first].to(potentials.like)
-        return ridge(potentials.death_weights(), first, rows + potentials.weights, kl)
+        return ridge(potentials.death_weights(), first, rows + potentials.freedom, kl)
 
 
 class DeathPlaces(Deaths):

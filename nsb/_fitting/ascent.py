@@ -85,9 +85,9 @@ def _batches(scaled: ScaledProblem, start: Start) -> Iterator[tuple[Tensor, Draw
 
     A slice stands at the time that has its rank under q, so c does not follow the chance in the times.
     """
-    weights = sum(each.numel() for each in start.parameters())
+    freedom = sum(each.numel() for each in start.parameters())
     ends = (scaled.starts, scaled.deaths or scaled.starts, scaled.survivors or scaled.starts)
-    starts, (t, x), survivors = (each.shrunk(_SLICES * _UPDATES * _ROWS, weights) for each in ends)
+    starts, (t, x), survivors = (each.shrunk(_SLICES * _UPDATES * _ROWS, freedom) for each in ends)
     slices = torch.rand(_UPDATES, _SLICES).argsort(0) + _UPDATES * torch.arange(_SLICES)
     ranks = (slices.flatten() + torch.rand(slices.numel())).to(t) / slices.numel()
     times, _ = scaled.timetable.later_deaths(t.new_zeros(1), ranks)

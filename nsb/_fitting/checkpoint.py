@@ -84,14 +84,13 @@ class Checkpoints:
             if then.get("own_network") != now.get("own_network"):
                 return ["it was begun with " + ("your own network" if "own_network" in then else "nsb's own network")]
             free = {self.key(key) for key in asdict(self.solver.settings).keys() - self.solver.stated}
-            early = "latest" not in then["solver"]  # of format 1 or 2
-            free = free if _is_older(then["solver"]) else set()  # those had other defaults
+            free = free if then["version"] < 4 else set()  # those formats had other defaults
             found = [
                 f"{key} was {value!r} and is now {now['settings'][key]!r}"
                 for key, value in then["settings"].items()
                 if key not in free and not alike(now["settings"].get(key, value), value)
             ]
-            changed = changed_data(now["data"], then["data"], self.former if early else {})
+            changed = changed_data(now["data"], then["data"], self.former if then["version"] < 3 else {})
             found += [f"the {part} have changed" for part in changed]
             found = found or differences(self.prior, then["probes"])
             if not found and not self._has_units([then["units"], *then.get("later_units", [])]):
@@ -104,9 +103,10 @@ class Checkpoints:
         if found := self._changes(then, path):
             raise InputError(f"cannot resume the run in {path.parent}: {'; '.join(found)}. Undo that, or change out=")
         with _ARCHIVE.blaming(path):
-            if (state := then["solver"]).get("latest"):
+            state = then["solver"]
+            if then["version"] >= 3:
                 self.solver.state = unpack_state(self.solver, state)
-                if _is_older(state):
+                if then["version"] == 3:
                     measure_anew(self.solver)
             else:
                 width, depth, experts = (then["settings"][self.key(key)] for key in ("width", "depth", "experts"))
@@ -125,11 +125,6 @@ class Checkpoints:
         pairs = zip(stored, self.units, strict=True)
         gaps = [torch.stack([then["shift"] - now.shift, then["scale"] - now.scale]) / now.scale for then, now in pairs]
         return bool(torch.cat(gaps).abs().max() < 1e-3)  # another processor rounds differently
-
-
-def _is_older(state: dict[str, Any]) -> bool:
-    """Whether a solver's state is of format 1, 2 or 3."""
-    return "error" not in state["schedule"]
 
 
 def read_entry(path: Path, name: str) -> Any:

@@ -22,6 +22,8 @@ from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.draws import Draws
 
 _MOST_UNEVEN = 0.03  # a varying σ gives the experts errors that no network undoes, which only thin ends repay
+_THIN = 0.2  # a deviation of the ends, over that of the noise
+_LEAST_REACH = 3.0
 _STARTS = 4096
 _SLICES, _PATHS, _STEPS = 16, 512, 64  # of the prior's own paths
 
@@ -40,7 +42,7 @@ class Initialiser:
         """Those that the setting `init` asks for, and the terms of their `dual`."""
         init = self.settings.init
         choices = [self.gaussian()] if init == "gaussian" else [self.prior()]
-        if init == "auto" and self._suits_experts() and (fitted := self.gaussian()).weights:
+        if init == "auto" and self._suits_experts() and (fitted := self.gaussian()).has_experts:
             choices.append(fitted)
         return self._likeliest(choices, dual)
 
@@ -53,6 +55,8 @@ class Initialiser:
         plentiful = scaled.deaths is not None and scaled.deaths.held_out is not None
         if scaled.fates.complete and plentiful and self.make is None:
             shape = replace(shape, heads=1)
+        if self._has_thin_ends() and self.make is None:
+            shape = replace(shape, denoisers=2, reach=_reach(scaled.probes.x))
         potentials = self._potentials(shape, Experts(scaled.dim), Experts(scaled.dim))
         potentials.start.freeze()
         return potentials.to(self.device)
@@ -78,6 +82,11 @@ class Initialiser:
         """Those of the deaths, and those of the survivors."""
         sources = None if self.shared else self.scaled.deaths, self.scaled.survivors
         return [each.factors if each else None for each in sources]
+
+    def _has_thin_ends(self) -> bool:
+        """With rows enough that a network for such shapes would not learn them by heart."""
+        ends = self.scaled.deaths, self.scaled.survivors
+        return any(each.factors.thickness < _THIN for each in ends if each and each.factors and each.held_out)
 
     def _suits_experts(self) -> bool:
         scaled = self.scaled
@@ -126,9 +135,14 @@ class Initialiser:
 
         def fair(leg: Potentials, terms: list[Tensor], variance: float) -> float:
             promise = scaled.alive * min(variance / 2, 1 - variance / 4)
-            return total(terms).mean - scaled.optimism * bool(leg.weights) + promise
+            return total(terms).mean - scaled.optimism * leg.has_experts + promise
 
         if scaled.dynamics.has_closed_form:  # paths would add only the error of their time step
             choices = [max(choices, key=lambda each: fair(each, exact_terms(scaled, each), 0.0))]
         duals = [(each, dual(each)) for each in choices]
         return max(duals, key=lambda each: fair(each[0], each[1], float((each[1][-1] / scaled.alive).var())))
+
+
+def _reach(x: Tensor) -> float:
+    """How far out all but a thousandth of each coordinate lies, as a mean over the coordinates."""
+    return max(float(x.abs().quantile(0.999, 0).mean()), _LEAST_REACH)

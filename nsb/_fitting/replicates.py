@@ -63,7 +63,7 @@ def _resampled_legs(solver: Solver, trees: list[dict[str, Any]]) -> tuple[Any, b
     closed = solver.exact and len(sharing_places(solver.scaled)) <= 1
     brief = replace(solver.settings, rounds=min(solver.settings.rounds, _ASCENT))
     for k, (leg, scaled) in enumerate(zip(legs, solver.scaled, strict=True)):
-        if closed or leg.weights:
+        if closed or leg.has_experts:
             with solver.few_threads():
                 legs[k] = replace(solver.initialiser(scaled), settings=brief).gaussian().cpu()
             if not closed:

@@ -24,6 +24,7 @@ Metrics = dict[str, float]
 _LARGEST_GRADIENT = 10.0
 _PHI_WEIGHT = 5.0  # of its loss beside a classifier's, whose noise would otherwise shake the weights that they share
 _DAMPING = 0.3  # of the update of c, which one batch of paths measures only roughly
+_ASTRAY = 0.5  # the Var log w above which a classifier learns slowly, and the constraints give hints
 _WORSE = 4.0  # a round is undone if it raises 1 + KL, or 1 + Var log w, by this factor over the last few rounds
 
 
@@ -38,9 +39,10 @@ def fit_round(state: State, problem: Sequence[ScaledProblem], settings: Settings
         metrics = _measure(paths, problem, team) | {"steps": settings.steps}
         if _has_jumped(metrics, state):
             return metrics | _undo(state)
+        state.schedule.recover()
         state.keeper.follow(state.legs, state.rounds_done - state.schedule.first)
         rate = state.schedule.pace(state.rounds_done) * settings.learning_rate
-        losses = _descend(state, constraints_of(problem), paths, settings, team, rate, metrics["kl"])
+        losses = _descend(state, constraints_of(problem), paths, settings, team, rate, metrics)
     except _NonFinite as error:
         raise TrainingError(
             f"{error} became non-finite in round {state.rounds_done + 1}. Check that the prior's functions are "
@@ -93,22 +95,26 @@ def _descend(
     settings: Settings,
     team: Team,
     rate: float,
-    kl: float,
+    metrics: Metrics,
 ) -> Metrics:
     """Each update takes the next loss of both half-steps: FS1 for log φ, and FS2 for each constraint's potential."""
     batch = team.part(settings.batch)
     for_phi = [phi_losses(leg, own, settings.updates, batch) for leg, own in zip(state.legs, paths, strict=True)]
     for_ends: list[Iterator[Tensor]] = []
-    for constraint in constraints:  # half of whose batch is data, and half the model's ends
-        if losses := constraint.losses(state.legs, paths, settings.source_updates, math.ceil(batch / 2)):
+    hints: list[Iterator[Tensor]] = []
+    updates, rows = settings.source_updates, math.ceil(batch / 2)  # half of a batch is data, and half the model's ends
+    for constraint in constraints:
+        if losses := constraint.losses(state.legs, paths, updates, rows):
             penalty = partial(constraint.penalty, state.legs, state.anchors)
-            for_ends += [losses, map(penalty, [kl] * settings.source_updates)]
+            for_ends += [losses, map(penalty, [metrics["kl"]] * updates)]
+        if metrics["lag"] > _ASTRAY and (losses := constraint.hints(state.legs, updates, rows)):
+            hints.append(losses)
 
     optimiser = state.optimiser(rate)
     zero = paths[0].times.new_zeros(())
     seen = []
-    for halves in zip_longest(_summed(for_phi, zero), _summed(for_ends, zero), fillvalue=zero):
-        team.backward(_PHI_WEIGHT * halves[0] + halves[1])
+    for *halves, hint in zip_longest(*(_summed(each, zero) for each in (for_phi, for_ends, hints)), fillvalue=zero):
+        team.backward(_PHI_WEIGHT * halves[0] + halves[1] + hint)
         norm = nn.utils.clip_grad_norm_(state.legs.parameters(), _LARGEST_GRADIENT)
         optimiser.step()
         optimiser.zero_grad()

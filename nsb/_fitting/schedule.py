@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from nsb._verdict.estimate import Estimate
 
 _WARM_UP = 3
+_RECOVERY = 1.03  # of the caution in a round, so that one bad round does not slow all the others
 _BLIND = 4.0  # times the least gain that counts
 _FAIR_TRIAL = 60  # rounds, before which no unsolved run counts as stuck
 _PROGRESS = 0.8  # twice the rounds must leave less than this share of the error
@@ -35,6 +36,9 @@ class Schedule:
         """It falls only slowly, since the weights are averaged over the rounds."""
         done -= self.first
         return self.caution * min((done + 1) / _WARM_UP, 1.0) / math.sqrt(1 + done / _CHECKS[2])
+
+    def recover(self) -> None:
+        self.caution = min(_RECOVERY * self.caution, 1.0)
 
     def is_check(self, done: int) -> bool:
         return done - self.first in _CHECKS or done == self.rounds

@@ -109,7 +109,7 @@ class Solver:
         legs = self.tied([leg for leg, _ in found]).cpu()
         terms = [term for _, terms in found for term in terms]
         anchors = [leg.death_weights().detach() for leg, _ in found]
-        schedule = self._first_schedule(has_experts=any(leg.weights for leg, _ in found))
+        schedule = self._first_schedule(has_experts=any(leg.has_experts for leg, _ in found))
         return State(legs, anchors, Keeper(legs, terms, moved=not self.exact), schedule)
 
     def _first_schedule(self, has_experts: bool) -> Schedule:
@@ -158,7 +158,7 @@ class Solver:
         terms = team.agreed(self.dual(keeper.average))
         gain = keeper.review(terms, sum(each.optimism for each in self.scaled))
         sampling_kl = sum(
-            scaled.sampling_kl + scaled.optimism / 2 * bool(leg.weights)
+            scaled.sampling_kl + scaled.optimism / 2 * leg.has_experts
             for scaled, leg in zip(self.scaled, state.legs, strict=True)
         )
         state.schedule.review(state.rounds_done, gain, total(keeper.terms).mean, sampling_kl, keeper.moved)

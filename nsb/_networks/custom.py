@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from nsb._networks.network import Network, Shape, compress
+from nsb._networks.network import Network, Shape, Sharp, compress
 from nsb._util.errors import InputError
 from nsb._util.random import private_randomness
 
@@ -53,7 +53,9 @@ class Custom(nn.Module):
 
 
 def make_network(shape: Shape, make: Make | None) -> Network | Custom:
-    return Network(shape) if make is None else Custom(make, shape)
+    if make is not None:
+        return Custom(make, shape)
+    return Sharp(shape) if shape.denoisers else Network(shape)
 
 
 def kind(network: nn.Module) -> str | None:

@@ -1,13 +1,13 @@
 """Learning the log ratio of two densities from their draws, and the optimiser of such classifiers."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from nsb._networks.network import Network
-from nsb._util.draws import Draws
 
 
 def make_optimiser(parameters: Iterable[Tensor], learning_rate: float) -> torch.optim.Optimizer:
@@ -22,17 +22,31 @@ def logistic_loss(logits: Tensor) -> Tensor:
     return softplus(-first).mean() + softplus(second).mean()
 
 
-def learn_ratio(network: Network, pair: Callable[[int], tuple[Draws, Draws]], updates: int, batch: int) -> None:
-    """Train the network towards the log ratio of the two laws from which pair(n) draws."""
-    rate, block = 5e-3, 16  # drawing has a fixed cost, so it is done for several updates at once
+class Scored(NamedTuple):
+    """Draws, and an earlier estimate of the log ratio at each."""
+
+    t: Tensor
+    x: Tensor
+    odds: Tensor
+
+    def at(self, rows: Tensor) -> "Scored":
+        return Scored(*(each[rows] for each in self))
+
+    @classmethod
+    def join(cls, parts: list["Scored"]) -> "Scored":
+        return cls(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def learn_ratio(network: Network, first: Scored, second: Scored, updates: int, batch: int) -> None:
+    """Train the network towards what the `odds` lack of the log ratio of two laws. Their rows have the same times."""
+    rate = 5e-3
     optimiser = make_optimiser(network.parameters(), rate)
     with torch.enable_grad():
         for update in range(updates):
-            if update % block == 0:
-                draws = pair(block * batch)
-            rows = slice(update % block * batch, (update % block + 1) * batch)
+            rows = torch.randint(len(first.t), (batch,), device=first.t.device)
+            t, x, odds = Scored.join([first.at(rows), second.at(rows)])
             optimiser.param_groups[0]["lr"] = rate * min((update + 1) / 10, 1 - update / updates)
             optimiser.zero_grad()
-            logistic_loss(network(*Draws.join([each.at(rows) for each in draws]))).backward()
+            logistic_loss(odds + network(t, x)).backward()
             optimiser.step()
     network.zero_grad()

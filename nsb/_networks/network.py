@@ -1,4 +1,4 @@
-"""The one network architecture: a soft maximum of experts, each a quadratic form in x plus a perceptron's output."""
+"""The network: a soft maximum of experts, each a quadratic form in x plus a perceptron's output."""
 
 import math
 from dataclasses import dataclass, replace
@@ -20,7 +20,9 @@ class Shape:
     experts: int
     frames: int
     turning: int = 0  # polynomials of the time whose products with x the perceptron sees too
-    heads: int = 0  # outputs beside the experts
+    heads: int = 0  # outputs after the experts, for G
+    denoisers: int = 0  # further outputs. With any, the network is a `Sharp` one
+    reach: float = REACH  # of the data, for such a network
 
     @classmethod
     def of(cls, dim: int, width: int, depth: int, experts: int) -> "Shape":
@@ -41,7 +43,7 @@ class Network(nn.Module):
         super().__init__()
         self.shape = shape
         d, width, frames = shape.dim, shape.width, shape.frames
-        outputs = shape.experts + shape.heads
+        outputs = shape.experts + shape.heads + shape.denoisers
         # Biases are columns of these matrices, since the optimiser's cost grows with the number of tensors.
         self.frame = nn.Parameter(nn.init.orthogonal_(torch.empty(frames, d)) * math.sqrt(frames / d))
         forms = torch.zeros(MODULATED * outputs, d + frames)
@@ -67,20 +69,27 @@ class Network(nn.Module):
 
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
         """s in [0, 1] has shape (n,) or (1,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""
-        return (scale * self.outputs(s, compress(x))[: self.shape.experts] + shift).logsumexp(0)
+        return (scale * self.outputs(s, x)[: self.shape.experts] + shift).logsumexp(0)
 
     def outputs(self, s: Tensor, x: Tensor) -> Tensor:
-        """The experts eₖ and then the heads, of shape (outputs, n)."""
+        """The experts eₖ, then the heads and then the denoisers, of shape (outputs, n)."""
+        x = self.bounded(x)
         time = chebyshev(s).expand(-1, len(x))
         hidden = self.first_layer(time, x.T)
         for layer in self.hidden:
-            hidden = nn.functional.silu(torch.addmm(layer[:, -1:], layer[:, :-1], hidden))
+            hidden = self.activation(torch.addmm(layer[:, -1:], layer[:, :-1], hidden))
         squares = ((self.frame @ x.T).square() - 1) / math.sqrt(self.shape.frames)
         forms = (self.forms @ torch.cat([x.T, squares])).unflatten(0, (MODULATED, -1))
         return self.last @ torch.cat([hidden, time]) + (forms * time[:MODULATED, None]).sum(0)
 
+    def bounded(self, x: Tensor) -> Tensor:
+        return compress(x)
+
+    def activation(self, a: Tensor) -> Tensor:
+        return nn.functional.silu(a)
+
     def first_layer(self, time: Tensor, x: Tensor) -> Tensor:
-        return nn.functional.silu(self.projections(time, x))
+        return self.activation(self.projections(time, x))
 
     def projections(self, time: Tensor, x: Tensor) -> Tensor:
         """What the first layer's units get, from shapes (DEGREES, n) and (d, n)."""
@@ -91,16 +100,33 @@ class Network(nn.Module):
         return self.first @ torch.cat([seen, time, *products])
 
 
+class Sharp(Network):
+    """For thin shapes, which it learns several times sooner. On smooth ones it is the less precise.
+
+    Its units are √(1 + a²) − 1, which is a square near 0 and |a| beyond. So one unit can be a ridge, or the crease
+    between two modes. Such a network is steep, and would lure paths to wherever it rises far from the data. It is
+    therefore flat beyond their reach.
+    """
+
+    def bounded(self, x: Tensor) -> Tensor:
+        inside = x.clamp(-self.shape.reach, self.shape.reach)
+        return inside + (x - inside).tanh()
+
+    def activation(self, a: Tensor) -> Tensor:
+        return torch.hypot(a, a.new_ones(())) - 1
+
+
 class Head(nn.Module):
     """A network's extra output, as a function of its own. It has no weights but those of that trunk."""
 
     def __init__(self, trunk: Network) -> None:
         super().__init__()
         self.outputs = trunk.outputs  # a method, so that the trunk is not stored twice
+        self.index = trunk.shape.experts
         self.shape = replace(trunk.shape, experts=1, heads=0)
 
     def forward(self, s: Tensor, x: Tensor) -> Tensor:
-        return self.outputs(s, compress(x))[-1]
+        return self.outputs(s, x)[self.index]
 
 
 def chebyshev(s: Tensor) -> Tensor:

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from nsb._problem.marginals import Points, draw_rows, is_atomic
 from nsb._process import sampling
-from nsb._process.density import Density, fit_density
 from nsb._process.dynamics import Units
 from nsb._process.origins import trace_back, trace_each
+from nsb._process.phi_hat import PhiHat
+from nsb._process.phi_hat_fit import fit_phi_hat
 from nsb._process.potentials import Potentials
 from nsb._process.sampling import Paths
 from nsb._util.draws import Draws
@@ -24,10 +25,10 @@ _BLUR = 0.5  # of Scott's bandwidth, which is too wide for any law but a Gaussia
 @dataclass
 class FittedLeg:
     potentials: Potentials
-    density: Density | None  # of those who begin the leg, once it has been asked for
+    phi_hat: PhiHat | None  # of those who begin the leg, once it has been asked for
     end: float  # in the user's units
     alive: float  # the share of the starts that begin it
-    effort: float = 1.0  # for the density; less after a short trial
+    effort: float = 1.0  # for φ̂; less after a short trial
 
     @property
     def units(self) -> Units:
@@ -37,15 +38,15 @@ class FittedLeg:
         like = self.potentials.like
         return self.units.moment(t).to(like), self.units.inward(x).to(like)
 
-    def fitted_density(self) -> Density:
-        assert self.density is not None, "fit_densities comes first"
-        return self.density
+    def fitted_phi_hat(self) -> PhiHat:
+        assert self.phi_hat is not None, "fit_phi_hats comes first"
+        return self.phi_hat
 
 
-def fit_densities(legs: Sequence[FittedLeg], starts: Points, steps: int) -> None:
-    """Give each leg its density, if it has none yet. The result depends on the bridge alone."""
+def fit_phi_hats(legs: Sequence[FittedLeg], starts: Points, steps: int) -> None:
+    """Give each leg its φ̂, if it has none yet. The result depends on the bridge alone."""
     for k, leg in enumerate(legs):
-        if leg.density is not None:
+        if leg.phi_hat is not None:
             continue
         with torch.inference_mode(False), stream(0, "density", k):
             living = starts
@@ -56,7 +57,7 @@ def fit_densities(legs: Sequence[FittedLeg], starts: Points, steps: int) -> None
                 survived = paths.death_time.isinf()
                 living = Points.of(paths.death_place[survived | ~survived.any()])
             sources = not k and is_atomic(starts)
-            leg.density = fit_density(leg.potentials, _draws(living, leg.units, sources), sources, steps, leg.effort)
+            leg.phi_hat = fit_phi_hat(leg.potentials, _draws(living, leg.units, sources), sources, steps, leg.effort)
 
 
 def _draws(points: Points, units: Units, exact: bool) -> Callable[[int], Draws]:
@@ -121,7 +122,7 @@ def origins(
         moment, x = leg.inward(z.new_tensor(end), ends)
         inside = (begin <= times) & (times < end)
         wanted = torch.minimum(leg.units.moment(torch.cat([times[inside], z.new_tensor([begin])])).to(moment), moment)
-        process = leg.potentials, leg.fitted_density(), starts if leg is legs[0] and is_atomic(starts) else None
+        process = leg.potentials, leg.fitted_phi_hat(), starts if leg is legs[0] and is_atomic(starts) else None
         if count:
             found = trace_each(*process, x, wanted, steps)
         else:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from nsb._problem.marginals import Points
-from nsb._process.density import Density
 from nsb._process.dynamics import Dynamics
 from nsb._process.euler import Displacement, Memory, integrate, step
+from nsb._process.phi_hat import PhiHat
 from nsb._process.potentials import OnGrid, Potentials
 from nsb._process.sampling import CHUNK, with_times
 from nsb._util.random import resample
@@ -24,7 +24,7 @@ _FEW_FOR_EACH = 1.5  # effective proposals
 @torch.no_grad()
 def trace_back(
     potentials: Potentials,
-    density: Density,
+    phi_hat: PhiHat,
     sources: Points | None,
     t: float,
     z: Tensor,
@@ -40,7 +40,7 @@ def trace_back(
     places: list[Tensor] = []
     log_weights, effective = [], 0.0
     while effective < 2 * n and len(places) * CHUNK < _MOST_PROPOSALS * max(n, CHUNK // 4):
-        x, log_weight = _propose(potentials, density, sources, grid, z.repeat(CHUNK, 1))
+        x, log_weight = _propose(potentials, phi_hat, sources, grid, z.repeat(CHUNK, 1))
         places.append(x[nodes])
         log_weights.append(log_weight)
         weights = torch.cat(log_weights).softmax(0)
@@ -55,13 +55,13 @@ def trace_back(
 
 @torch.no_grad()
 def trace_each(
-    potentials: Potentials, density: Density, sources: Points | None, ends: Tensor, times: Tensor, steps: int
+    potentials: Potentials, phi_hat: PhiHat, sources: Points | None, ends: Tensor, times: Tensor, steps: int
 ) -> Tensor:
     """As `trace_back`, with one path for each of the `ends` at time 1, chosen among its own proposals."""
     grid, nodes = with_times(torch.linspace(0, 1, steps + 1).to(ends), times)
     places, effective = [], []
     for some in ends.split(CHUNK // _MOST_PROPOSALS):
-        x, log_weight = _propose(potentials, density, sources, grid, some.repeat_interleave(_MOST_PROPOSALS, 0))
+        x, log_weight = _propose(potentials, phi_hat, sources, grid, some.repeat_interleave(_MOST_PROPOSALS, 0))
         weights = log_weight.view(len(some), -1).softmax(1).cpu()
         places.append(x[nodes][:, torch.multinomial(weights, 1)[:, 0] + _MOST_PROPOSALS * torch.arange(len(some))])
         effective.append(1 / weights.square().sum(1))
@@ -71,9 +71,9 @@ def trace_each(
 
 
 def _propose(
-    potentials: Potentials, density: Density, sources: Points | None, times: Tensor, end: Tensor
+    potentials: Potentials, phi_hat: PhiHat, sources: Points | None, times: Tensor, end: Tensor
 ) -> tuple[Tensor, Tensor]:
-    dynamics, phi, last = potentials.dynamics, OnGrid(potentials, times).phi_field, len(times) - 1
+    dynamics, grid, last = potentials.dynamics, OnGrid(potentials, times), len(times) - 1
     steps = times.diff().tolist()
     n, d = end.shape
     memory = Memory.blank(end)
@@ -87,7 +87,7 @@ def _propose(
             start, log_total = _choose_source(potentials, sources, x, dt)
             log_weight.add_(log_total)
             return start - x
-        grad = density.grad(t.expand(n), x) - phi(node, x).grad
+        grad = phi_hat.grad(t.expand(n), x, grid.phi_field(node, x))
         move = step(dynamics, t, dt, x, grad, draw, memory, direction=-1)
         memory = move.memory
         log_proposal = -(draw.square().sum(1) + d * move.variance_ratio.log()) / 2 - dynamics.noise(t, x).log_det()
@@ -97,7 +97,7 @@ def _propose(
 
     x = integrate(advance, end, range(last + 1)).flip(0)
     if sources is None:
-        log_weight += density(x.new_zeros(n), x[0]) - phi(0, x[0]).value
+        log_weight += phi_hat(x.new_zeros(n), x[0], grid.log_phi(0, x[0]))
     return x, log_weight.nan_to_num(-1e30, -1e30, -1e30)
 
 

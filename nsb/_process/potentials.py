@@ -47,13 +47,17 @@ class Potentials(nn.Module):
         return self.start.timetable.density
 
     @property
-    def weights(self) -> int:
-        """The number in one network, by which draws are shrunk towards the mixture that the start was fitted to.
+    def has_experts(self) -> bool:
+        """Whether the start is a closed form that was fitted to the ends, and not the prior."""
+        return bool(self.start.deaths.layout or self.start.survivors.layout)
+
+    @property
+    def freedom(self) -> int:
+        """The parameters of one network, by which draws are shrunk towards the mixture that the start was fitted to.
 
         A start with no experts gives 0. It is the prior, and stopping early is what shrinks towards that.
         """
-        fitted = self.start.deaths.layout or self.start.survivors.layout
-        return sum(each.numel() for each in self.phi.parameters()) if fitted else 0
+        return sum(each.numel() for each in self.phi.parameters()) if self.has_experts else 0
 
     def grid(self, steps: int, shift: float | None = None) -> Tensor:
         """Times for one batch of paths, shifted at random so that batches together cover every t."""
@@ -170,6 +174,10 @@ class OnGrid:
     def start_field(self, node: int, x: Tensor) -> Field:
         value, grad = _stacked([each.at(slice(node, node + 1)) for each in self.parts], x[None])
         return Field(value[0], grad[0])
+
+    def log_phi(self, node: int, x: Tensor) -> Tensor:
+        parts = torch.stack([each.at(slice(node, node + 1)).value(x[None])[0] for each in self.parts], -1)
+        return self.potentials.correct(self.readings[node], self.scales[node], x, parts)
 
     def phi_field(self, node: int, x: Tensor, start: Field | None = None) -> Field:
         correct = partial(self.potentials.correct, self.readings[node], self.scales[node])

@@ -31,6 +31,7 @@ class Source:
     factors: Factors | None = None  # always known for the places of deaths and survivors
     raw: Sample | None = None  # the rows that are trained on; None for a law, whose draws are all fresh
     times: Histogram | None = None  # their law, if the rows have times
+    tied: Sample | None = None  # all the rows as they were given, if training spreads some that are tied
 
     @property
     def rows(self) -> int | None:
@@ -55,14 +56,14 @@ class Source:
         """The held-out rows, or else n draws."""
         return self.draw(n) if self.held_out is None else self.held_out
 
-    def shrunk(self, n: int, weights: float) -> Draws:
-        """Draws for training a model with so many `weights`. The fewer rows it has for each, the more it would learn
-        them by heart, so the share weights / (weights + rows) of the places are drawn from the mixture instead. A
+    def shrunk(self, n: int, freedom: float) -> Draws:
+        """Draws for training a model with so many parameters. The fewer rows it has for each, the more it would learn
+        them by heart, so the share freedom / (freedom + rows) of the places are drawn from the mixture instead. A
         mixture that saw only some of the rows would be the worse teacher.
         """
         t, x = self.draw(n)
         if self.raw is not None and self.factors is not None and self.factors.rows >= self.raw.worth:
-            rows = (torch.rand(n) * (weights + self.raw.worth) < weights).nonzero()[:, 0]
+            rows = (torch.rand(n) * (freedom + self.raw.worth) < freedom).nonzero()[:, 0]
             x[rows] = self.factors.draw(t[rows]).x
         return Draws(t, x)
 
@@ -92,10 +93,10 @@ def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor, fac
     if isinstance(ends, Law) or ends.cell is not None:
         source = _unlimited(ends, units, timed)
         return replace(source, factors=factorise(Sample(source.draw(affordable_rows(len(noise))))))
-    t, x = _inward(ends.rows, units, timed)
-    for column, spread in enumerate(noise.tolist()):
-        x[:, column] = _untie(x[:, column], _PLACE_BLUR * spread)
-    source = _of_rows(Sample(Draws(_untied_times(t) if timed else t, x), ends.weights), timed)
+    given = _inward(ends.rows, units, timed)
+    places = [_untie(column, _PLACE_BLUR * spread) for column, spread in zip(given.x.T, noise.tolist(), strict=True)]
+    spread = Draws(_untied_times(given.t) if timed else given.t, torch.stack(places, 1))
+    source = _of_rows(given, spread, ends.weights, timed)
     assert source.raw is not None
     factors = factorise(source.raw)
     # Each parameter costs a half over the rows.
@@ -108,10 +109,12 @@ def time_source(deaths: Points, units: Units) -> Source:
     """Times of death with no places, for which 0 stands in."""
     if deaths.cell is not None:
         deaths = replace(deaths, rows=deaths.rows[:, :1], cell=deaths.cell[:, :1])
-        deaths = Points.of(draw_rows(deaths, round(deaths.count) if _are_few_counts(deaths) else _FROM_CELLS))
     deaths = _written_out(deaths)
-    t = _untied_times(units.moment(deaths.rows[:, 0]).clamp(0, 1).float())
-    return _of_rows(Sample(Draws(t, t.new_zeros(()).expand(len(t), len(units.shift))), deaths.weights), True)
+    if deaths.cell is not None:
+        deaths = Points.of(draw_rows(deaths, _FROM_CELLS))
+    t = units.moment(deaths.rows[:, 0]).clamp(0, 1).float()
+    x = t.new_zeros(()).expand(len(t), len(units.shift))
+    return _of_rows(Draws(t, x), Draws(_untied_times(t), x), deaths.weights, True)
 
 
 def handed_on(draw: Callable[[int], Draws], earlier: Units, later: Units) -> Source:
@@ -124,15 +127,17 @@ def handed_on(draw: Callable[[int], Draws], earlier: Units, later: Units) -> Sou
     return Source(converted)
 
 
-def _of_rows(sample: Sample, timed: bool) -> Source:
-    held = None
+def _of_rows(given: Draws, spread: Draws, weights: Tensor | None, timed: bool) -> Source:
+    """Training draws from the rows whose ties have been `spread`."""
+    tied = None if all(map(torch.equal, given, spread)) else Sample(given, weights)
+    sample, held = Sample(spread, weights), None
     if sample.worth >= _PLENTY:
         sample, out = sample.split(min(len(sample) // 10, _MOST_HELD))
         held = out.some(_MOST_HELD)
     if not timed:
-        return Source(sample.draw, held, raw=sample)
+        return Source(sample.draw, held, raw=sample, tied=tied)
     times, freedom = smoothed_times(sample)
-    return Source(sample.draw, held, freedom / 2 / sample.worth, raw=sample, times=times)
+    return Source(sample.draw, held, freedom / 2 / sample.worth, raw=sample, times=times, tied=tied)
 
 
 def _untied_times(t: Tensor) -> Tensor:

@@ -32,6 +32,7 @@ class Archive:
         write_whole(path, safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
     def read(self, path: Path) -> dict[str, Any]:
+        """The tree, with the file's `version` as one more entry."""
         try:
             with path.open("rb"), safetensors.safe_open(path, "pt") as file, self.blaming(path):
                 header = json.loads((file.metadata() or {}).get(_KEY, "{}"))
@@ -39,7 +40,7 @@ class Archive:
                 tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (it is not a dict)
                 if header["sha256"] != _digest(header["content"], tensors):
                     raise InputError(f"{path} is damaged: its checksum does not match its content")
-                return _unpack(header["content"], tensors)
+                return _unpack(header["content"], tensors) | {"version": header["version"]}
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror or error}") from error
         except safetensors.SafetensorError as error:

@@ -20,6 +20,7 @@ _TRAINING_ROWS = 100_000
 _SCORED = 10_000
 _COMPARED = 1500  # rows a side in the energy distance
 _PERMUTATIONS = 200
+_LEAST_SPREAD = 1e-6
 
 
 @dataclass(frozen=True)
@@ -44,13 +45,14 @@ def examine(potentials: Potentials, fate: Marginal, model: Draws, finer: Draws, 
         # A fit gains as much on its training rows as it loses on fresh ones, so the loss is half of the difference.
         seen, fresh = (mean_potential(potentials, fate, rows.at(slice(_SCORED))) for rows in (train, held_out))
         overfit = seen.plus(fresh, -1).at_least(2) / 2
+    rows = held_out if fresh_rows else Draws.join([train, held_out])
     return Evidence(
         Estimate(max(test.kl, 0.0), test.kl_error),
         _cause(potentials, test, fate, held_out, finer, overfit),
         overfit,
         test.auc,
         _outward(fate.directions(test.directions), train, potentials.dynamics.units) if test.found else None,
-        *energy_test(fate.observed(model), fate.observed(held_out if fresh_rows else Draws.join([train, held_out]))),
+        *_distance(potentials, fate, model, rows),
     )
 
 
@@ -73,7 +75,7 @@ def _cause(
     if source.raw is not None:
         if max(overfit, test.copied) > half:
             return "memorising"
-        if half and bound(source.shrunk(_SCORED, potentials.weights)).mean > half:
+        if half and bound(source.shrunk(_SCORED, potentials.freedom)).mean > half:
             return "smoothing"
     if half and len(finer.t) >= FEWEST_ENDS:
         mended = Estimate(test.kl, test.kl_error).plus(bound(finer), -1)
@@ -89,11 +91,29 @@ def _outward(directions: Tensor, rows: Draws, units: Units) -> list[list[float]]
     return (weights / torch.cat([units.scale.new_tensor([units.horizon]), units.scale])).tolist()
 
 
-def energy_test(model: Draws, data: Draws) -> tuple[float, float]:
-    """The energy distance in time and place, and its noise floor: the 99th percentile when both have one law."""
+def _distance(potentials: Potentials, fate: Marginal, model: Draws, rows: Draws) -> tuple[float, float]:
+    """Tied values count as they were given, and not as training has spread them.
+
+    They may have no spread of their own. A time then counts against the mean life, and a place against the noise.
+    """
+    if fate.source.tied is None:
+        return energy_test(fate.observed(model), fate.observed(rows))
+    given = fate.source.tied.some(_COMPARED).to(model.x)
+    noise = potentials.dynamics.noise(*given.to(potentials.like)).covariance().diagonal().to(given.x)
+    life = given.t.mean()
+    units = torch.stack([life / 4, 0 * life]), torch.stack([(noise * life).sqrt() / 2, 0 * noise])
+    least = torch.sub(*torch.column_stack(list(fate.observed(Draws(*units)))))
+    return energy_test(fate.observed(model), fate.observed(given), least.clamp_min(_LEAST_SPREAD))
+
+
+def energy_test(model: Draws, data: Draws, least: Tensor | float = _LEAST_SPREAD) -> tuple[float, float]:
+    """The energy distance in time and place, and its noise floor: the 99th percentile when both have one law.
+
+    Each coordinate is divided by its deviation, or by the `least` if that is more.
+    """
     sides = [each.at(torch.randperm(len(each.t))[:_COMPARED]) for each in (model, data)]
     points = torch.column_stack(list(Draws.join(sides)))
-    points = (points - points.mean(0)) / points.std(0).clamp_min(1e-6)
+    points = (points - points.mean(0)) / points.std(0).clamp_min(least)
     distances = torch.cdist(points, points).fill_diagonal_(0)
     n, m = (len(each.t) for each in sides)
     orders = [torch.arange(n + m), *(torch.randperm(n + m) for _ in range(_PERMUTATIONS))]

@@ -1,25 +1,24 @@
 """How well a process trained on the ends of tracks predicts where they are in between."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+import torchsde
 from torch import Tensor
-from torch.nn.functional import pad
 
 from nsb._bridge.bridge import Bridge
+from nsb._bridge.sde import SDE
 from nsb._data.dataset import Dataset
 from nsb._problem.marginals import Points, draw_rows
 from nsb._problem.prior import Prior
-from nsb._process.dynamics import Noise
-from nsb._process.euler import Displacement, integrate
 from nsb._util.energy import BLOCK, energy_distance, some_rows
 from nsb._util.random import stream
 
 _EIGHTHS = (1, 2, 3, 4)
-_PRIOR_STEPS = 256  # the fewest, over the whole horizon
+_EULER_STEPS, _SRK_STEPS = 256, 64  # the fewest for the prior, over the whole horizon
 
 
 def midlife_score(bridge: Bridge, dataset: Dataset) -> dict[str, Any]:
@@ -57,21 +56,20 @@ def bridge_living(bridge: Bridge, times: Sequence[float], n: int, seed: int = 0)
 @torch.no_grad()
 def prior_living(prior: Prior, dataset: Dataset, n: int, seed: int = 0, steps: int = 0) -> list[np.ndarray]:
     """The same for the prior, at the mid-life times. Its summed hazard is carried as a last coordinate."""
-    stride = math.ceil(max(steps, _PRIOR_STEPS) / 8)
-    dt = dataset.horizon / (8 * stride)
+    # Rößler's method of order 3/2 needs a σ that is constant. Euler's takes any, in more steps.
+    method, fewest = ("euler", _EULER_STEPS) if callable(prior.sigma) else ("srk", _SRK_STEPS)
+    horizon, count = dataset.horizon, 8 * math.ceil(max(steps, fewest) / 8)
 
-    def advance(node: int, state: Tensor, draw: Tensor) -> Displacement:
-        t, x = state.new_full((n,), (node + 0.5) * dt), state[:, :-1]
-        sigma = prior.sigma if isinstance(prior.sigma, Tensor) and prior.sigma.ndim == 2 else prior.sigma_at(t, x)
-        noise = Noise(sigma, diagonal=sigma.ndim == 2 and sigma is not prior.sigma)
-        drift = torch.column_stack([prior.drift_at(t, x), prior.killing_at(t, x)]) * dt
-        return Displacement(drift, lambda draw: pad(noise.times(draw[:, :-1]) * math.sqrt(dt), (0, 1)))
+    def by_rows(coefficient: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
+        return lambda t, x: coefficient(t.expand(len(x)), x)
 
+    sde = SDE(prior, dataset.starts.shape[1], by_rows(prior.drift_at), by_rows(prior.killing_at))
+    times = torch.tensor([0.0, *midlife_times(horizon)], dtype=torch.float64)
     weights = None if dataset.start_weights is None else torch.tensor(dataset.start_weights)
     with stream(seed, "prior"):
         starts = draw_rows(Points.of(torch.tensor(dataset.starts), weights), n)
         clocks = starts.new_empty(n).exponential_()
-        states = integrate(advance, torch.column_stack([starts, -clocks]), [0, *(k * stride for k in _EIGHTHS)])
+        states = torchsde.sdeint(sde, torch.column_stack([starts, -clocks]), times, method=method, dt=horizon / count)
     return [state[(state[:, -1] < 0) & state.isfinite().all(1), :-1].numpy() for state in states[1:]]
 
 

@@ -2,9 +2,9 @@
 
 import math
 
+from nsb._bridge.report import ALLOWED_SHARE
 from nsb._process.start import Fates
 
-SHARE = 0.08  # of the least KL, for the sum of the errors that can be measured
 _LARGE_KL = 10.0
 _NEGLIGIBLE = 0.01  # nats, so that a bridge equal to its prior can pass
 _FEW = 0.25  # a killed mass below which that floor shrinks with it
@@ -16,7 +16,7 @@ _MASS, _RELATIVE_MASS, _STRAGGLERS = 0.01, 0.2, 0.002
 def allowed_error(least_kl: float, fates: Fates) -> float:
     """In nats. Beyond a large KL it grows as a square root, or small noise would buy a wide margin."""
     scale = max(least_kl, 0.0)
-    return max(SHARE * min(scale, math.sqrt(_LARGE_KL * scale)), _NEGLIGIBLE * min(_steered(fates) / _FEW, 1))
+    return max(ALLOWED_SHARE * min(scale, math.sqrt(_LARGE_KL * scale)), _NEGLIGIBLE * min(_steered(fates) / _FEW, 1))
 
 
 def allowed_mismatch(allowed: float, fates: Fates) -> float:

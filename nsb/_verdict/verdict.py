@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from nsb._bridge.report import Report
+from nsb._bridge.report import ALLOWED_SHARE, Report
 from nsb._constraints.constraint import Marginal
 from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._verdict.advice import MORE_DATA, Training
 from nsb._verdict.estimate import Estimate
 from nsb._verdict.evidence import Cause, Evidence
-from nsb._verdict.tolerances import SHARE, allowed_distance, allowed_error, allowed_mass, allowed_mismatch
+from nsb._verdict.tolerances import allowed_distance, allowed_error, allowed_mass, allowed_mismatch
 from nsb._verdict.trial import Trial
 
 _GLANCE = 0.3  # the critic's effort, unless it finds something
@@ -89,7 +89,7 @@ class _Checks:
 
     def figures(self) -> dict[str, Any]:
         figures: dict[str, Any] = {
-            "estimated_error": SHARE * self.total / self.allowed,
+            "estimated_error": ALLOWED_SHARE * self.total / self.allowed,
             "error_range": [factor * self.share for factor in _RANGE],
             "rows": min((fate.source.rows for fate in self.trial.fates if fate.source.rows), default=None),
             "allowed_error": self.allowed,

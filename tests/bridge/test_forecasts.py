@@ -76,7 +76,7 @@ def test_fields_are_differentiable_in_x_and_in_nothing_else(bridge, name):
     torch.testing.assert_close(x.grad @ along, difference, rtol=0.01, atol=0.002)  # single precision over that step
     assert not field(1.3, X).requires_grad
     (leg,) = bridge._legs
-    assert all(each.grad is None for model in (leg.potentials, leg.density) if model for each in model.parameters())
+    assert all(each.grad is None for model in (leg.potentials, leg.phi_hat) if model for each in model.parameters())
 
 
 def test_a_moved_bridge_computes_there_and_answers_where_x_is(bridge):

@@ -195,3 +195,16 @@ def sheet(dim, dying=False, side=36):
     waves = np.cos(square @ rng.normal(0, 1.6, (2, dim)) + rng.uniform(0, 2 * np.pi, dim))
     waves -= waves.mean(0)
     return Cloud(waves / waves.std(0).mean(), (1 + square[:, 0]) / 2 if dying else None)
+
+
+def tree(dim, forks=4, each=12):
+    """A lineage whose branches each fork in two, in random directions. Deaths come later towards its tips."""
+    rng, tips, points, depths = np.random.default_rng(3), [np.zeros(dim)], [], []
+    along = (np.arange(each) + 1) / each
+    for fork in range(forks):
+        roots = np.repeat(tips, 2, 0)
+        moves = rng.standard_normal(roots.shape) * 0.8**fork / 2
+        points += [root + np.outer(along, move) for root, move in zip(roots, moves, strict=True)]
+        depths += [(fork + along) / forks] * len(roots)
+        tips = roots + moves
+    return Cloud(np.concatenate(points), np.concatenate(depths))
