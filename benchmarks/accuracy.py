@@ -50,6 +50,7 @@ class Run:
     samples: int | None = None
     cells: Path | None = None
     keep: Path | None = None
+    device: str = "cpu"
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def measure(run: Run) -> Result:
     fit = nsb.fit  # importing Lightning is not part of the time
     bridge, cpu, wall = None, cpu_seconds(), time.perf_counter()
     try:
-        bridge = fit(task.problem, run.seed, run.rounds)
+        bridge = fit(task.problem, run.seed, run.rounds, device=run.device)
         verdict = "converged" if bridge.report.converged else "not converged"
     except nsb.TrainingError as error:
         verdict = f"failed ({error})"
@@ -191,13 +192,14 @@ def main() -> None:
     parser.add_argument("--cells", type=Path, help="the .npz file of the cells, without which they are left out")
     parser.add_argument("--jobs", type=int, default=2, help="runs side by side")
     parser.add_argument("--threads", type=int, default=1, help="of each run")
+    parser.add_argument("--device", default="cpu", help="on which to fit")
     parser.add_argument("--keep", type=Path, help="a folder in which to save the bridges")
     options = parser.parse_args()
     names = list(dict.fromkeys(name for each in options.names for name in GROUPS.get(each, [each])))
     if unknown := [name for name in names if name not in [*NAMES, *STORMS]]:
         parser.error(f"{', '.join(unknown)}: not among {', '.join([*GROUPS, *NAMES, *STORMS])}")
     runs = [
-        Run(name, seed, options.rounds, options.samples, options.cells, options.keep)
+        Run(name, seed, options.rounds, options.samples, options.cells, options.keep, options.device)
         for name in available(names, options.cells)
         for seed in options.seeds or range(5 if name in CYCLONES else 3)
     ]

@@ -76,6 +76,9 @@ RUNS = [
     Run("coast", None, 1000, settings={"learning_rate": 1e-5}),
     Run("nonlinear", 20, 20_000, settings={"learning_rate": 0.3}),
     Run("nonlinear", 20, 20_000, settings={"steps": 3}),
+    Run("mixture24", 2, 1500, settings={"learning_rate": 0.3}),
+    *(Run("spun8", rounds, settings={"init": "prior"}) for rounds in (20, 40)),
+    Run("spun8", 30, settings={"init": "prior", "steps": 160, "paths": 256}),
     # Few rows, with the defaults.
     *(Run(case, None, rows) for case in (*LINEAR, *NON_LINEAR) for rows in FEW),
 ]

@@ -174,6 +174,7 @@ CASES: dict[str, Callable] = {
     "mixture16_90": partial(mixture, 16, mass=0.9),
     "mixture16_ou_90": partial(mixture, 16, pull=1.0, mass=0.9),
     "mixture16_few": partial(mixture, 16, samples=2000),
+    "mixture24": partial(mixture, 24, samples=1500),
     "mixture64": partial(mixture, 64),
     "mixture128": partial(mixture, 128),
     "mixture512": partial(mixture, 512, samples=200_000),

@@ -21,6 +21,8 @@ from nsb._util.draws import Draws, Sample
 
 FEWEST = 50  # with fewer rows than this, nothing can be tested
 _ROWS = 100_000
+_NARROW = 3  # dimensions, beyond which the verdict's test cannot see in few rows what a hasty mixture has missed
+_LEAST_EFFORT = 0.1  # there
 _SLICES = 32
 _MOST_EXPERTS = 256
 _MOST_TIED = 4096  # experts with one variance
@@ -79,6 +81,8 @@ def factorise(
 
     The work is done on the `device`, and the result is on the CPU.
     """
+    if len(whitener) > _NARROW:
+        effort = max(effort, _LEAST_EFFORT)
     every = sample.some(max(round(affordable_rows(len(whitener)) * effort), 8 * len(whitener)))
     if chart is not None:
         every = Draws(every.t, chart(every.x)[0])

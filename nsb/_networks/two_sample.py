@@ -13,6 +13,7 @@ few rows suffice for them:
 
     moments     a·z + b|z|² + cτ², with τ = z₀ the time         a shift, or a change of scale
     spreads     Σₖ aₖ (eₖ·z)²                                   a wrong covariance
+    modes       a log(mixture(z) / another mixture(z))          clusters that are blurred, or misplaced
     planes      Σₖ gₖ(τ, uₖ·z, vₖ·z), with small networks gₖ    thin structure among noisy coordinates
     span        g(τ, every uₖ·z and vₖ·z)                       thin structure across several planes
     dense       g(z), with one wider network                    whatever lies in no plane
@@ -27,8 +28,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu, softplus
+from torch.nn.functional import softplus
 
+from nsb._networks.critic_terms import Copies, Modes, Moments, Networks, Spreads
 from nsb._networks.density_ratio import make_optimiser
 from nsb._networks.pursuit import find_planes
 from nsb._util.draws import Draws
@@ -36,6 +38,7 @@ from nsb._util.draws import Draws
 _CHUNK = 2048
 _BATCH = 256  # rows a side
 _FEWEST_UPDATES = 20
+_FEWEST_FOR_MODES, _MOST_MODES = 100, 24  # rows, and components
 _LEAST_VARIANCE = 1e-6  # where the data have spread about 1
 
 
@@ -138,7 +141,7 @@ def compare(model: Draws, train: Draws, held_out: Draws, effort: float = 1.0) ->
 def _is_copying(critic: Critic, real: Draws, drawn: Draws) -> bool:
     """The term `copies` also sees draws that lie too far from the training rows, which is another fault."""
     copies = dict(critic.terms).get("copies")
-    if not isinstance(copies, _Copies):
+    if not isinstance(copies, Copies):
         return False
     fresh, model = (copies.gaps(critic.whiten(side.at(slice(_CHUNK)))).mean() for side in (real, drawn))
     return bool(model < fresh)
@@ -204,20 +207,25 @@ def _learn(critic: Critic, real: Tensor, drawn: Tensor, effort: float) -> None:
             critic.terms[name] = term
             scores = scores.plus(z.map(lambda side: _evaluate(term, side)))
 
-    offer("moments", _Moments(dim), 200, 0.03)
-    offer("spreads", _Spreads(fitted), 200, 0.03)
+    offer("moments", Moments(dim), 200, 0.03)
+    offer("spreads", Spreads(*fitted), 200, 0.03)
+    if dim > 3 and len(fitted.real) >= _FEWEST_FOR_MODES:
+        modes = Modes(*fitted, critic.whitener, largest=max(round(_MOST_MODES * effort), 2)).to(real)
+        if modes.real.size > 1 and _fit(modes.line, z.map(modes.log_ratio), scores, validated, *schedule(200, 0.03)):
+            critic.terms["modes"] = modes
+            scores = scores.plus(z.map(modes))
     if dim > 3:
         found = find_planes(fitted, checked, critic.whitener, effort).axes
         planes = torch.stack([torch.block_diag(found.new_ones(1, 1), plane) for plane in found])
-        offer("planes", _Networks(planes, width=32 if len(planes) > 2 else 64, sharpness=12.0), 800, 0.01)
+        offer("planes", Networks(planes, width=32 if len(planes) > 2 else 64, sharpness=12.0), 800, 0.01)
         if 1 < len(planes) <= dim // 3:
             span = torch.cat([planes[0, :, :1], *planes[:, :, 1:]], 1)
-            offer("span", _Networks(span[None], width=64, sharpness=6.0), 700, 0.01)
-    offer("dense", _Networks(torch.eye(dim)[None], width=64, sharpness=12.0 if dim <= 3 else 3.0), 700, 0.01)
+            offer("span", Networks(span[None], width=64, sharpness=6.0), 700, 0.01)
+    offer("dense", Networks(torch.eye(dim)[None], width=64, sharpness=12.0 if dim <= 3 else 3.0), 700, 0.01)
 
     # The cost is quadratic in the rows. If a share s of them are anchors, this term can read −log(1 − s) nats.
     z, scores = (each.map(lambda side: side[: _rows(8000, effort, 2000)]) for each in (z, scores))
-    copies = _Copies(z.real)
+    copies = Copies(z.real)
     gaps = _Sides(copies.own_gaps, copies.gaps(z.drawn))
     if _fit(copies.curve, gaps, scores, validated, *schedule(200, 0.2)):
         critic.terms["copies"] = copies
@@ -266,114 +274,6 @@ def _gain(earlier: _Sides, scores: _Sides, share: float) -> tuple[float, float, 
     before, after = earlier.losses(), earlier.plus(scores.map(lambda side: share * side)).losses()
     real, drawn = before.real - after.real, before.drawn - after.drawn
     return float(real.mean() + drawn.mean()), _error(real, drawn), share
-
-
-class _Moments(nn.Module):
-    """The few features that see a shift, or one change of scale in all places."""
-
-    def __init__(self, dim: int) -> None:
-        super().__init__()
-        self.weights = nn.Parameter(torch.zeros(1, dim + 3))
-
-    def forward(self, z: Tensor) -> Tensor:
-        places = z.shape[1] - 1
-        radius = (z[:, 1:].square().sum(1) - places) / math.sqrt(2 * places)
-        return torch.column_stack([z, radius, z[:, 0].square(), torch.ones_like(radius)]) @ self.weights[0]
-
-
-class _Spreads(nn.Module):
-    """Squares along the eigenvectors of the difference of the two covariances, where that stands out from chance."""
-
-    axes: Tensor
-
-    def __init__(self, fitted: _Sides) -> None:
-        super().__init__()
-        values, vectors = torch.linalg.eigh((fitted.real.T.cov() - fitted.drawn.T.cov()).cpu())
-        chance = 2 * math.sqrt(len(values) * sum(1 / len(side) for side in fitted))  # the edge of Wigner's semicircle
-        self.register_buffer("axes", vectors[:, values.abs() >= min(chance, float(values.abs().max()))])
-        self.weights = nn.Parameter(torch.zeros(1, self.axes.shape[1] + 1))
-
-    def forward(self, z: Tensor) -> Tensor:
-        return torch.column_stack([(z @ self.axes).square() - 1, torch.ones_like(z[:, 0])]) @ self.weights[0]
-
-
-class _Networks(nn.Module):
-    """A sum of perceptrons, each on its own view of z. `views` has the shape (count, dim, inputs), and is learned too.
-
-    The first layer is of sines with frequencies from 1 to `sharpness`, so that thin features are there from the start.
-    """
-
-    views: Tensor
-    frequencies: Tensor
-
-    def __init__(self, views: Tensor, width: int, sharpness: float) -> None:
-        super().__init__()
-        count, dim, inputs = views.shape
-        self.register_buffer("views", views.transpose(0, 1).flatten(1).clone())
-        self.turn = nn.Parameter(torch.zeros_like(self.views), requires_grad=inputs < dim)
-        self.register_buffer("frequencies", sharpness ** torch.linspace(0, 1, width)[:, None])
-        self.first = nn.Parameter(torch.randn(count, width, inputs) / math.sqrt(inputs))
-        self.first.data[:, :, 0] /= 3  # laws change more slowly in time than in place
-        self.phases = nn.Parameter(2 * math.pi * torch.rand(count * width))
-        self.second = nn.Parameter(torch.randn(count, width, width) / math.sqrt(width))
-        self.biases = nn.Parameter(torch.zeros(count * width))
-        self.weights = nn.Parameter(torch.zeros(count * width))
-
-    def forward(self, z: Tensor) -> Tensor:
-        count, width, inputs = self.first.shape
-        views = self.views + self.turn / 10  # at the full rate, the noise of the updates would lose the plane
-        seen = (views.T @ z.T).view(count, inputs, -1)
-        hidden = torch.baddbmm(self.phases.view(count, width, 1), self.frequencies * self.first, seen).sin()
-        hidden = silu(torch.baddbmm(self.biases.view(count, width, 1), self.second, hidden))
-        return self.weights @ hidden.flatten(0, 1)
-
-
-class _Copies(nn.Module):
-    """A function of the distance to the nearest of some training rows, the anchors.
-
-    A memorising model's draws lie nearer to them than fresh raw rows do. An anchor's distance to the nearest *other*
-    anchor has the law of a fresh row's, so the function can be learned without held-out rows.
-    """
-
-    anchors: Tensor
-    own_gaps: Tensor
-
-    def __init__(self, anchors: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("anchors", anchors.clone())
-        self.register_buffer("own_gaps", self.gaps(anchors, own=True))
-        self.curve = _Ramps(self.own_gaps)
-
-    def gaps(self, z: Tensor, own: bool = False) -> Tensor:
-        """The log distance to the nearest anchor. If `own`, z are the anchors, and each is blind to itself."""
-        norms, found = self.anchors.square().sum(1), []
-        for start in range(0, len(z), _BATCH):
-            chunk = z[start : start + _BATCH]
-            squares = torch.addmm(norms, chunk, self.anchors.T, alpha=-2)
-            if own:
-                squares.diagonal(start).fill_(math.inf)
-            found.append(squares.amin(1) + chunk.square().sum(1))
-        # The floor is above the rounding error of the expanded square.
-        return torch.cat(found).clamp_min(1e-6 * z.shape[1]).log() / 2
-
-    def forward(self, z: Tensor) -> Tensor:
-        return self.curve(self.gaps(z))
-
-
-class _Ramps(nn.Module):
-    """A sum of smooth steps, at the lower quantiles of some values."""
-
-    knots: Tensor
-
-    def __init__(self, values: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("knots", values.quantile(values.new_tensor([0, 0.001, 0.01, 0.1, 0.5])))
-        self.width = float(values.std()) / 4 + 1e-3
-        self.weights = nn.Parameter(values.new_zeros(1, len(self.knots) + 1))
-
-    def forward(self, values: Tensor) -> Tensor:
-        steps = ((self.knots - values[:, None]) / self.width).sigmoid()
-        return torch.column_stack([steps, torch.ones_like(values)]) @ self.weights[0]
 
 
 def _evaluate(term: nn.Module, z: Tensor) -> Tensor:

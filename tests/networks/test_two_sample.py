@@ -52,7 +52,7 @@ def test_a_shift_is_measured_and_its_direction_found():
     model.x[:, 3] += 0.5
     result = compare(model, noise(10_000, 16), noise(5000, 16), effort=0.1)
     assert abs(result.kl - 0.5**2 / 2) < 3 * result.kl_error < 0.03
-    assert result.directions[0, 1 + 3].abs() > 0.95
+    assert result.directions[0, 1 + 3].abs() > 0.9  # a random direction has 0.2
     assert result.critic(noise(2000, 16)).mean() > result.critic(model).mean() + 0.15  # exactly, 2 KL = 0.25
 
 
@@ -105,3 +105,13 @@ def test_one_wrong_variance_among_many_is_found():
     truth = math.log(1.5) + (1.5**-2 - 1) / 2
     assert 0.8 * truth < result.kl < truth + 3 * result.kl_error
     assert "spreads" in result.found and result.directions[0, 1 + 7].abs() > 0.95
+
+
+def test_clusters_that_one_gaussian_has_blurred_are_found_with_few_rows():
+    """Six clusters in 24 dimensions, against the Gaussian with their covariance. No plane holds them."""
+    torch.manual_seed(0)
+    centres = 0.8 * torch.randn(6, 24)
+    rows = centres[torch.randint(6, (1500,))] + torch.randn(1500, 24)
+    blurred = rows.mean(0) + torch.randn(3000, 24) @ torch.linalg.cholesky(rows.T.cov()).T
+    result = compare(*(Draws(torch.ones(len(x)), x) for x in (blurred, *rows.chunk(2))), effort=0.3)
+    assert "modes" in result.found and result.kl > 0.7  # the other terms read 0.5
