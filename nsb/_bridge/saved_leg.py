@@ -19,7 +19,7 @@ from nsb._process.potentials import Potentials
 from nsb._process.start import Fates, Start
 from nsb._process.timetable import Timetable
 
-_FROM_FORMAT_4 = "start.timetable.middle", "start.profile", ".reach"
+_FROM_FORMAT_4 = "start.timetable.middle", "start.profile", ".reach", ".carries"
 _FOR_PHI_HAT = "knots", "blends", "forms", "axes", "network.view"  # which earlier formats lack
 
 

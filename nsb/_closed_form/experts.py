@@ -217,7 +217,9 @@ class Experts(nn.Module):
 
     @property
     def shaped(self) -> list[Tensor]:
-        """Orthonormal columns for each block that is not Gaussian."""
+        """Orthonormal columns for each block that is not Gaussian. Blocks that turn have none."""
+        if self.spin is not None and self.spin.carries:
+            return []
         ends = accumulate(dim for _, _, dim in self.layout)
         blocks = zip(self.layout, ends, strict=True)
         return [torch.linalg.qr(self.frame[:, end - dim : end]).Q for (_, size, dim), end in blocks if size > 1]
@@ -246,6 +248,7 @@ class Experts(nn.Module):
         if self.spin is None:
             drift = self.drift @ axes
         else:
+            axes = self.spin(-self.spin.carries * later, axes)
             drift = self.spin.mean_drift(lag, self.drift, axes)
             axes = self.spin(lag, axes)
         own = later if self.moving else later.new_ones(1, 1)

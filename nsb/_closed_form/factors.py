@@ -14,6 +14,7 @@ from torch import Tensor
 
 from nsb._closed_form.chart import Chart
 from nsb._closed_form.mixture import Mixture, Slices, hermite
+from nsb._closed_form.spin import Spin
 from nsb._closed_form.tied import tied_mixture
 from nsb._networks.pursuit import independent_axes, strength
 from nsb._util.devices import CPU, full_precision
@@ -25,6 +26,7 @@ _NARROW = 3  # dimensions, beyond which the verdict's test cannot see in few row
 _LEAST_EFFORT = 0.1  # there
 _SLICES = 32
 _MOST_EXPERTS = 256
+_ROUGH = 8  # components, which are enough to choose the axes
 _MOST_TIED = 4096  # experts with one variance
 _CROWDED = 0.1  # parameters for each row
 _ROWS_EACH = 20  # that an expert needs
@@ -33,7 +35,10 @@ _SIGNIFICANT = 60.0  # for χ² with 16 degrees of freedom: one pair in two mill
 
 @dataclass(frozen=True)
 class Factors:
-    """The mixtures are laws of y = chart(x) @ axes, in which the prior's noise is white."""
+    """The mixtures are laws of y = chart(x) @ axes, in which the prior's noise is white.
+
+    With a `spin`, each point is first carried back by it to the time 0.
+    """
 
     axes: Tensor
     span: Tensor  # of the times, as `hermite` takes it
@@ -41,10 +46,12 @@ class Factors:
     wholes: list[Mixture]  # of one component each
     rows: int  # that they were fitted to
     chart: Chart | None = None
+    spin: Spin | None = None
 
     def draw(self, t: Tensor) -> Draws:
         y = torch.cat([each.draw(hermite(t, self.span)) for each in self.mixtures], 1)
         u = torch.linalg.solve(self.axes, y, left=False)
+        u = u if self.spin is None else self.spin.carried(t, u)
         return Draws(t, u if self.chart is None else self.chart.inverse(u))
 
     @property
@@ -75,10 +82,16 @@ def sliced(rows: Draws, count: int) -> Draws:
 
 @full_precision()
 def factorise(
-    sample: Sample, whitener: Tensor, effort: float, chart: Chart | None = None, device: torch.device = CPU
+    sample: Sample,
+    whitener: Tensor,
+    effort: float,
+    chart: Chart | None = None,
+    spin: Spin | None = None,
+    device: torch.device = CPU,
 ) -> Factors:
     """chart(x) @ whitener has white noise. Less than the full `effort` of 1 uses fewer rows and components.
 
+    The prior's `spin` is taken out if the rows are simpler without it.
     The work is done on the `device`, and the result is on the CPU.
     """
     if len(whitener) > _NARROW:
@@ -86,10 +99,21 @@ def factorise(
     every = sample.some(max(round(affordable_rows(len(whitener)) * effort), 8 * len(whitener)))
     if chart is not None:
         every = Draws(every.t, chart(every.x)[0])
-    t, parts = every.t, sliced(every, _SLICES)
+    t = every.t
     span = torch.stack([t.mean(), t.std(correction=0) + 0.01, t.quantile(0.005), t.quantile(0.995)])
-    rows = Slices(hermite(parts.t, span), (parts.x @ whitener).mT).to(device)
     most = min(math.ceil(_MOST_EXPERTS * effort**1.5), len(t) // _ROWS_EACH) if len(t) >= FEWEST else 1
+
+    def in_slices(x: Tensor) -> Slices:
+        parts = sliced(Draws(t, x), _SLICES)
+        return Slices(hermite(parts.t, span), (parts.x @ whitener).mT).to(device)
+
+    rows = in_slices(every.x)
+    timed = len(rows.y) > 1
+    carried = in_slices(spin.carried(-t, every.x)) if spin and timed else None
+    if carried and _rough_merit(carried, most) > _rough_merit(rows, most):
+        rows = carried
+    else:
+        spin = None
     choices = [[_block(rows, torch.eye(len(whitener)).to(rows.y), most)]]
     for grouping in _groupings(rows) if most > 1 else []:
         fits = [_block(rows, axes, most) for axes in grouping]
@@ -101,8 +125,13 @@ def factorise(
     mixtures = [mixture.improve(own, mixture.posterior(own)).cpu() for own, mixture in blocks]
     wholes = [Mixture.fit(own, 1).cpu() for own, _ in blocks]
     axes = whitener @ torch.cat([axes for axes, _ in best], 1).cpu()
-    factors = Factors(axes, span, mixtures, wholes, len(t), chart)
-    return _with_tied_variance(factors, sample, device) if len(parts.t) == 1 and effort == 1 else factors
+    factors = Factors(axes, span, mixtures, wholes, len(t), chart, spin)
+    return _with_tied_variance(factors, sample, device) if not timed and effort == 1 else factors
+
+
+def _rough_merit(rows: Slices, most: int) -> float:
+    axes, mixture = _block(rows, torch.eye(rows.y.shape[1]).to(rows.y), min(most, _ROUGH))
+    return mixture.merit(rows.along(axes), 0)
 
 
 def _with_tied_variance(factors: Factors, sample: Sample, device: torch.device) -> Factors:
@@ -119,7 +148,7 @@ def _with_tied_variance(factors: Factors, sample: Sample, device: torch.device) 
 
 def _block(rows: Slices, axes: Tensor, most: int) -> tuple[Tensor, Mixture]:
     """Axes of this span in which the components are nearly diagonal, and the mixture along them."""
-    for size in (1, min(most, 8)):
+    for size in (1, min(most, _ROUGH)):
         axes = axes @ _common_axes(Mixture.fit(rows.along(axes), size), rows.along(axes))
     return axes, Mixture.choose(rows.along(axes), most, len(axes) - axes.shape[1])
 

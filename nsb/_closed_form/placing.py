@@ -43,7 +43,7 @@ class Linear(NamedTuple):
 
 def placed_experts(factors: Factors, prior: PriorSample, moving: bool) -> tuple[Experts, float]:
     """Also return how far the prior's drift is from the linear one's, in nats."""
-    linear = nearest_linear(prior.places @ factors.axes, prior.drifts @ factors.axes)
+    linear = nearest_linear(prior.places @ factors.axes, prior.drifts @ factors.axes, factors.spin is not None)
     needed = _needed(factors, prior, linear)
     factors, columns = _reordered(factors, sorted(range(len(needed)), key=lambda k: not needed[k]))
     linear = linear.along(columns)
@@ -59,21 +59,21 @@ def placed_experts(factors: Factors, prior: PriorSample, moving: bool) -> tuple[
     experts.unit = _angle_units(factors)
     experts.drift = torch.linalg.solve(axes.T, linear.constant)
     experts.chart = deepcopy(factors.chart)
-    experts.spin = None if linear.skew is None else Spin.of(linear.skew, axes)
+    experts.spin = None if linear.skew is None else Spin.of(linear.skew, axes, carries=factors.spin is not None)
     experts.turning = True
     return experts, linear.misfit
 
 
-def nearest_linear(y: Tensor, drift: Tensor) -> Linear:
-    """By regression of the `drift` on the places y, in which the noise is white."""
+def nearest_linear(y: Tensor, drift: Tensor, spins: bool = False) -> Linear:
+    """By regression of the `drift` on the places y, in which the noise is white. It may be known that it `spins`."""
     plain = _along_axes(y, drift, None)
-    if plain.misfit < _NEGLIGIBLE:
+    if plain.misfit < _NEGLIGIBLE and not spins:
         return plain
     centred = (y - y.mean(0)).double()
     scatter = centred.T @ centred / len(y) + 1e-6 * torch.eye(y.shape[1])
     matrix = torch.linalg.solve(scatter, centred.T @ drift.double() / len(y)).to(y)
     spinning = _along_axes(y, drift, (matrix - matrix.T) / 2)
-    return spinning if spinning.misfit + _NEGLIGIBLE < _SPINNING * plain.misfit else plain
+    return spinning if spins or spinning.misfit + _NEGLIGIBLE < _SPINNING * plain.misfit else plain
 
 
 def _along_axes(y: Tensor, drift: Tensor, skew: Tensor | None) -> Linear:
@@ -90,7 +90,9 @@ def _marginal(factors: Factors, prior: PriorSample, linear: Linear) -> Tensor:
     axes, constant = factors.axes, linear.constant
     if linear.skew is not None:
         spin = Spin.of(linear.skew, axes)
-        constant = spin.mean_drift(factors.span[0], torch.linalg.solve(axes.T, constant), axes)[0]
+        drift = torch.linalg.solve(axes.T, constant)
+        axes = axes if factors.spin is None else spin(-factors.span[0], axes)
+        constant = spin.mean_drift(factors.span[0], drift, axes)[0]
         axes = spin(factors.span[0], axes)
     starts = prior.starts @ axes
     return torch.stack([linear.pull, constant, starts.mean(0), starts.var(0)])
@@ -105,6 +107,7 @@ def _needed(factors: Factors, prior: PriorSample, linear: Linear) -> list[bool]:
     if prior.paths is None:
         return [True] * len(factors.mixtures)
     t, x = prior.paths
+    x = x if factors.spin is None else factors.spin.carried(-t[:, None], x)
     sizes = [each.dim for each in factors.mixtures]
     marginals = _marginal(factors, prior, linear).split(sizes, 1)
     needed = []

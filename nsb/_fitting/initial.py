@@ -17,7 +17,7 @@ from nsb._networks.custom import Make
 from nsb._networks.network import Network, Shape
 from nsb._process.potentials import Potentials
 from nsb._process.start import Start
-from nsb._samples.probes import prior_paths, unevenness
+from nsb._samples.probes import charted_drift, prior_paths, unevenness
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.draws import Draws
 
@@ -107,17 +107,15 @@ class Initialiser:
             return x if chart is None else chart(x)[0]
 
         starts = scaled.starts.draw(_STARTS).x
-        drifts = scaled.dynamics.drift(*scaled.probes)
-        if chart is not None:
-            drifts = chart.drift(scaled.probes.x, drifts, scaled.dynamics.noise(*scaled.probes).sigma)
+        places, drifts = charted_drift(scaled.dynamics, scaled.probes, chart)
         paths = None
         if not scaled.dynamics.has_closed_form:
             ranks = (torch.arange(_SLICES) + 0.5) / _SLICES
             times = scaled.timetable.later_deaths(torch.zeros(1), ranks)[0][0] if timed else torch.ones(1)
             nodes = (times * _STEPS).round().long().clamp_min(1)
-            places = prior_paths(scaled.dynamics, starts[:_PATHS], _STEPS)[nodes]
-            paths = Draws((nodes / _STEPS).to(starts), charted(places))
-        return PriorSample(charted(starts), charted(scaled.probes.x), drifts, paths)
+            reached = prior_paths(scaled.dynamics, starts[:_PATHS], _STEPS)[nodes]
+            paths = Draws((nodes / _STEPS).to(starts), charted(reached))
+        return PriorSample(charted(starts), places, drifts, paths)
 
     def _potentials(self, shape: Shape, deaths: Experts, survivors: Experts) -> Potentials:
         start = Start(deepcopy(self.scaled.timetable), self.scaled.fates, deaths, survivors)

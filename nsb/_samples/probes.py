@@ -5,6 +5,7 @@ from torch import Tensor
 
 from nsb._closed_form.chart import Chart
 from nsb._closed_form.placing import nearest_linear
+from nsb._closed_form.spin import Spin
 from nsb._process.dynamics import Dynamics, Noise
 from nsb._process.euler import Displacement, integrate
 from nsb._util.draws import Draws
@@ -53,8 +54,23 @@ def evening_chart(dynamics: Dynamics, probes: Draws) -> Chart | None:
     if not unevenness(dynamics, probes, chart) + 1e-4 < _EVENED * before:
         return None
     deviations = charted_noise(dynamics, probes, chart).covariance().diagonal().sqrt()
-    drift = chart.drift(probes.x, dynamics.drift(*probes), noise.sigma)
-    return chart if nearest_linear(chart(probes.x)[0] / deviations, drift / deviations).misfit < before else None
+    places, drifts = charted_drift(dynamics, probes, chart)
+    return chart if nearest_linear(places / deviations, drifts / deviations).misfit < before else None
+
+
+def prior_spin(dynamics: Dynamics, probes: Draws, chart: Chart | None, whitener: Tensor) -> Spin | None:
+    """The rotation in the prior's drift, if that has one."""
+    places, drifts = charted_drift(dynamics, probes, chart)
+    skew = nearest_linear(places @ whitener, drifts @ whitener).skew
+    return None if skew is None else Spin.of(skew, whitener)
+
+
+def charted_drift(dynamics: Dynamics, probes: Draws, chart: Chart | None) -> tuple[Tensor, Tensor]:
+    """The places of the probes and the drift there, in the chart's coordinates."""
+    drifts = dynamics.drift(*probes)
+    if chart is None:
+        return probes.x, drifts
+    return chart(probes.x)[0], chart.drift(probes.x, drifts, dynamics.noise(*probes).sigma)
 
 
 def charted_noise(dynamics: Dynamics, probes: Draws, chart: Chart | None) -> Noise:

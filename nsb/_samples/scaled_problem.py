@@ -16,7 +16,7 @@ from nsb._problem.problem import Problem
 from nsb._process.dynamics import Dynamics, Units
 from nsb._process.start import Fates
 from nsb._process.timetable import Timetable
-from nsb._samples.probes import charted_noise, evening_chart, prior_paths, stiffness
+from nsb._samples.probes import charted_noise, evening_chart, prior_paths, prior_spin, stiffness
 from nsb._samples.sources import Factorise, Source, end_source, handed_on, start_source, time_source
 from nsb._util.devices import CPU
 from nsb._util.draws import Draws
@@ -101,7 +101,8 @@ def _scaled(
     dynamics = Dynamics(leg.prior, units)
     chart = evening_chart(dynamics, probes)
     variances, axes = torch.linalg.eigh(charted_noise(dynamics, probes, chart).covariance().double())
-    fit = partial(fit, whitener=(axes * variances.rsqrt() @ axes.T).float(), chart=chart)
+    whitener = (axes * variances.rsqrt() @ axes.T).float()
+    fit = partial(fit, whitener=whitener, chart=chart, spin=prior_spin(dynamics, probes, chart, whitener))
     noise = dynamics.noise(*probes).covariance().diagonal().double().sqrt()
     deaths = survivors = None
     if leg.deaths is not None:
