@@ -61,6 +61,12 @@ class Factors:
         return min(float((each.log_share.exp() @ each.variance.amin(1).log() / 2).exp()) for each in moments)
 
     @property
+    def shaped(self) -> list[Tensor]:
+        """Orthonormal columns for each block that is not Gaussian. Blocks that turn have none."""
+        blocks = zip(self.axes.split([each.dim for each in self.mixtures], 1), self.mixtures, strict=True)
+        return [torch.linalg.qr(axes).Q for axes, mixture in blocks if mixture.size > 1 and self.spin is None]
+
+    @property
     def freedom(self) -> float:
         """The number of parameters that the rows had to fix."""
         angles = len(self.axes) * (len(self.axes) - 1) / 2

@@ -14,7 +14,7 @@ from nsb._fitting.ascent import ascend
 from nsb._fitting.dual import exact_terms, total
 from nsb._fitting.settings import Settings
 from nsb._networks.custom import Make
-from nsb._networks.network import Network, Shape
+from nsb._networks.network import Network, Shape, Sharp
 from nsb._process.potentials import Potentials
 from nsb._process.start import Start
 from nsb._samples.probes import charted_drift, prior_paths, unevenness
@@ -59,6 +59,10 @@ class Initialiser:
             shape = replace(shape, denoisers=2, reach=_reach(scaled.probes.x))
         potentials = self._potentials(shape, Experts(scaled.dim), Experts(scaled.dim))
         potentials.start.freeze()
+        if shaped := [block for each in self._factors() if each for block in each.shaped]:
+            for network in potentials.modules():
+                if isinstance(network, Sharp):
+                    network.divide(shaped)
         return potentials.to(self.device)
 
     def gaussian(self) -> Potentials:

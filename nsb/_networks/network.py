@@ -108,6 +108,16 @@ class Sharp(Network):
     therefore flat beyond their reach.
     """
 
+    @torch.no_grad()
+    def divide(self, blocks: list[Tensor]) -> None:
+        """Before training, deal the first layer's units out to these blocks of orthonormal columns."""
+        self.attend(torch.cat(blocks, 1))
+        d = self.shape.dim
+        for k, block in enumerate(blocks):
+            units = self.first[k :: len(blocks), :d]
+            wanted = torch.randn(len(units), block.shape[1]) @ block.T / math.sqrt(block.shape[1])
+            units.copy_(torch.linalg.solve(self.view[:d, :d], wanted, left=False))
+
     def bounded(self, x: Tensor) -> Tensor:
         inside = x.clamp(-self.shape.reach, self.shape.reach)
         return inside + (x - inside).tanh()
