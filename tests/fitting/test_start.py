@@ -6,6 +6,7 @@ import torch
 
 import nsb
 from nsb._closed_form.factors import factorise
+from nsb._constraints.posed import constraints_of
 from nsb._fitting.solver import Solver
 from nsb._util.draws import Draws, Sample
 from nsb._util.random import stream
@@ -60,3 +61,24 @@ def test_the_networks_alone_learn_a_bridge_on_one_trunk_and_are_saved_so(tmp_pat
 def test_an_unknown_start_is_refused():
     with pytest.raises(nsb.InputError, match="init must be one of auto, prior, gaussian, but got 'random'"):
         nsb.fit(sheet(2, side=2).problem(10), init="random")
+
+
+def test_denoising_teaches_the_way_back_to_a_thin_ring():
+    rng, n = np.random.default_rng(0), 12_000
+    angles = rng.uniform(0, 2 * np.pi, n)
+    ring = rng.normal(1.5, 0.03, (n, 1)) * np.c_[np.cos(angles), np.sin(angles)]
+    problem = nsb.Problem(nsb.Prior(1.0), rng.normal(size=(500, 2)), survivors=ring)
+    solver = Solver(problem, rounds=4, init="prior")
+    (leg,), (living,) = solver.state.legs, constraints_of(solver.scaled)
+    optimiser = solver.state.optimiser(0.01)
+    with stream(0, "test"):
+        for loss in living.hints([leg], updates=150, batch=128):
+            optimiser.zero_grad()
+            loss.backward()
+            optimiser.step()
+
+    def log_density(radius):
+        x = leg.dynamics.units.inward(torch.tensor(ring[:200] * radius / 1.5))
+        return leg.phi.outputs(torch.full((1,), 0.95), x)[-2] - x.square().sum(1) / 2
+
+    assert (log_density(1.5) > torch.maximum(log_density(1.1), log_density(1.9)) + 1).all()

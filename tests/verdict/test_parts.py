@@ -4,6 +4,8 @@ import pytest
 import torch
 
 import nsb
+from nsb._constraints.posed import constraints_of
+from nsb._fitting.solver import Solver
 from nsb._networks.two_sample import compare
 from nsb._process.start import Fates
 from nsb._samples.probes import peak_noise
@@ -12,6 +14,7 @@ from nsb._util.random import stream
 from nsb._verdict.advice import Training
 from nsb._verdict.ends import Ends
 from nsb._verdict.estimate import Estimate
+from nsb._verdict.evidence import _distance
 from nsb._verdict.gap import at_zero_step, twin_gaps
 from nsb._verdict.tolerances import allowed_distance, allowed_error, allowed_mass, allowed_mismatch
 from nsb._verdict.verdict import _charge
@@ -102,3 +105,22 @@ def test_peak_noise_is_the_largest_noise_over_its_mean():
 def test_the_first_line_says_which_of_three_things_holds(converged, solved, line):
     known = {"error_range": [0.0801, 0.207], "rows": 441, "reasons": [], "rounds": 9, "target_killed_mass": 0.5}
     assert str(nsb.Report(converged=converged, solved=solved, **known)) == line
+
+
+@pytest.mark.parametrize(("sampling_error", "blamed"), [(0.15, True), (0.05, False)])
+def test_the_sample_is_blamed_only_for_most_of_the_error(sampling_error, blamed):
+    known = {"error_range": [0.08, 0.3], "reasons": [], "rounds": 9, "target_killed_mass": 0.5}
+    errors = {"estimated_error": 0.16, "allowed_error": 0.1, "sampling_error": sampling_error}  # 0.2 nats in all
+    report = nsb.Report(converged=False, solved=True, **known, **errors)
+    assert ("size of the sample" in str(report)) == blamed
+
+
+def test_tied_rows_are_judged_as_they_were_given():
+    """The model's places are just as training spreads the data's two, so only the rows as given can tell them apart."""
+    places = torch.randint(2, (3000, 1)).double() * 2 - 1
+    problem = nsb.Problem(nsb.Prior(5.0, 1.0), torch.randn(500, 1), survivors=places, killed_mass=0.5)
+    solver = Solver(problem, init="prior")
+    (fate,) = (each for each in constraints_of(solver.scaled) if each.ends == "survivors")
+    assert len(fate.source.tied.rows.x.unique()) == 2 < len(fate.source.draw(100).x.unique())
+    distance, floor = _distance(solver.state.legs[0], fate, fate.source.draw(1500), fate.source.draw(1500))
+    assert distance > 3 * floor
