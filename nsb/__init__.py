@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from nsb._bridge.report import Report
     from nsb._fitting.fit import fit
     from nsb._forecasts.cells import annotate
+    from nsb._geometry.currents import GridDrift
+    from nsb._geometry.wall import Wall
     from nsb._plots.figures import figures, forecast_figure, origins_figure
     from nsb._problem.clock import Clock
     from nsb._problem.prior import LinearDrift, Prior
@@ -24,6 +26,7 @@ __all__ = [
     "Bridge",
     "Clock",
     "Deaths",
+    "GridDrift",
     "InputError",
     "Law",
     "LinearDrift",
@@ -32,6 +35,7 @@ __all__ = [
     "Problem",
     "Report",
     "TrainingError",
+    "Wall",
     "annotate",
     "figures",
     "fit",
@@ -44,12 +48,14 @@ _HOMES = {
     "Bridge": "_bridge.bridge",
     "Clock": "_problem.clock",
     "Deaths": "_problem.problem",
+    "GridDrift": "_geometry.currents",
     "Law": "_problem.problem",
     "LinearDrift": "_problem.prior",
     "Paths": "_process.sampling",
     "Prior": "_posing.constructors",
     "Problem": "_posing.constructors",
     "Report": "_bridge.report",
+    "Wall": "_geometry.wall",
     "annotate": "_forecasts.cells",
     "figures": "_plots.figures",
     "fit": "_fitting.fit",

@@ -36,6 +36,9 @@ class Report:
     """The path error, in nats, that a converged bridge may be estimated to have."""
     killed_mass: float | None = None
     killed_mass_error: float | None = None
+    absorbed_mass: float | None = None
+    """The part of `killed_mass` that dies on the walls."""
+    target_absorbed_mass: float | None = None
     kl: float | None = None
     kl_error: float | None = None
     least_kl: float | None = None
@@ -80,6 +83,10 @@ class Report:
             return True
         return 2 * self.sampling_error > self.estimated_error / ALLOWED_SHARE * self.allowed_error
 
+    def _on_walls(self) -> list[str]:
+        wanted = "" if self.target_absorbed_mass is None else f" (wanted {self.target_absorbed_mass:.4f})"
+        return [] if self.absorbed_mass is None else [f"on the walls    {self.absorbed_mass:.4f}{wanted}"]
+
     def __str__(self) -> str:
         lines = [self._headline()]
         lines += [f"  - {reason}" for reason in self.reasons]
@@ -87,6 +94,7 @@ class Report:
             lines += [
                 f"killed mass     {self.killed_mass:.4f} ± {self.killed_mass_error:.4f}"
                 f" (wanted {self.target_killed_mass:.4f})",
+                *self._on_walls(),
                 f"KL from prior   {self.kl:.4f} ± {self.kl_error:.4f}"
                 f" (lower bound {self.kl_lower_bound:.4f} ± {self.kl_lower_bound_error:.4f})",
                 f"optimality gap  {self.optimality_gap:.4f} (effective sample {self.effective_sample_share:.0%})",

@@ -25,7 +25,7 @@ class Constraint(ABC):
     name: str  # as the verdict words it
     legs: dict[int, ScaledProblem]  # in which these ends happen, by their numbers
 
-    ends: ClassVar[str]  # which of the model's ends it constrains: "deaths" or "survivors"
+    ends: ClassVar[str]  # which of the model's ends it constrains: "deaths", "absorbed" or "survivors"
 
     @property
     def first(self) -> int:

@@ -1,7 +1,7 @@
 """Constraints on the deaths, whose multiplier is Λ. It depends only on what was observed of them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from nsb._constraints.classifier import classifier_losses, ridge
 from nsb._constraints.constraint import Constraint, Marginal
 from nsb._process.ensemble import Ensemble
 from nsb._process.potentials import Potentials
-from nsb._process.timetable import invert
+from nsb._process.timetable import cell_widths, invert
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._samples.sources import Source
 from nsb._util.draws import Draws
@@ -63,7 +63,15 @@ class Deaths(_Observed):
         counts = resample(torch.tensor([leg.dying + 1e-30 for leg in self.legs.values()]), len(data.t))
         counts = counts.bincount(minlength=len(self.legs))
         places = [self._places(paths[k], data, count) for k, count in zip(self.legs, counts.tolist(), strict=True)]
-        return classifier_losses(potentials.death_learned, data, torch.cat(places), updates)
+        return classifier_losses(self._learned(potentials), data, torch.cat(places), updates)
+
+    def _learned(self, potentials: Potentials) -> Callable[[Tensor, Tensor], Tensor]:
+        return potentials.death_learned
+
+    def _weights(self, potentials: Potentials, anchor: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of its own network, and their first values."""
+        weights = potentials.death_weights()
+        return weights, anchor[: len(weights)]
 
     def hints(self, model: Sequence[Potentials], updates: int, batch: int) -> Iterator[Tensor] | None:
         return self._denoising(model, -1, updates, batch)
@@ -72,7 +80,7 @@ class Deaths(_Observed):
         """So many of the model's places of death."""
         last = len(paths.times) - 1
         nodes = (invert(paths.times, data.t) * last + torch.rand_like(data.t)).long()
-        return _drawn(paths, nodes.clamp(max=last))
+        return drawn(paths.x, paths.log_dying, nodes.clamp(max=last))
 
     def penalty(self, model: Sequence[Potentials], anchors: Sequence[Tensor], kl: float) -> Tensor:
         """The draws from the mixture are worth as many rows as the network has weights.
@@ -80,18 +88,18 @@ class Deaths(_Observed):
         A law needs no ridge, and nor does a G with no weights of its own.
         """
         potentials, rows = model[self.first], self.source.rows
-        if not rows or not len(anchors[self.first]):
+        weights, first = self._weights(potentials, anchors[self.first])
+        if not rows or not len(first):
             return super().penalty(model, anchors, kl)
-        first = anchors[self.first].to(potentials.like)
-        return ridge(potentials.death_weights(), first, rows + potentials.freedom, kl)
+        return ridge(weights, first.to(potentials.like), rows + potentials.freedom, kl)
 
 
 class DeathPlaces(Deaths):
     """Λ depends on z alone. It is one function in all the legs, up to a factor in each."""
 
     def _places(self, paths: Ensemble, data: Draws, count: int) -> Tensor:
-        shares = (paths.log_dying + paths.log_widths).logsumexp(1).softmax(0)
-        return _drawn(paths, resample(shares, count or 1)[:count])
+        shares = (paths.log_dying + cell_widths(paths.times).log()[:, None]).logsumexp(1).softmax(0)
+        return drawn(paths.x, paths.log_dying, resample(shares, count or 1)[:count])
 
     def observed(self, rows: Draws) -> Draws:
         return Draws(torch.ones_like(rows.t), rows.x)
@@ -100,9 +108,9 @@ class DeathPlaces(Deaths):
         return found * (torch.arange(found.shape[1]).to(found) > 0)
 
 
-def _drawn(paths: Ensemble, nodes: Tensor) -> Tensor:
-    """At each of the `nodes`, the place of one path, chosen by its weight among the deaths there."""
-    device, count = paths.x.device, paths.x.shape[1]
-    total = paths.log_dying.softmax(1).cumsum(1) + torch.arange(len(paths.x), device=device)[:, None]
+def drawn(x: Tensor, log_weights: Tensor, nodes: Tensor) -> Tensor:
+    """At each of the `nodes`, the place x of one path, chosen by its weight among the deaths there."""
+    device, count = x.device, x.shape[1]
+    total = log_weights.softmax(1).cumsum(1) + torch.arange(len(x), device=device)[:, None]
     chosen = torch.searchsorted(total.flatten(), nodes + torch.rand(len(nodes), device=device)) - nodes * count
-    return paths.x[nodes, chosen.clamp(0, count - 1)]
+    return x[nodes, chosen.clamp(0, count - 1)]

@@ -1,24 +1,55 @@
-"""Matching the killed mass, in each stretch of time. Every constraint on the deaths includes that."""
+"""Matching the mass that dies in each way, in each stretch of time. Every constraint on the deaths includes that."""
 
 import torch
 from torch import Tensor
 
-from nsb._process.ensemble import Ensemble
-from nsb._process.start import Start
-from nsb._process.timetable import cell_edges
+from nsb._process.absorption import WalledPotentials
+from nsb._process.ensemble import Ensemble, WalledEnsemble
+from nsb._process.potentials import Potentials
+from nsb._process.timetable import Timetable, cell_edges
+
+_FINE = 512  # cells, in which the data's deaths on the walls are summed
 
 
-def mass_errors(start: Start, paths: Ensemble, knots: int) -> Tensor:
-    """What to add to c at each of so many knots, to kill the data's mass around it: a Newton step on the dual."""
-    fates = start.fates
-    places = start.timetable(paths.times)[:, None] * (knots - 1)
-    hats = (1 - (places - torch.arange(knots, device=places.device)).abs()).clamp_min(0)
-    wanted = -fates.killed_mass * start.timetable.left(cell_edges(paths.times)).diff() @ hats
+def mass_errors(potentials: Potentials, paths: Ensemble, in_all: bool = False) -> list[tuple[Tensor, Tensor]]:
+    """Each c, and what to add at its knots to kill the data's mass around them: a Newton step on the dual.
+
+    `in_all` asks for one number, which mends only the total.
+    """
+    start, fates, found = potentials.start, potentials.fates, []
     chances = paths.log_chances.exp().mean(1)
-    dying = chances[:-1] @ hats
-    surviving = chances[-1]
-    slack = 1e-3 * fates.killed_mass + 1e-30  # a stretch with no deaths is left be
-    return (_shortfall(dying, wanted, slack) - _shortfall(surviving, fates.survival, 1e-4)).clamp(-3, 3)
+    surviving = _shortfall(chances[-1], fates.survival, 1e-4)
+    absorption = potentials.absorption if isinstance(potentials, WalledPotentials) else None
+
+    def errors(dying: Tensor, wanted: Tensor, mass: float) -> Tensor:
+        slack = 1e-3 * mass + 1e-30  # a stretch with no deaths is left be
+        return (_shortfall(dying, wanted, slack) - surviving).clamp(-3, 3)
+
+    if fates.killed_mass:
+        knots = 1 if in_all else len(start.offsets)
+        hats = _hats(start.timetable, paths.times, knots)
+        wanted = -fates.killed_mass * start.timetable.left(cell_edges(paths.times)).diff() @ hats
+        dying = chances[: len(paths.times)] @ hats
+        if absorption is not None and absorption.pooled:
+            dying = dying + _absorbed(paths, start.timetable, knots)
+        found.append((start.offsets.data, errors(dying, wanted, fates.killed_mass)))
+    if absorption is not None and (mass := absorption.fates.killed_mass):
+        knots, timetable = 1 if in_all else len(absorption.offsets), absorption.timetable
+        edges = timetable.at_readings(torch.linspace(0, 1, _FINE + 1).to(chances))
+        wanted = -mass * timetable.left(edges).diff() @ _hats(timetable, (edges[1:] + edges[:-1]) / 2, knots)
+        found.append((absorption.offsets.data, errors(_absorbed(paths, timetable, knots), wanted, mass)))
+    return found
+
+
+def _absorbed(paths: Ensemble, timetable: Timetable, knots: int) -> Tensor:
+    """The model's mass of deaths on the walls, around each knot."""
+    assert isinstance(paths, WalledEnsemble)
+    return paths.log_wall_chances.exp().flatten() @ _hats(timetable, paths.touch_t.flatten(), knots) / paths.x.shape[1]
+
+
+def _hats(timetable: Timetable, t: Tensor, knots: int) -> Tensor:
+    places = timetable(t)[:, None] * (knots - 1)
+    return (1 - (places - torch.arange(knots, device=places.device)).abs()).clamp_min(0)
 
 
 def _shortfall(found: Tensor, wanted: Tensor | float, slack: float) -> Tensor:

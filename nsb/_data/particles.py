@@ -13,11 +13,11 @@ from nsb._data.columns.numbers import matrix
 from nsb._data.columns.options import Spelling
 from nsb._data.columns.roles import Source, coordinates, likely_coordinates
 from nsb._data.columns.times import read_times
-from nsb._data.files import cf
+from nsb._spelling import cf
 from nsb._data.files.agreement import read_alike
 from nsb._data.files.formats import File
 from nsb._data.files.sheet import Sheet
-from nsb._data.files.stores import kind_of
+from nsb._util.stores import kind_of
 from nsb._data.files.trajectories import Wanted, read_trajectories
 from nsb._problem.clock import Clock
 from nsb._problem.mass import ROUNDING

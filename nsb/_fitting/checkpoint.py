@@ -17,6 +17,7 @@ from nsb._fitting.solver import Solver
 from nsb._networks.network import Shape
 from nsb._problem.marginals import Law, Points
 from nsb._problem.problem import Problem
+from nsb._problem.releases import Releases
 from nsb._util.archive import Archive
 from nsb._util.errors import InputError
 from nsb._util.random import private_randomness
@@ -63,6 +64,8 @@ class Checkpoints:
         data = {name: _checksum(getattr(problem, name)) for name in ("starts", "deaths", "survivors")}
         if problem.snapshots:
             data["snapshots"] = str([(t, _checksum(rows), problem.alive[t]) for t, rows in problem.snapshots.items()])
+        if isinstance(problem.starts, Releases):
+            stated |= {"sources": problem.starts.labels, "fit_sources": problem.starts.fitted}
         checkpoints = cls(solver, stated, data)
         if problem.censored:  # format 2 rounded Kaplan–Meier's weights otherwise, and the killed mass vouches for them
             checkpoints.former["deaths"] = None
@@ -145,5 +148,5 @@ def _checksum(marginal: Points | Law | None) -> str:
     if isinstance(marginal, Law):
         with private_randomness():
             return digest({"draws": marginal.sample(_DRAWS).float().numpy()})
-    parts = {name: getattr(marginal, name, None) for name in ("rows", "weights", "cell")}
+    parts = {name: getattr(marginal, name, None) for name in ("rows", "weights", "cell", "on_wall", "times", "sources")}
     return digest({name: None if part is None else part.numpy() for name, part in parts.items()})

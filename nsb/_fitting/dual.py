@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from nsb._constraints.posed import constraints_of
-from nsb._process.ensemble import simulate
 from nsb._process.potentials import Potentials
+from nsb._process.simulation import simulate
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.random import private_randomness
 from nsb._verdict.estimate import Estimate
@@ -24,8 +24,8 @@ _BEYOND = 0.1  # of a model's own KL, by which its dual may exceed that
 @torch.no_grad()
 def _terms(scaled: ScaledProblem, potentials: Potentials) -> list[Tensor]:
     """Samples whose means add up to the dual, if φ is the exact one for Λ."""
-    starts = scaled.starts.draw(_ROWS).x.to(potentials.like)
-    terms = [-potentials.log_phi(starts.new_zeros(len(starts)), starts)]
+    starts = scaled.draw_starts(potentials, _ROWS).to(potentials.like)
+    terms = [-potentials.log_phi(starts.times, starts.x)]
     terms += [each.dual(potentials, _ROWS) for each in constraints_of([scaled])]
     return [each.cpu() for each in terms]
 
@@ -46,7 +46,7 @@ def simulated_terms(scaled: ScaledProblem, potentials: Potentials, steps: int, p
     terms = _terms(scaled, potentials)
     times = potentials.grid(steps)
     twins = Measurements(potentials, twins=True)
-    twins.add(simulate(potentials, scaled.starts.draw(pairs).x.to(times).repeat(2, 1), times))
+    twins.add(simulate(potentials, scaled.draw_starts(potentials, pairs).repeated(2), times))
     inexact = (-twins["mean_log_w"] - 2 * twins["gap"]).float().cpu()
     kl = Estimate.of(twins["kl"])
     unreached = total([*terms, inexact]).plus(kl, -1).at_least(3) - _BEYOND * kl.mean

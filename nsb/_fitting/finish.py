@@ -15,9 +15,10 @@ from nsb._fitting.settings import MOST_STEPS, SHORT, Settings, effort
 from nsb._networks.custom import kind
 from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points
+from nsb._problem.releases import Releases
 from nsb._process.chain import FittedLeg
-from nsb._process.ensemble import simulate
 from nsb._process.potentials import Potentials
+from nsb._process.simulation import simulate
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.devices import float64_device
 from nsb._verdict.advice import Training
@@ -47,7 +48,10 @@ class Outline(NamedTuple):
         fitted = (
             FittedLeg(leg, None, scaled.end, scaled.alive, work) for scaled, leg in zip(problem, legs, strict=True)
         )
-        return Bridge(tuple(fitted), self.starts, self.steps, self.columns, report, self.history, self.clock)
+        starts, log_shares = self.starts, legs[0].log_shares
+        if isinstance(starts, Releases) and log_shares is not None:
+            starts = starts.with_shares(log_shares.cpu().softmax(0))
+        return Bridge(tuple(fitted), starts, self.steps, self.columns, report, self.history, self.clock)
 
 
 def unfinished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], outline: Outline, reason: str) -> Bridge:
@@ -74,7 +78,7 @@ def judged(
     copies: Any = deepcopy(legs)
     copies.to(float64_device(copies[0].like.device))
     for scaled, leg in zip(problem, copies, strict=True):
-        if (trained or len(outline.columns) > _NARROW) and leg.fates.killed_mass:
+        if (trained or len(outline.columns) > _NARROW) and leg.fates.killed_mass + leg.fates.otherwise:
             _calibrate(scaled, leg, outline.steps, math.ceil(_BATCHES * work), settings.paths)
     training = Training(
         history=outline.history,
@@ -93,5 +97,6 @@ def judged(
 def _calibrate(scaled: ScaledProblem, leg: Potentials, steps: int, batches: int, paths: int) -> None:
     """The rounds matched the killed mass on their own coarser grid. Shift c to match it on the sampler's."""
     for count in range(batches):
-        found = simulate(leg, scaled.starts.draw(2 * paths).x.to(leg.like), leg.grid(steps))
-        leg.start.offsets.data += 1.5 / (count + 2) * mass_errors(leg.start, found, knots=1).clamp(-0.5, 0.5)
+        found = simulate(leg, scaled.draw_starts(leg, 2 * paths), leg.grid(steps))
+        for offsets, error in mass_errors(leg, found, in_all=True):
+            offsets += 1.5 / (count + 2) * error.clamp(-0.5, 0.5)

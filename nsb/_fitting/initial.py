@@ -1,22 +1,27 @@
 """The potentials from which the rounds begin: the prior's own, or the closed form of the nearest linear prior."""
 
+import math
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nsb._closed_form.experts import Experts
 from nsb._closed_form.factors import Factors
 from nsb._closed_form.placing import PriorSample, placed_experts
+from nsb._constraints.mass import mass_errors
 from nsb._fitting.ascent import ascend
 from nsb._fitting.dual import exact_terms, total
-from nsb._fitting.settings import Settings
+from nsb._fitting.settings import Settings, effort
 from nsb._networks.custom import Make
 from nsb._networks.network import Network, Shape, Sharp
+from nsb._process.absorption import BANDS, Absorption, WalledPotentials
 from nsb._process.potentials import Potentials
+from nsb._process.simulation import simulate
 from nsb._process.start import Start
+from nsb._process.timetable import Timetable
 from nsb._samples.probes import charted_drift, prior_paths, unevenness
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.draws import Draws
@@ -26,6 +31,7 @@ _THIN = 0.2  # a deviation of the ends, over that of the noise
 _LEAST_REACH = 3.0
 _STARTS = 4096
 _SLICES, _PATHS, _STEPS = 16, 512, 64  # of the prior's own paths
+_SETTLING = 10  # batches, on which the mass on the walls is first matched
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,9 @@ class Initialiser:
         plentiful = scaled.deaths is not None and scaled.deaths.held_out is not None
         if scaled.fates.complete and plentiful and self.make is None:
             shape = replace(shape, heads=1)
+        on_walls = scaled.absorbed and scaled.absorbed.fates.complete and scaled.absorbed.deaths
+        if on_walls and on_walls.held_out is not None and self.make is None:
+            shape = replace(shape, wall_heads=1)
         if self._has_thin_ends() and self.make is None:
             shape = replace(shape, denoisers=2, reach=_reach(scaled.probes.x))
         potentials = self._potentials(shape, Experts(scaled.dim), Experts(scaled.dim))
@@ -63,11 +72,24 @@ class Initialiser:
             for network in potentials.modules():
                 if isinstance(network, Sharp):
                     network.divide(shaped)
-        return potentials.to(self.device)
+        return self._settled(potentials.to(self.device))
+
+    def _settled(self, potentials: Potentials) -> Potentials:
+        """The prior's flux into a wall has no closed form, so there c is first found from paths."""
+        scaled, settings = self.scaled, self.settings
+        if not (scaled.absorbed and (scaled.absorbed.fates.killed_mass or scaled.absorbed.pooled)):
+            return potentials
+        for count in range(math.ceil(_SETTLING * effort(settings.rounds))):
+            paths = simulate(potentials, scaled.draw_starts(potentials, settings.paths), potentials.grid(settings.steps))
+            for offsets, errors in mass_errors(potentials, paths):
+                offsets += errors / (1 + count / 4)
+        return potentials
 
     def gaussian(self) -> Potentials:
         """If no end gets any experts, these are the prior's."""
         scaled = self.scaled
+        if not self._has_usual_ends():
+            return self.prior()
         deaths, survivors = self._factors()
         for_deaths, deaths_misfit = self._experts(deaths, scaled.fates.timed)
         for_survivors, survivors_misfit = self._experts(survivors, False)
@@ -83,7 +105,7 @@ class Initialiser:
         return potentials
 
     def _factors(self) -> list[Factors | None]:
-        """Those of the deaths, and those of the survivors."""
+        """Those of the deaths by V, and those of the survivors."""
         sources = None if self.shared else self.scaled.deaths, self.scaled.survivors
         return [each.factors if each else None for each in sources]
 
@@ -92,10 +114,15 @@ class Initialiser:
         ends = self.scaled.deaths, self.scaled.survivors
         return any(each.factors.thickness < _THIN for each in ends if each and each.factors and each.held_out)
 
+    def _has_usual_ends(self) -> bool:
+        """The closed form knows only paths that all begin at once, and that no wall takes."""
+        absorbed = self.scaled.absorbed
+        return self.scaled.starts_at_once and not (absorbed and (absorbed.fates.killed_mass or absorbed.pooled))
+
     def _suits_experts(self) -> bool:
         scaled = self.scaled
         thickness = min((each.thickness for each in self._factors() if each), default=None)
-        if thickness is None:
+        if thickness is None or not self._has_usual_ends():
             return False
         return unevenness(scaled.dynamics, scaled.probes, scaled.chart) * thickness**2 < _MOST_UNEVEN
 
@@ -113,7 +140,7 @@ class Initialiser:
         starts = scaled.starts.draw(_STARTS).x
         places, drifts = charted_drift(scaled.dynamics, scaled.probes, chart)
         paths = None
-        if not scaled.dynamics.has_closed_form:
+        if not scaled.has_closed_form:
             ranks = (torch.arange(_SLICES) + 0.5) / _SLICES
             times = scaled.timetable.later_deaths(torch.zeros(1), ranks)[0][0] if timed else torch.ones(1)
             nodes = (times * _STEPS).round().long().clamp_min(1)
@@ -122,8 +149,18 @@ class Initialiser:
         return PriorSample(charted(starts), places, drifts, paths)
 
     def _potentials(self, shape: Shape, deaths: Experts, survivors: Experts) -> Potentials:
-        start = Start(deepcopy(self.scaled.timetable), self.scaled.fates, deaths, survivors)
-        return Potentials(self.scaled.dynamics, start, shape, self.make)
+        scaled = self.scaled
+        start = Start(deepcopy(scaled.timetable), scaled.fates, deaths, survivors)
+        if absorbed := scaled.absorbed:
+            timetable = Timetable(absorbed.deaths.times if absorbed.deaths else None)
+            absorption = Absorption(absorbed.fates, timetable, absorbed.deviations, absorbed.pooled)
+            shape = replace(shape, bands=BANDS)
+            potentials: Potentials = WalledPotentials(scaled.dynamics, start, shape, self.make, absorption)
+        else:
+            potentials = Potentials(scaled.dynamics, start, shape, self.make)
+        if scaled.released and scaled.released.releases.fitted:
+            potentials.log_shares = nn.Parameter(scaled.released.releases.shares.log().float(), requires_grad=False)
+        return potentials
 
     def _likeliest(
         self, choices: list[Potentials], dual: Callable[[Potentials], list[Tensor]]
@@ -139,7 +176,7 @@ class Initialiser:
             promise = scaled.alive * min(variance / 2, 1 - variance / 4)
             return total(terms).mean - scaled.optimism * leg.has_experts + promise
 
-        if scaled.dynamics.has_closed_form:  # paths would add only the error of their time step
+        if scaled.has_closed_form:  # paths would add only the error of their time step
             choices = [max(choices, key=lambda each: fair(each, exact_terms(scaled, each), 0.0))]
         duals = [(each, dual(each)) for each in choices]
         return max(duals, key=lambda each: fair(each[0], each[1], float((each[1][-1] / scaled.alive).var())))

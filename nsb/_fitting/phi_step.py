@@ -6,12 +6,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from nsb._process.ensemble import CLIP, Ensemble
+from nsb._process.ensemble import CLIP, Ensemble, WalledEnsemble
 from nsb._process.potentials import Potentials
+from nsb._process.start import NEVER
 from nsb._util.random import resample
 
 _STRETCHES = 7.0  # a target looks ahead by about one of so many parts of the grid
 _START_SHARE = 0.05  # of the nodes that train φ: an error in φ(0, ·) is the only one that biases Λ
+_ON_WALLS = 8  # nodes for each row on a wall
 
 
 def feynman_kac(paths: Ensemble, trace: float = 1.0) -> Tensor:
@@ -22,13 +24,12 @@ def feynman_kac(paths: Ensemble, trace: float = 1.0) -> Tensor:
     They are those of TD(λ) with λ = `trace`: a mean over s, in which each further step weighs λ times as much. So a
     target is spared the noise of the path's far future. With λ = 1 it does not depend on the present φ before T.
     """
-    dying = paths.log_prior + paths.log_death
-    on_the_way = torch.logaddexp(dying[:-1], dying[1:]) + (paths.times.diff() / 2).log()[:, None]
-    stopping = torch.full_like(paths.times[1:], 1 - trace)
+    moving = paths.moments.diff(dim=0) > 0
+    stopping = (1 - trace) * moving
     stopping[-1] = 1
-    afterwards = (paths.log_prior + paths.log_phi)[1:] + stopping.log()[:, None]
-    fading = math.log(trace) * torch.arange(len(stopping), device=stopping.device)[:, None]
-    collected = (torch.logaddexp(on_the_way, afterwards) + fading).flip(0).logcumsumexp(0).flip(0)
+    afterwards = (paths.log_prior + paths.log_phi)[1:] + stopping.log()
+    fading = math.log(trace) * (moving.cumsum(0) - moving.long())
+    collected = (torch.logaddexp(paths.log_on_the_way, afterwards) + fading).flip(0).logcumsumexp(0).flip(0)
     return collected - fading - paths.log_prior[:-1]
 
 
@@ -40,8 +41,19 @@ def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int
     targets = feynman_kac(paths, math.exp(-_STRETCHES / len(paths.times))).flatten()
     weights = (paths.log_survival + paths.log_widths).exp()[:-1]
     weights[0] += _START_SHARE * weights.sum(0).mean()
+    walled = paths if isinstance(paths, WalledEnsemble) and paths.log_wall_chances.exp().any() else None
     for nodes in resample(weights, updates * batch).split(batch):
-        t, x = paths.at(nodes)
-        excess = targets[nodes] - potentials.corrected(t)(x, paths.start.flatten(0, 1)[nodes])
+        rows: tuple[Tensor, ...] = (*paths.at(nodes), paths.start.flatten(0, 1)[nodes], targets[nodes])
+        if walled is not None:
+            rows = tuple(map(torch.cat, zip(rows, _on_walls(walled, batch // _ON_WALLS + 1), strict=True)))
+        t, x, parts, y = rows
+        excess = y - potentials.corrected(t)(x, parts)
         capped = excess.clamp(max=CLIP)
         yield (capped.exp() * (1 + excess - capped) - excess - 1).mean()
+
+
+def _on_walls(paths: WalledEnsemble, n: int) -> tuple[Tensor, ...]:
+    """Rows for the condition φ = Λ, at places where paths die on the walls."""
+    rows = resample(paths.log_wall_chances.exp(), n)
+    t, x, log_wall = (each.flatten(0, 1)[rows] for each in (paths.touch_t, paths.touch_x, paths.log_wall))
+    return t, x, x.new_full((n, 2), NEVER), log_wall

@@ -17,7 +17,9 @@ from nsb._fitting.solver import Solver
 from nsb._fitting.state import State
 from nsb._problem.problem import Problem
 from nsb._problem.resampling import Resampled
+from nsb._process.absorption import WalledPotentials
 from nsb._process.potentials import Potentials
+from nsb._process.timetable import Timetable
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.devices import CPU
 from nsb._util.errors import InputError
@@ -76,11 +78,15 @@ def _resampled_legs(solver: Solver, trees: list[dict[str, Any]]) -> tuple[Any, b
 
 def _take_mass_and_times(leg: Potentials, scaled: ScaledProblem) -> None:
     then = leg.fates
-    now = replace(then, killed_mass=scaled.fates.killed_mass)
+    now = replace(then, killed_mass=scaled.fates.killed_mass, otherwise=scaled.fates.otherwise)
     if then.killed_mass and now.killed_mass:
         leg.start.offsets.data += math.log(now.killed_mass * then.survival / then.killed_mass / now.survival)
     leg.start.timetable.take_deaths(scaled.timetable)
     leg.fates = leg.start.fates = now
+    if isinstance(leg, WalledPotentials) and (absorbed := scaled.absorbed):
+        leg.absorption.fates = absorbed.fates
+        if absorbed.deaths and absorbed.deaths.times:
+            leg.absorption.timetable.take_deaths(Timetable(absorbed.deaths.times))
 
 
 def _train(solver: Solver, device: torch.device) -> None:

@@ -11,11 +11,13 @@ from torch import Tensor, nn
 from nsb._constraints.constraint import Constraint
 from nsb._constraints.mass import mass_errors
 from nsb._constraints.posed import constraints_of
+from nsb._constraints.shares import improved_shares
 from nsb._fitting.phi_step import phi_losses
 from nsb._fitting.settings import Settings
 from nsb._fitting.state import State
 from nsb._fitting.team import Team
-from nsb._process.ensemble import Ensemble, simulate
+from nsb._process.ensemble import Ensemble
+from nsb._process.simulation import simulate
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import TrainingError
 
@@ -49,16 +51,18 @@ def fit_round(state: State, problem: Sequence[ScaledProblem], settings: Settings
             f"finite wherever paths may go, or try learning_rate={settings.learning_rate / 4:.2g} or "
             f"steps={2 * settings.steps}. The last good state is kept."
         ) from None
-    for leg, own in zip(state.legs, paths, strict=True):
-        if leg.fates.killed_mass:
-            leg.start.offsets += _DAMPING * team.mean(mass_errors(leg.start, own, len(leg.start.offsets)))
+    for leg, scaled, own in zip(state.legs, problem, paths, strict=True):
+        for offsets, errors in mass_errors(leg, own):
+            offsets += _DAMPING * team.mean(errors)
+        if leg.log_shares is not None:
+            leg.log_shares.copy_(team.mean(improved_shares(scaled, leg, _DAMPING)))
     return metrics | losses | {"learning_rate": rate}
 
 
 def _simulate(state: State, problem: Sequence[ScaledProblem], settings: Settings, team: Team) -> list[Ensemble]:
     paths = []
     for leg, scaled in zip(state.legs, problem, strict=True):
-        starts = scaled.starts.draw(team.part(settings.paths)).x.to(leg.like.device)
+        starts = scaled.draw_starts(leg, team.part(settings.paths))
         paths.append(simulate(leg, starts, leg.grid(settings.steps)))
     return paths
 

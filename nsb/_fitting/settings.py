@@ -12,6 +12,7 @@ from nsb._util.errors import InputError
 
 _RESOLUTION = 3.5  # the steps, times the deaths' thickness over the prior's spread
 _STIFF = 18.0  # steps for each unit of the drift's rate of change
+_ROOMY = 12.0  # steps, times the squared room between the walls
 _TRAINED_STEPS = 32  # at least, where the networks learn from the paths and so take on their error
 MOST_STEPS = 128
 _MOST_NODES = 2**15  # steps times paths, in one round
@@ -46,11 +47,11 @@ class Settings:
 
     @classmethod
     def of(cls, legs: list[ScaledProblem], **chosen: Any) -> Self:
-        """A step must resolve the prior's drift and must not jump over thin deaths, in the most demanding leg.
+        """A step must resolve the prior's drift and the room between its walls, and must not jump over thin deaths.
 
         Fewer rounds and paths pay for more steps, and few rows need few paths.
         """
-        least = cls.steps if all(leg.dynamics.has_closed_form for leg in legs) else _TRAINED_STEPS
+        least = cls.steps if all(leg.has_closed_form for leg in legs) else _TRAINED_STEPS
         steps = round(min(max(least, *map(_steps, legs)), MOST_STEPS))
         paths = min(cls.paths, _MOST_NODES // steps, max(most_rows(legs), cls.paths // 2))
         return replace(cls(steps=steps, rounds=round(cls.rounds * least / steps), paths=paths), **chosen)
@@ -74,15 +75,15 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
 
 def most_rows(legs: list[ScaledProblem]) -> int:
     """Of the deaths, the survivors or a snapshot. A law is worth any number."""
-    ends = [source for leg in legs for source in (leg.deaths, leg.survivors) if source]
+    ends = [source for leg in legs for source, _ in leg.ends()]
     return max((source.rows or sys.maxsize for source in ends), default=sys.maxsize)
 
 
 def _steps(leg: ScaledProblem) -> float:
     """Without a closed form, steps are only as fine as the rows can repay, and as stability needs."""
     thin = _RESOLUTION / leg.thickness
-    repaid = math.inf if leg.dynamics.has_closed_form else 2 * math.sqrt(most_rows([leg]))
-    return max(min(max(thin, _STIFF * leg.stiffness), repaid), _STIFF / 4 * leg.stiffness)
+    repaid = math.inf if leg.has_closed_form else 2 * math.sqrt(most_rows([leg]))
+    return max(min(max(thin, _STIFF * leg.stiffness), repaid), _STIFF / 4 * leg.stiffness, _ROOMY / leg.room**2)
 
 
 def effort(rounds: int) -> float:

@@ -35,6 +35,7 @@ from nsb._util.random import stream
 
 _LEAST = 18, 130  # rounds before the first chance to stop, where the start is not exact
 _PASSES = 3  # over the rows, where the networks must learn every shape
+_FOR_SHARES = 60  # rounds, at least, since the dual does not show whether those of the sources have settled
 _WORTH = 0.002  # the gain over the last checks, as a share of the dual, that is worth more rounds
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
 _ALONE = Team()
@@ -70,7 +71,7 @@ class Solver:
             self.scaled = scale(problem, effort(chosen.get("rounds", Settings.rounds)), begin, units, self.device)
             self.starts = kept_starts(problem.starts, problem.dim)
         self.settings = Settings.of(self.scaled, **chosen)
-        self.exact = self.settings.init != "prior" and all(each.dynamics.has_closed_form for each in self.scaled)
+        self.exact = self.settings.init != "prior" and all(each.has_closed_form for each in self.scaled)
         self.columns = problem.columns
         self.killed_mass = problem.killed_mass
         self.clock = problem.clock
@@ -108,13 +109,15 @@ class Solver:
             found = [self.initialiser(each).chosen(partial(self._leg_dual, each)) for each in self.scaled]
         legs = self.tied([leg for leg, _ in found]).cpu()
         terms = [term for _, terms in found for term in terms]
-        anchors = [leg.death_weights().detach() for leg, _ in found]
+        anchors = [leg.anchor() for leg, _ in found]
         schedule = self._first_schedule(has_experts=any(leg.has_experts for leg, _ in found))
         return State(legs, anchors, Keeper(legs, terms, moved=not self.exact), schedule)
 
     def _first_schedule(self, has_experts: bool) -> Schedule:
         """The dual is too noisy to show the last gains, which go on until the paths are as many as the rows."""
         rounds = most_rows(self.scaled) / self.settings.paths * (1 if has_experts else _PASSES)
+        if (released := self.scaled[0].released) and released.releases.fitted:
+            rounds = max(rounds, _FOR_SHARES)
         schedule = Schedule.between(rounds, (0, 0) if self.exact else _LEAST, self.settings.rounds, _WORTH)
         if "rounds" in self.stated:
             schedule.rounds = self.settings.rounds
@@ -155,6 +158,9 @@ class Solver:
         """Measure the dual of the averaged weights. It decides what is kept, and whether to go on."""
         state, keeper = self.state, self.state.keeper
         before = keeper.best
+        if (log_shares := keeper.average[0].log_shares) is not None:  # the dual ranks only models that share them
+            before[0].log_shares.copy_(log_shares)
+            keeper.terms = team.agreed(self.dual(before))
         terms = team.agreed(self.dual(keeper.average))
         gain = keeper.review(terms, sum(each.optimism for each in self.scaled))
         sampling_kl = sum(

@@ -17,7 +17,7 @@ from nsb._bridge.reach import out_of_reach
 from nsb._data.columns.clocks import times_on
 from nsb._data.columns.options import Spelling, listed
 from nsb._data.files.ann_data import Cells, open_cells
-from nsb._data.files.stores import kind_of
+from nsb._util.stores import kind_of
 from nsb._data.snapshots.rows import has_no_time
 from nsb._forecasts.fates import deaths, forecast_times, places, with_intervals
 from nsb._problem.mass import ROUNDING

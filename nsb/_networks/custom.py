@@ -38,7 +38,7 @@ class Custom(nn.Module):
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
         output = _call(self.module, s.expand(len(x)).contiguous(), compress(x)).reshape(1, len(x))
         gain = (_OPENING * self.gate).tanh() * scale
-        return (gain * output.expand(self.shape.experts, -1) + shift).logsumexp(0)
+        return (gain * output.expand(self.shape.summed, -1) + shift).logsumexp(0)
 
     def train(self, mode: bool = True) -> Self:
         """A potential is a fixed function of one row, which dropout and batch statistics would not be."""

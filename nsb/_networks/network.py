@@ -23,10 +23,21 @@ class Shape:
     heads: int = 0  # outputs after the experts, for G
     denoisers: int = 0  # further outputs. With any, the network is a `Sharp` one
     reach: float = REACH  # of the data, for such a network
+    bands: int = 0  # more experts, for the deaths on a wall
+    wall_heads: int = 0  # more heads, for Λ there
 
     @classmethod
     def of(cls, dim: int, width: int, depth: int, experts: int) -> "Shape":
         return cls(dim, width, depth, experts, frames=max(dim, 8), turning=1)
+
+    @property
+    def summed(self) -> int:
+        """The outputs that enter the soft maximum."""
+        return self.experts + self.bands
+
+    def for_multiplier(self) -> "Shape":
+        """That of a network for Λ, where this is φ's."""
+        return replace(self, experts=self.experts // 2, heads=0, bands=0, wall_heads=0)
 
 
 class Network(nn.Module):
@@ -43,7 +54,7 @@ class Network(nn.Module):
         super().__init__()
         self.shape = shape
         d, width, frames = shape.dim, shape.width, shape.frames
-        outputs = shape.experts + shape.heads + shape.denoisers
+        outputs = shape.summed + shape.heads + shape.wall_heads + shape.denoisers
         # Biases are columns of these matrices, since the optimiser's cost grows with the number of tensors.
         self.frame = nn.Parameter(nn.init.orthogonal_(torch.empty(frames, d)) * math.sqrt(frames / d))
         forms = torch.zeros(MODULATED * outputs, d + frames)
@@ -69,7 +80,7 @@ class Network(nn.Module):
 
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
         """s in [0, 1] has shape (n,) or (1,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""
-        return (scale * self.outputs(s, x)[: self.shape.experts] + shift).logsumexp(0)
+        return (scale * self.outputs(s, x)[: self.shape.summed] + shift).logsumexp(0)
 
     def outputs(self, s: Tensor, x: Tensor) -> Tensor:
         """The experts eₖ, then the heads and then the denoisers, of shape (outputs, n)."""
@@ -129,11 +140,11 @@ class Sharp(Network):
 class Head(nn.Module):
     """A network's extra output, as a function of its own. It has no weights but those of that trunk."""
 
-    def __init__(self, trunk: Network) -> None:
+    def __init__(self, trunk: Network, number: int = 0) -> None:
         super().__init__()
         self.outputs = trunk.outputs  # a method, so that the trunk is not stored twice
-        self.index = trunk.shape.experts
-        self.shape = replace(trunk.shape, experts=1, heads=0)
+        self.index = trunk.shape.summed + number
+        self.shape = replace(trunk.shape.for_multiplier(), experts=1)
 
     def forward(self, s: Tensor, x: Tensor) -> Tensor:
         return self.outputs(s, x)[self.index]

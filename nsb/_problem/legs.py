@@ -5,7 +5,7 @@ leg is then a problem of its own, from one snapshot to the next. Only places of 
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
@@ -14,9 +14,18 @@ from nsb._problem.marginals import Law, Observed, Points, Truncated
 from nsb._problem.mass import ROUNDING
 from nsb._problem.prior import Prior
 from nsb._problem.validation import DRAWS
+from nsb._problem.walled import WalledDeaths
 
 if TYPE_CHECKING:
     from nsb._problem.problem import Problem
+
+
+class Way(NamedTuple):
+    """Those who die in one way: by V, or on an absorbing wall."""
+
+    deaths: Points | Law | None
+    mass: float
+    pooled: bool = False  # for the walls: whether their deaths cannot be told from the others, which then count both
 
 
 @dataclass(frozen=True)
@@ -29,32 +38,56 @@ class Leg:
     end: float
     alive: float  # the share of the problem's starts that begin it
     starts: Points | Law
-    deaths: Points | Law | None
-    observed: Observed
+    killed: Way
+    absorbed: Way
+    observed: Observed  # of the deaths, if the leg has any
     survivors: Points | Law | None
-    killed_mass: float
     snapshot: bool = False  # whether it ends at one, and not at the horizon
 
 
+def ways_to_die(problem: "Problem") -> tuple[Way, Way]:
+    """By V, and on the walls."""
+    deaths, mass, nobody = problem.deaths, problem.killed_mass, Way(None, 0.0)
+    if isinstance(deaths, WalledDeaths):
+        (inside, share), (on_wall, wall_share) = deaths.part(~deaths.on_wall), deaths.part(deaths.on_wall)
+        return Way(inside, mass * share), Way(on_wall, mass * wall_share)
+    if not problem.prior.walls.absorbing or problem.observed.places or not mass:
+        return Way(deaths, mass), nobody
+    stated = problem.census.deaths and problem.census.deaths.on_wall
+    if stated is not None and not stated.any():
+        return Way(deaths, mass), nobody
+    if stated is not None or problem.prior.killing == 0:
+        return nobody, Way(deaths, mass)
+    return Way(deaths, mass), Way(None, 0.0, pooled=True)
+
+
 def legs_of(problem: "Problem") -> list[Leg]:
+    ways = ways_to_die(problem)
     if not problem.snapshots:
-        whole = problem.deaths, problem.observed, problem.survivors, problem.killed_mass
+        whole = *ways, problem.observed, problem.survivors
         return [Leg(problem.prior, problem.clock, 0.0, problem.horizon, 1.0, problem.starts, *whole)]
     times = [0.0, *problem.snapshots, problem.horizon]
     living = [*problem.snapshots.values(), problem.survivors]
     shares = [1.0, *problem.alive.values(), 1 - problem.killed_mass]
     legs = []
     for k, starts in enumerate([problem.starts, *problem.snapshots.values()]):
-        dying = shares[k] - shares[k + 1]
-        deaths, mass = problem.deaths, dying / shares[k]
-        if dying < 1e-9:
-            deaths, mass = None, 0.0
-        elif deaths is not None and problem.observed.times:
-            deaths = _between(deaths, times[k], times[k + 1], dying / problem.killed_mass)
-        observed = Observed(False, False) if deaths is None else problem.observed
-        ends = deaths, observed, living[k], mass, k < len(problem.snapshots)
-        legs.append(Leg(problem.prior, problem.clock, times[k], times[k + 1], shares[k], starts, *ends))
+        dying, span = shares[k] - shares[k + 1], (times[k], times[k + 1])
+        killed, absorbed = (_within(way, problem, span, dying, shares[k]) for way in ways)
+        observed = Observed(False, False) if killed.deaths is None and absorbed.deaths is None else problem.observed
+        ends = killed, absorbed, observed, living[k], k < len(problem.snapshots)
+        legs.append(Leg(problem.prior, problem.clock, *span, shares[k], starts, *ends))
     return legs
+
+
+def _within(way: Way, problem: "Problem", span: tuple[float, float], dying: float, alive: float) -> Way:
+    """That of one leg, which the share `alive` of the starts begin, and in which the share `dying` die in all."""
+    if way.mass != problem.killed_mass:  # then the deaths have times, or this way has none
+        dead = shares_dead(way.deaths, list(span)) if way.deaths else [0.0, 0.0]
+        dying = way.mass * (dead[1] - dead[0] * bool(span[0]))
+    if dying < 1e-9:
+        return Way(None, 0.0, way.pooled)
+    timed = way.deaths is not None and problem.observed.times
+    return Way(_between(way.deaths, *span, dying / way.mass) if timed and way.deaths else way.deaths, dying / alive)
 
 
 def placed_ends(problem: "Problem") -> dict[str, Points | Law]:

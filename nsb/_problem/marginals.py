@@ -1,7 +1,7 @@
 """What is known of the starts, the deaths and the survivors: weighted points, or a law."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -38,6 +38,23 @@ class Points:
             return cls(rows[kept], shares, None, worth(weights.cpu().numpy()))
         # Deposits in arbitrary units may total less than 1, yet each occupied cell is an observation.
         return cls(rows[kept], shares, cell[kept], max(weights.sum().item(), len(weights)))
+
+    def weighted(self, weights: Tensor) -> Self:
+        """The same rows, with all that is known of each, under new weights."""
+        kept = weights > 0
+        columns = {each.name: getattr(self, each.name) for each in fields(self)}
+        known = {name: column[kept] for name, column in columns.items() if isinstance(column, Tensor)}
+        return replace(self, **known | vars(Points.of(self.rows, weights, self.cell)))
+
+    def part(self, chosen: Tensor) -> tuple["Points | None", float]:
+        """The rows of this mask, and their share."""
+        if not chosen.any():
+            return None, 0.0
+        cell = None if self.cell is None else self.cell[chosen]
+        if self.weights is None:
+            return Points.of(self.rows[chosen], None, cell), float(chosen.double().mean())
+        share = 1.0 if chosen.all() else float(self.weights[chosen].sum())
+        return Points(self.rows[chosen], self.weights[chosen] / share, cell, share * self.count), share
 
 
 class Law:
@@ -121,11 +138,15 @@ def as_law(value: Any) -> Law | None:
     return value if isinstance(value, Law) else None
 
 
+def draw_indices(points: Points, n: int) -> Tensor:
+    return torch.randint(len(points.rows), (n,)) if points.weights is None else resample(points.weights, n)
+
+
 def draw_rows(marginal: Points | Law, n: int) -> Tensor:
     """Draws in the user's units, with no smoothing."""
     if isinstance(marginal, Law):
         return marginal.sample(n)
-    rows = torch.randint(len(marginal.rows), (n,)) if marginal.weights is None else resample(marginal.weights, n)
+    rows = draw_indices(marginal, n)
     if marginal.cell is None:
         return marginal.rows[rows]
     return marginal.rows[rows] + marginal.cell[rows] * (torch.rand_like(marginal.cell[rows]) - 0.5)
@@ -158,6 +179,8 @@ class Deaths:
         censored_weights: Shape (j,): how many lives each of those stands for.
         entry: Shape (k,): when each life that dies came into view, if not at 0. It is at risk only after that.
         censored_entry: Shape (j,): the same for the censored lives.
+        on_wall: True, False or shape (k,): whether each death is on an absorbing wall. By default its place decides, by
+            the wall's `tolerance`.
 
     >>> nsb.Deaths(times=[0.4, 0.9], places=[1.0, 1.5], mass=0.3).places.shape
     torch.Size([2, 1])
@@ -176,6 +199,7 @@ class Deaths:
         censored_weights: Any = None,
         entry: Any = None,
         censored_entry: Any = None,
+        on_wall: Any = None,
     ) -> None:
         self.observed = Observed(times is not None, places is not None)
         self.times = as_vector([] if times is None else times, "death times")
@@ -202,6 +226,7 @@ class Deaths:
             self.entry = as_weights(entry, "entry", self.count)
             self.censored_entry = as_weights(censored_entry, "censored_entry", len(self.censored))
             self._check_entries(self.censored)
+        self.on_wall = None if on_wall is None else _flags(on_wall, "on_wall", self.count)
         self.cell: Tensor | None = None
         self.sizes: np.ndarray | None = None  # of the dead and then the censored rows, if a reader has pooled some
         self.law: Law | None = None
@@ -272,3 +297,12 @@ def _edges(value: Any, name: str) -> Tensor:
         raise InputError(f"{name} must have at least 2 edges, but got {len(edges)}")
     require(edges.diff() > 0, edges.diff(), f"the steps of {name} must be positive")
     return edges
+
+
+def _flags(value: Any, name: str, n: int) -> Tensor:
+    """One for all the rows, or one for each."""
+    flags = as_tensor(value, name)
+    if flags.ndim and flags.shape not in ((n,), (n, 1)):
+        raise InputError(f"{name} must be True, False or have shape ({n},), but got {tuple(flags.shape)}")
+    require((flags == 0) | (flags == 1), flags, f"{name} must be true or false")
+    return flags.bool().reshape(-1) if flags.ndim else flags.bool()

@@ -1,12 +1,19 @@
-"""The prior: dX = b dt + σ dW, killed at rate V."""
+"""The prior: dX = b dt + σ dW, killed at rate V, within walls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from nsb._geometry.grid_drift import GridDrift, drift_of
+from nsb._geometry.wall import in_columns
+from nsb._geometry.walls import Walls
+from nsb._problem.clock import Clock
 from nsb._problem.learned import learned_among
+from nsb._spelling.labels import SECONDS
 from nsb._util.arrays import as_number, as_tensor, require
 from nsb._util.devices import Float64
 from nsb._util.errors import InputError
@@ -54,7 +61,8 @@ class Prior:
     Args:
         sigma: A number, (d,) or (d, d). A function returns (n, d) or (n, d, d). The noise's covariance is σσᵀ dt.
         killing: A number from 0, in deaths for each unit of time. A function returns (n,).
-        drift: None, a number, (d,) or a `LinearDrift`. A function returns (n, d).
+        drift: None, a number, (d,), a `LinearDrift` or a `GridDrift`. A function returns (n, d).
+        walls: A list of `Wall`. Particles live where all their distances are positive.
 
     >>> prior = nsb.Prior(sigma=0.25, killing=0.3, drift=lambda t, x: -x)
     >>> t, x = torch.zeros(1), torch.tensor([[1.0, 2.0]])
@@ -64,10 +72,11 @@ class Prior:
 
     from_tracks: ClassVar["staticmethod[..., Prior]"]  # attached by nsb._posing
 
-    def __init__(self, sigma: Any, killing: Any = 0.0, drift: Any = None) -> None:
+    def __init__(self, sigma: Any, killing: Any = 0.0, drift: Any = None, walls: Any = None) -> None:
         self.sigma: Tensor | Coefficient = sigma if callable(sigma) else _constant_sigma(sigma)
         self.killing: float | Coefficient = killing if callable(killing) else _constant_killing(killing)
         self.drift: Tensor | Coefficient | None = drift if drift is None or callable(drift) else _constant_drift(drift)
+        self.walls = Walls.of(walls)
         self._functions: dict[str, Float64] = {}
 
     @property
@@ -107,7 +116,26 @@ class Prior:
         return shape(self._functions[name](t, x), n, d)
 
     def __repr__(self) -> str:
-        return f"Prior(sigma={self.sigma!r}, killing={self.killing!r}, drift={self.drift!r})"
+        walls = f", walls={list(self.walls)}" if self.walls else ""
+        return f"Prior(sigma={self.sigma!r}, killing={self.killing!r}, drift={self.drift!r}{walls})"
+
+
+def is_immortal(prior: Prior) -> bool:
+    return prior.killing == 0 and not prior.walls.absorbing
+
+
+def posed_on(prior: Prior, columns: Sequence[str], clock: Clock) -> Prior:
+    """The prior, with its walls and its currents told a problem's columns and clock."""
+    if not prior.walls and not isinstance(prior.drift, GridDrift):
+        return prior
+    posed = copy(prior)
+    posed.walls = Walls(in_columns(each, columns) for each in prior.walls)
+    if isinstance(prior.drift, GridDrift):
+        date = None
+        if clock.date and clock.unit:
+            date = np.datetime64(clock.date, "s") + np.timedelta64(round(clock.origin * SECONDS[clock.unit]), "s")
+        posed.drift = drift_of(prior.drift.currents.posed(columns, clock.unit, date))
+    return posed
 
 
 def is_regular(matrices: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nsb._geometry.grid_drift import GridDrift
 from nsb._problem.clock import Clock
 from nsb._problem.given import (
     Census,
@@ -22,15 +23,17 @@ from nsb._problem.given import (
     stated_mass,
     stated_shares,
 )
-from nsb._problem.legs import shares_dead
+from nsb._problem.legs import shares_dead, ways_to_die
 from nsb._problem.marginals import Deaths, Law, Observed, Points, Truncated
 from nsb._problem.mass import ROUNDING, late_note, up_to_horizon
 from nsb._problem.outliers import stray_rows
-from nsb._problem.prior import Prior
+from nsb._problem.prior import Prior, is_immortal, posed_on
+from nsb._problem.releases import Releases, check_deaths_follow, read_releases
 from nsb._problem.shares import Shares
 from nsb._problem.ties import TIME_BLUR, tie_width
-from nsb._problem.validation import DRAWS, check_learned, check_prior, checked_draws
-from nsb._util.arrays import as_number, column_order, require
+from nsb._problem.validation import DRAWS, check_dimension, check_learned, check_prior, checked_draws
+from nsb._problem.walled import Surveyor, WalledDeaths
+from nsb._util.arrays import as_number, as_vector, column_order, require
 from nsb._util.errors import InputError
 from nsb._util.names import default_columns
 from nsb._util.random import private_randomness
@@ -55,6 +58,10 @@ class Problem:
             may stand in for `killed_mass`.
         start_weights: Shape (n,): how many particles each start stands for.
         survivor_weights: The same for the survivors.
+        start_times: Shape (n,): when each start is released. The deaths' times are then on the same clock, and are no
+            ages. The killed mass is a share of all that start.
+        sources: Shape (n,): the label of each start's source.
+        fit_sources: True if the sources' shares are unknown, and are to be fitted.
         columns: The names of the d coordinates. Of a data frame, only these are read.
         clock: Your own clock. With it, the horizon and the keys of `snapshots` and `alive` may be labels or dates.
             Numbers always count from the start.
@@ -88,6 +95,9 @@ class Problem:
         alive: Mapping[Any, float] | None = None,
         start_weights: Any = None,
         survivor_weights: Any = None,
+        start_times: Any = None,
+        sources: Any = None,
+        fit_sources: bool = False,
         columns: Sequence[str] | None = None,
         clock: Clock | None = None,
     ) -> None:
@@ -121,9 +131,12 @@ class Problem:
             if len(self.columns) != self.dim:
                 raise InputError(f"columns must name the {self.dim} coordinates, but got {list(self.columns)}")
 
-            self.starts: Points | Law = self._aligned(first).marginal()
-            self.survivors: Points | Law | None = self._aligned(last).marginal() if last else None
-            self.snapshots: dict[float, Points | Law] = {t: self._aligned(living[t]).marginal() for t in living}
+            self.prior = prior = self._posed(prior)
+            released = self.clock.since_start(start_times, "start_times")
+            self.starts = read_releases(self._aligned(first), released, sources, fit_sources, self.horizon)
+            self._surveyor = self._survey(self._aligned(first), released, deaths) if prior.walls else None
+            self.survivors: Points | Law | None = self._living(last, self.horizon) if last else None
+            self.snapshots: dict[float, Points | Law] = {t: self._living(living[t], t) for t in living}
             shares = stated_shares(alive, self.horizon, self.clock, list(living))
             stated = stated_mass(deaths, killed_mass)
             self.deaths: Points | Law | None = None
@@ -141,9 +154,11 @@ class Problem:
                     self._take_deaths(deaths, deaths.weights)
             self.alive: dict[float, float] = self._shares(shares)
             self._check_mass()
+            self._check_walls(deaths)
+            self._check_releases()
             self.notes += check_learned(prior, self.columns, self.starts)
             ends = {} if self.survivors is None else {self.horizon: self.survivors}
-            check_prior(prior, self.horizon, self.starts, self.deaths, self.snapshots | ends)
+            check_prior(prior, self.horizon, self.starts, ways_to_die(self)[0].deaths, self.snapshots | ends)
         self._note_tied_times()
         self._warn_of_outliers([first, *living.values(), *filter(None, [last])], deaths)
 
@@ -152,6 +167,26 @@ class Problem:
 
     def _note(self, sentence: str) -> None:
         self.notes += (sentence,)
+
+    def _posed(self, prior: Prior) -> Prior:
+        check_dimension(prior, self.dim)
+        prior = posed_on(prior, self.columns, self.clock)
+        if isinstance(prior.drift, GridDrift):
+            prior.drift.currents.check_covers(self.horizon)
+            if prior.drift.currents.assumes_days:
+                self._note("The problem's times have no unit, so the currents take them for days; see their time_unit.")
+        return prior
+
+    def _survey(self, starts: Given, released: Any, deaths: Deaths | None) -> Surveyor:
+        times = None if released is None else as_vector(released, "start_times")
+        life = self.horizon
+        if deaths is not None and len(deaths.times):
+            life = float(deaths.times.clamp(max=self.horizon).mean() - (0 if times is None else times.mean()))
+        return Surveyor(self.prior, starts, times, max(life, self.horizon / 100))
+
+    def _living(self, given: Given, time: float) -> Points | Law:
+        given = self._aligned(given)
+        return (self._surveyor.living(given, time) if self._surveyor else given).marginal()
 
     def _note_tied_times(self) -> None:
         """Only where the spread does not fill the gaps between the times, as it does for plain rounding."""
@@ -200,7 +235,7 @@ class Problem:
             return mass
         if last is None:
             raise InputError("a problem needs deaths, survivors or a killed_mass, but all three are None")
-        if self.prior.killing == 0:
+        if is_immortal(self.prior):
             return 0.0
         mass = 1 - ratio(last, starts)
         self._note(f"The killed mass is the share lost: {last.headcount} of {starts.headcount}.")
@@ -212,7 +247,7 @@ class Problem:
             return 1 - shares.stated[self.horizon]
         if not needed:
             return None
-        if self.prior.killing != 0:
+        if not is_immortal(self.prior):
             shares.require([*self.snapshots, self.horizon])
         return 1 - min(shares.stated.values(), default=1.0)
 
@@ -287,8 +322,20 @@ class Problem:
         unknown = torch.tensor(torch.nan, dtype=torch.float64).expand(deaths.count, self.dim)
         given = Given("deaths", deaths.places, deaths.columns)
         places = self._aligned(given).rows if deaths.observed.places else unknown
+        on_wall = None if deaths.on_wall is None else deaths.on_wall.expand(deaths.count)
+        if on_wall is not None and on_wall.any() and not self.prior.walls.absorbing:
+            raise InputError("on_wall says that some deaths are on a wall, but the prior has no wall that absorbs")
+        if self._surveyor and deaths.observed.places:
+            places, on_wall = self._surveyor.deaths(deaths, places, self.horizon)
+        points, share = self._timely(deaths, places if on_wall is None else torch.column_stack([places, on_wall]), weights)
+        if points is None or on_wall is None:
+            return points, share
+        return WalledDeaths(points.rows[:, :-1], points.weights, points.cell, points.count, points.rows[:, -1] > 0), share
+
+    def _timely(self, deaths: Deaths, places: Tensor, weights: Tensor | None) -> tuple[Points | None, float]:
+        """The rows (t, places) up to the horizon, and their share."""
         if not deaths.observed.times:
-            return Points.of(torch.column_stack([unknown[:, 0], places]), weights, deaths.cell), 1.0
+            return Points.of(torch.column_stack([places[:, 0] * torch.nan, places]), weights, deaths.cell), 1.0
         timely = up_to_horizon(
             deaths.times.numpy(), places.numpy(), as_numpy(weights), as_numpy(deaths.cell), self.horizon
         )
@@ -298,10 +345,38 @@ class Problem:
         weights, cell = (None if each is None else torch.from_numpy(each) for each in (timely.weights, timely.cell))
         return Points.of(rows, weights, cell), timely.share
 
+    def _check_walls(self, deaths: Deaths | None) -> None:
+        if not self.prior.walls.absorbing or not self.killed_mass:
+            return
+        _, absorbed = ways_to_die(self)
+        if absorbed.mass and self.snapshots and self.observed == (False, True):
+            raise InputError("deaths on a wall that have no times do not go with snapshots; leave out one of the two")
+        if isinstance(self.deaths, WalledDeaths) and deaths is not None and self._surveyor:
+            near = ", ".join(f"{each:.3g}" for each in self._surveyor.tolerances[self._surveyor.absorbing])
+            rule = f"by a tolerance of {near}" if deaths.on_wall is None else "by on_wall"
+            count = int(self.deaths.on_wall.sum())
+            self._note(f"{count:,} rows of deaths are on a wall and {len(self.deaths.rows) - count:,} inside, {rule}.")
+        elif absorbed.pooled:
+            self._note("No place of death is known, so the bridge decides which deaths are on a wall.")
+
+    def _check_releases(self) -> None:
+        if not isinstance(self.starts, Releases):
+            return
+        if self.starts.fitted and self.deaths is None and self.survivors is None and not self.snapshots:
+            raise InputError("fit_sources needs deaths or survivors, which tell the sources apart, but both are None")
+        if self.starts.times is None:
+            return
+        if self.snapshots or self.censored:
+            other = "snapshots" if self.snapshots else "censored lives, whose times are ages"
+            raise InputError(f"start_times do not go with {other}; leave out one of the two")
+        if isinstance(self.deaths, Points) and self.observed.times:
+            check_deaths_follow(self.starts, self.deaths, self.killed_mass)
+
     def _check_mass(self) -> None:
-        if self.killed_mass > 0 and self.prior.killing == 0:
+        if ways_to_die(self)[0].mass and self.prior.killing == 0:
+            where = "nothing can die" + " off the walls" * bool(self.prior.walls.absorbing)
             raise InputError(
-                f"the prior's killing rate is 0, so nothing can die, but the killed mass is {self.killed_mass:g}; "
+                f"the prior's killing rate is 0, so {where}, but the killed mass is {ways_to_die(self)[0].mass:g}; "
                 "give the prior a positive killing rate"
             )
         if self.killed_mass == 1 and self.survivors is not None:

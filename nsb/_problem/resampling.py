@@ -78,7 +78,7 @@ class Resampled(Problem):
 def _weighted(marginal: Points | Law, weights: np.ndarray) -> Points | Law:
     if isinstance(marginal, Law):
         return marginal
-    return _counted_as(Points.of(marginal.rows, torch.from_numpy(weights)), marginal)
+    return _counted_as(marginal.weighted(torch.from_numpy(weights)), marginal)
 
 
 def _counted_as(drawn: Points, given: Points) -> Points:

@@ -19,7 +19,7 @@ PROBES = 256
 
 
 @contextmanager
-def _blaming(what: str) -> Iterator[None]:
+def blaming(what: str) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -30,7 +30,7 @@ def _blaming(what: str) -> Iterator[None]:
 
 def checked_draws(law: Law, name: str) -> Tensor:
     """Draw from a law, and check that its density agrees that those draws can happen."""
-    with _blaming(f"the law of the {name}"):
+    with blaming(f"the law of the {name}"):
         rows = law.sample(DRAWS)
         require(rows.isfinite(), rows, f"draws from the law of the {name} must be finite")
         log_prob = law.log_prob(rows)
@@ -43,9 +43,8 @@ def checked_draws(law: Law, name: str) -> Tensor:
 def check_prior(
     prior: Prior, horizon: float, starts: Points | Law, deaths: Points | Law | None, living: dict[float, Points | Law]
 ) -> None:
-    """Refuse a prior that has another dimension than the data, or is not a killed diffusion where the data lie."""
+    """Refuse a prior that is not a killed diffusion where the data lie."""
     x = _spread(_rows(starts))
-    _check_dimension(prior, x.shape[1])
     t = torch.linspace(0, horizon, len(x), dtype=torch.float64)
     probes = [torch.column_stack([torch.zeros_like(t), x]), torch.column_stack([t, x])]
     for moment, marginal in living.items():
@@ -81,7 +80,7 @@ def _check_mortal(prior: Prior, died: Tensor, times: Tensor) -> None:
             if not (left := killing <= 0).any():
                 break
             rows = chunk[left].nan_to_num(t)
-            with _blaming("killing(t, x)"), torch.no_grad():
+            with blaming("killing(t, x)"), torch.no_grad():
                 killing[left] = prior.killing_at(rows[:, 0].clone(), rows[:, 1:].clone())
         rule = "killing(t, x) must be positive and finite wherever deaths occur"
         _require_at((killing > 0) & killing.isfinite(), killing, chunk, rule)
@@ -107,7 +106,7 @@ def check_learned(prior: Prior, columns: tuple[str, ...], starts: Points | Law) 
     )
 
 
-def _check_dimension(prior: Prior, d: int) -> None:
+def check_dimension(prior: Prior, d: int) -> None:
     drift = prior.drift.matrix if isinstance(prior.drift, LinearDrift) else prior.drift
     for name, value in (("sigma", prior.sigma), ("drift", drift)):
         if isinstance(value, Tensor) and value.ndim and len(value) != d:
@@ -123,7 +122,7 @@ def _spread(rows: Tensor, most: int = PROBES) -> Tensor:
 
 
 def _probe(field: Callable[[Tensor, Tensor], Tensor], name: str, rows: Tensor) -> Tensor:
-    with _blaming(f"{name}(t, x), called with tensors of shapes {(len(rows),)} and {tuple(rows[:, 1:].shape)},"):
+    with blaming(f"{name}(t, x), called with tensors of shapes {(len(rows),)} and {tuple(rows[:, 1:].shape)},"):
         values = field(rows[:, 0].clone(), rows[:, 1:].clone()).detach()
     _require_at(values.isfinite(), values, rows, f"{name}(t, x) must be finite")
     return values

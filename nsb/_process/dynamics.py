@@ -45,6 +45,10 @@ class Noise:
             return v * self.sigma
         return v @ self.sigma if self.sigma.ndim == 2 else (self.sigma * v[:, :, None]).sum(1)
 
+    def across(self, normals: Tensor) -> Tensor:
+        """σᵀn, for normals of shape (n, faces, d)."""
+        return normals * self.sigma[..., None, :] if self.diagonal else normals @ self.sigma
+
     def solve(self, v: Tensor) -> Tensor:
         if self.diagonal:
             return v / self.sigma
@@ -85,7 +89,9 @@ class Dynamics:
 
     @property
     def has_closed_form(self) -> bool:
-        """Whether σ and V are constant, and the drift is a constant plus a multiple of x."""
+        """Whether σ and V are constant, the drift is a constant plus a multiple of x, and there are no walls."""
+        if self.prior.walls:
+            return False
         matrix = self._matrix
         isotropic = matrix is None or torch.allclose(matrix, matrix[0, 0] * torch.eye(len(matrix)).to(matrix))
         return self._noise is not None and self._offset is not None and isotropic and not callable(self.prior.killing)
@@ -96,7 +102,7 @@ class Dynamics:
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         if self._offset is None:
-            drift = self.prior.drift_at(*self._outward(t, x))
+            drift = self.prior.drift_at(*self.outward(t, x))
             return _like(x, drift * self.units.horizon / self._on(drift, self.units.scale))
         offset = self._on(x, self._offset).to(x)
         return (
@@ -106,13 +112,21 @@ class Dynamics:
     def noise(self, t: Tensor, x: Tensor) -> Noise:
         if self._noise is not None:
             return Noise(self._on(x, self._noise.sigma).to(x), self._noise.diagonal)
-        noise = self._scaled_noise(self.prior.sigma_at(*self._outward(t, x)), batched=True)
+        noise = self._scaled_noise(self.prior.sigma_at(*self.outward(t, x)), batched=True)
         return Noise(noise.sigma.to(x), noise.diagonal)
 
     def killing(self, t: Tensor, x: Tensor) -> Tensor:
         if callable(self.prior.killing):
-            return _like(x, self.prior.killing_at(*self._outward(t, x)) * self.units.horizon)
+            return _like(x, self.prior.killing_at(*self.outward(t, x)) * self.units.horizon)
         return x.new_full((len(x),), self.prior.killing * self.units.horizon)
+
+    def outward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """In the user's units, with a time for each row."""
+        device = float64_device(x.device)
+        t = self.units.begin + self.units.horizon * t.to(device).double()
+        return t.expand(len(x)), torch.addcmul(
+            self._on(t, self.units.shift), x.to(device), self._on(t, self.units.scale)
+        )
 
     def _on(self, like: Tensor, constant: Tensor) -> Tensor:
         """One of the prior's constants, which is sent to each device only once."""
@@ -120,13 +134,6 @@ class Dynamics:
             with torch.inference_mode(False):
                 self._copies[key] = constant.to(like.device)
         return self._copies[key]
-
-    def _outward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        device = float64_device(x.device)
-        t = self.units.begin + self.units.horizon * t.to(device).double()
-        return t.expand(len(x)), torch.addcmul(
-            self._on(t, self.units.shift), x.to(device), self._on(t, self.units.scale)
-        )
 
     def _scaled_noise(self, sigma: Tensor, batched: bool) -> Noise:
         diagonal = sigma.ndim == 1 + batched

@@ -63,14 +63,32 @@ def step(
     memory: Memory,
     direction: int = 1,
 ) -> Move:
-    """A step of dX = b dt + σ (Z dt + dW), with Z = σᵀ `grad`. The `direction` −1 reverses b. dt is one number.
+    """A step of dX = b dt + σ (Z dt + dW), with Z = σᵀ `grad`. The `direction` −1 reverses b.
+
+    dt is one number, or has shape (n, 1).
+    """
+    sigma = dynamics.noise(t, x)
+    return controlled_step(dynamics, t, dt, x, sigma, sigma.transposed_times(grad), draw, memory, direction)
+
+
+def controlled_step(
+    dynamics: Dynamics,
+    t: Tensor,
+    dt: float | Tensor,
+    x: Tensor,
+    sigma: Noise,
+    control: Tensor,
+    draw: Tensor,
+    memory: Memory,
+    direction: int = 1,
+    imposed: Tensor | None = None,
+) -> Move:
+    """The same from Z itself. An `imposed` increment of W is added, in directions that Z and the draw leave out.
 
     Over one step the exact bridge has noise of variance dt (1 + h dt), where h is the curvature of log φ along σ.
     Plain Euler omits the h, which costs d h² dt / 4 of KL in each unit of time and so grows with the dimension.
     Here the mean curvature is measured for free, from how Z responded to the last few noise increments.
     """
-    sigma = dynamics.noise(t, x)
-    control = sigma.transposed_times(grad)
     if callable(dynamics.prior.sigma):  # if it grows with x, a control that points outward would explode
         reach = (sigma.times(control).abs() * dt / (1 + x.abs() / 4)).amax(1, keepdim=True)
         control = control / reach.clamp_min(1)
@@ -85,8 +103,11 @@ def step(
     increment = control * dt + noise
     prior_drift = dynamics.drift(t, x) * (direction * dt)
     drift = sigma.times(control * dt).add_(prior_drift)
+    if imposed is not None:
+        drift += sigma.times(imposed)
     if direction > 0:  # a backward step is only a proposal, and its density must be known
-        drift += _second_order(dynamics, t, dt, x, sigma, prior_drift, increment)
+        whole = increment if imposed is None else increment + imposed
+        drift += _second_order(dynamics, t, dt, x, sigma, prior_drift, whole)
     return Move(
         Displacement(drift, lambda draw: sigma.times(draw * deviation)),
         increment=increment,
@@ -105,11 +126,15 @@ def _second_order(
     terms: Tensor | float = 0.0
     if dynamics.has_varying_drift:
         arrival = x + prior_drift + sigma.times(increment)
-        terms = (dynamics.drift(t + dt, arrival) * dt - prior_drift) / 2
+        terms = (dynamics.drift(later(t, dt), arrival) * dt - prior_drift) / 2
     if sigma.diagonal and callable(dynamics.prior.sigma):
         change = dynamics.noise(t, x + sigma.sigma * dt**0.5).sigma - sigma.sigma
         terms = terms + change * (increment.square() - dt) / (2 * dt**0.5)
     return terms
+
+
+def later(t: Tensor, dt: float | Tensor) -> Tensor:
+    return t + (dt[:, 0] if isinstance(dt, Tensor) and dt.ndim else dt)
 
 
 def girsanov_log_weight(move: Move, draw: Tensor, dt: float | Tensor) -> Tensor:

@@ -17,10 +17,10 @@ from torch import Tensor
 from nsb._networks.density_ratio import Scored, learn_ratio
 from nsb._networks.gaussians import Gaussians, affordable
 from nsb._networks.network import Network, Shape
-from nsb._process.ensemble import simulate
 from nsb._process.phi_hat import PhiHat, pace, quadratic_terms
 from nsb._process.potentials import OnGrid, Potentials
 from nsb._process.sampling import CHUNK, with_times
+from nsb._process.simulation import Starts, simulate
 from nsb._process.start import NEVER
 from nsb._process.timetable import cell_widths
 from nsb._util.draws import Draws, Sample

@@ -1,7 +1,6 @@
 """The potentials of the Schrödinger system, in internal units."""
 
 import math
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -12,8 +11,10 @@ from nsb._closed_form.experts import Sums
 from nsb._networks.custom import Custom, Make, make_network
 from nsb._networks.fields import Field, composed
 from nsb._networks.network import Head, Network, Shape
+from nsb._process.boundary import boundary_of
 from nsb._process.dynamics import Dynamics
 from nsb._process.start import NEVER, Start
+from nsb._process.steps import stepper_of
 
 _FASTEST = 100.0
 
@@ -29,15 +30,20 @@ class Potentials(nn.Module):
     is `death`.
     """
 
+    log_shares: Tensor | None  # of the sources, if they are fitted
+
     def __init__(self, dynamics: Dynamics, start: Start, shape: Shape, make: Make | None = None) -> None:
         super().__init__()
         self.dynamics, self.start, self.fates = dynamics, start, start.fates
+        self.boundary = boundary_of(dynamics)
+        self.stepper = stepper_of(dynamics, self.boundary)
+        self.register_parameter("log_shares", None)
         self.phi = make_network(shape, make)
         self.death: Network | Custom | Head | None = None
         if isinstance(self.phi, Network) and shape.heads:
             self.death = Head(self.phi)
         elif self.fates.placed:
-            self.death = make_network(replace(shape, experts=shape.experts // 2), make)
+            self.death = make_network(shape.for_multiplier(), make)
         self.surviving = shape.experts // 2
         # Experts that were fitted to whole deaths hold all of Q. Otherwise Λ is smooth, and G follows log V.
         self.follows_killing = not (self.fates.timed and start.deaths.layout)
@@ -64,10 +70,15 @@ class Potentials(nn.Module):
         return self.start.timetable.grid(steps, self.fates.survival, float(torch.rand(())) if shift is None else shift)
 
     def log_phi(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.corrected(t)(x, self.parts(t, x))
+
+    def parts(self, t: Tensor, x: Tensor) -> Tensor:
+        """The logarithms of the start's two parts of φ."""
+
         def parts(t: Tensor, x: Tensor) -> Tensor:
             return torch.stack([self.start.surviving(t).value(x), self.start.dying(t).value(x)], -1)
 
-        return self.corrected(t)(x, self.start.by_time(parts, t, x))
+        return self.start.by_time(parts, t, x)
 
     def phi_field(self, t: Tensor, x: Tensor) -> Field:
         def parts(t: Tensor, x: Tensor) -> Tensor:
@@ -79,16 +90,24 @@ class Potentials(nn.Module):
 
     def corrected(self, t: Tensor) -> partial[Tensor]:
         """log φ at these times, as a function of x and of the logarithms of the start's two parts."""
-        return partial(self.correct, self.start.timetable(t), self.scales(t))
+        return partial(self.correct, self.timing(t))
 
-    def correct(self, readings: Tensor, scales: Tensor, x: Tensor, parts: Tensor) -> Tensor:
+    def timing(self, t: Tensor) -> list[Tensor]:
+        """What `correct` needs of the times, which run along the last axis of each."""
+        return [self.start.timetable(t), self.scales(t)]
+
+    def correct(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
+        readings, scales = timing
+        return self.phi(readings, x, scales, self.shifts(parts))
+
+    def shifts(self, parts: Tensor) -> Tensor:
+        """The two parts, dealt out to the experts that correct them."""
         counts = self.surviving, self.phi.shape.experts - self.surviving
-        shifts = [(part - math.log(n)).expand(n, -1) for part, n in zip(parts.T, counts, strict=True) if n]
-        return self.phi(readings, x, scales, torch.cat(shifts))
+        return torch.cat([(part - math.log(n)).expand(n, -1) for part, n in zip(parts.T, counts, strict=True) if n])
 
     def scales(self, t: Tensor) -> Tensor:
         """Of φ's experts. They make φ(T, ·) = 1 exact unless survivors are given."""
-        survives = torch.arange(self.phi.shape.experts, device=t.device)[:, None] < self.surviving
+        survives = torch.arange(self.phi.shape.summed, device=t.device)[:, None] < self.surviving
         return torch.where(survives & (not self.fates.survivors), 1 - t, 1.0)
 
     def log_final(self, x: Tensor) -> Tensor:
@@ -102,8 +121,15 @@ class Potentials(nn.Module):
 
     def death_weights(self) -> Tensor:
         """Those that belong to G alone, in one vector."""
-        own = [] if self.death is None else list(self.death.parameters())
+        return self.weights_of(self.death)
+
+    def weights_of(self, network: nn.Module | None) -> Tensor:
+        own = [] if network is None else list(network.parameters())
         return parameters_to_vector(own) if own else self.like.new_zeros(0)
+
+    def anchor(self) -> Tensor:
+        """The weights that belong to the multipliers alone, with those of G first."""
+        return self.death_weights().detach()
 
     def log_death(self, t: Tensor, x: Tensor) -> Tensor:
         """G = log VΛ. The killing rate is exp(G - log φ)."""
@@ -167,8 +193,7 @@ class OnGrid:
         self.times = times
         self.parts = [start.surviving(times), start.dying(times)]
         self.deaths = start.log_death(times, log_q)
-        self.readings = start.timetable(times)[:, None]
-        self.scales = potentials.scales(times).T[..., None]
+        self.timing = potentials.timing(times)
         self.log_rate_limit = potentials.log_rate_limit(times, log_q)
 
     def start_field(self, node: int, x: Tensor) -> Field:
@@ -177,11 +202,10 @@ class OnGrid:
 
     def log_phi(self, node: int, x: Tensor) -> Tensor:
         parts = torch.stack([each.at(slice(node, node + 1)).value(x[None])[0] for each in self.parts], -1)
-        return self.potentials.correct(self.readings[node], self.scales[node], x, parts)
+        return self._corrected(node)(x, parts)
 
     def phi_field(self, node: int, x: Tensor, start: Field | None = None) -> Field:
-        correct = partial(self.potentials.correct, self.readings[node], self.scales[node])
-        return composed(correct, x, start or self.start_field(node, x))
+        return composed(self._corrected(node), x, start or self.start_field(node, x))
 
     def log_death(self, first: int, x: Tensor) -> Tensor:
         """At the places x, of shape (g, n, d), of the g nodes from the `first`."""
@@ -189,3 +213,6 @@ class OnGrid:
         rows = self.times[nodes].repeat_interleave(x.shape[1]), x.flatten(0, 1)
         rest = self.potentials.death_learned(*rows) + self.potentials.death_prior_term(*rows)
         return self.deaths.at(nodes).value(x) + rest.view(x.shape[:2])
+
+    def _corrected(self, node: int) -> partial[Tensor]:
+        return partial(self.potentials.correct, [each[..., node : node + 1] for each in self.timing])

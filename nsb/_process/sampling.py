@@ -1,16 +1,17 @@
 """Drawing particles that really die."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from nsb._problem.marginals import Points, draw_rows
-from nsb._process.euler import Displacement, Memory, integrate, step
-from nsb._process.potentials import OnGrid, Potentials, capped_rate
-from nsb._process.timetable import cell_edges
+from nsb._problem.marginals import Points, draw_indices
+from nsb._problem.releases import Releases
+from nsb._process.potentials import Potentials
+from nsb._process.walk import Walk
 from nsb._util.names import default_columns, unused
 
 if TYPE_CHECKING:
@@ -40,11 +41,18 @@ class Paths:
     """Shape (n, d). For a survivor, its place at the horizon."""
     columns: tuple[str, ...] | None = None
     """The names of the d coordinates."""
+    on_wall: Tensor | None = None
+    """Shape (n,): who has died on a wall. None if the prior has no wall that absorbs."""
+    start_time: Tensor | None = None
+    """Shape (n,), if the problem's own starts have times. Until then a particle is at its start, and is not alive."""
+    source: np.ndarray | None = None
+    """Shape (n,): each particle's label, if the problem's own starts have sources."""
 
     @property
     def alive(self) -> Tensor:
         """Shape (k, n): who lives at each of the times."""
-        return self.death_time > self.times[:, None]
+        alive = self.death_time > self.times[:, None]
+        return alive if self.start_time is None else alive & (self.start_time <= self.times[:, None])
 
     def to_frame(self) -> "DataFrame":
         """A pandas data frame with a row for each particle at each time. A name that a coordinate has gains a "_".
@@ -62,7 +70,14 @@ class Paths:
         table = {unused(name, columns): column for name, column in own.items()}
         table |= dict(zip(columns, self.positions.transpose(0, 1).flatten(0, 1).T, strict=True))
         table[unused("death_time", columns)] = self.death_time[particle]
-        return DataFrame({name: column.numpy() for name, column in table.items()})
+        known = {unused(name, columns): column[particle.numpy()] for name, column in particulars(self).items()}
+        return DataFrame({name: column.numpy() for name, column in table.items()} | known)
+
+
+def particulars(paths: Paths) -> dict[str, np.ndarray]:
+    """What is known of each particle only under walls, releases or sources."""
+    known = {name: getattr(paths, name) for name in ("on_wall", "start_time", "source")}
+    return {name: np.asarray(each) for name, each in known.items() if each is not None}
 
 
 def lots(rows: int, numbers: int, seed: int) -> Iterator[tuple[slice, int]]:
@@ -80,9 +95,20 @@ def with_times(grid: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def sample(potentials: Potentials, starts: Points, n: int, times: Tensor, steps: int) -> Paths:
-    """n particles drawn from the starts at time 0."""
-    chunks = ((rows, draw_rows(starts, len(rows)), times.new_zeros(len(rows))) for rows in torch.arange(n).split(CHUNK))
-    return _gather(potentials, chunks, n, times, steps)
+    """n particles drawn from the starts, each at its own time."""
+    released = starts.times if isinstance(starts, Releases) else None
+    drawn = torch.empty(n, dtype=torch.long)
+
+    def chunks() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        for rows in torch.arange(n).split(CHUNK):
+            drawn[rows] = own = draw_indices(starts, len(rows))
+            yield rows, starts.rows[own], times.new_zeros(len(rows)) if released is None else released[own]
+
+    paths = _gather(potentials, chunks(), n, times, steps)
+    if not isinstance(starts, Releases):
+        return paths
+    source = np.array(starts.labels)[starts.sources[drawn].numpy()] if starts.labels else None
+    return replace(paths, start_time=None if released is None else released[drawn], source=source)
 
 
 def forecast(potentials: Potentials, starts: Tensor, start_times: Tensor, n: int, times: Tensor, steps: int) -> Paths:
@@ -106,80 +132,25 @@ def _gather(
     potentials: Potentials, chunks: Iterator[tuple[Tensor, Tensor, Tensor]], n: int, times: Tensor, steps: int
 ) -> Paths:
     """Simulate each chunk: its rows among the n particles, their starts and their start times, in the user's units."""
-    units = potentials.dynamics.units
+    units, walls = potentials.dynamics.units, potentials.dynamics.prior.walls.absorbing
     dim = len(units.shift)
+    on_wall = torch.zeros(n, dtype=torch.bool)
     paths = Paths(times, times.new_empty(len(times), n, dim), times.new_empty(n), times.new_empty(n, dim))
     shift = float(torch.rand(()))
     for rows, starts, start_times in chunks:
         shift = (shift + _GOLDEN) % 1
-        grid, nodes = with_times(potentials.grid(steps, shift), units.moment(torch.cat([times, start_times])))
-        kept, entries = nodes.split([len(times), len(rows)])
+        few = start_times if len(start_times.unique()) <= steps else start_times.min()[None]
+        grid, nodes = with_times(potentials.grid(steps, shift), units.moment(torch.cat([times, few])))
+        kept, entries = nodes.split([len(times), len(few)])
         first = min(int(entries.min()), len(grid) - 2)  # the grid needs a step, even for starts at the horizon
-        x, death_time = _walk(
-            potentials, units.inward(starts).to(grid), grid[entries], grid[first:], (kept - first).clamp_min(0)
-        )
+        walk = Walk(potentials, units.inward(starts).to(grid), units.moment(start_times).to(grid), grid[first:])
+        x, death_time, absorbed = walk.run((kept - first).clamp_min(0))
         # Adding displacements to the starts keeps the starts exact in double precision.
         x = starts + (x[1:] - x[0]).cpu().double() * units.scale
+        death_time = torch.maximum(units.begin + death_time * units.horizon, start_times)
+        if absorbed.any():
+            x[-1, absorbed] = walls.projected(death_time[absorbed], x[-1, absorbed])
+            x[:-1] = torch.where((absorbed & (times[:, None] >= death_time))[..., None], x[-1], x[:-1])
         paths.positions[:, rows], paths.death_place[rows] = x[:-1], x[-1]
-        paths.death_time[rows] = torch.maximum(units.begin + death_time * units.horizon, start_times)
-    return paths
-
-
-def _walk(
-    potentials: Potentials, starts: Tensor, start_times: Tensor, times: Tensor, nodes: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The places at the first node, at `nodes` and at the last node, and the times of death.
-
-    A particle dies at the node where its summed hazard passes its exponential clock. That is the place where the
-    rate was evaluated, so nobody dies where the rate is zero. The time is spread over the node's cell.
-    Each start time is one of `times`, and until then its particle neither moves nor dies.
-    """
-    grid = OnGrid(potentials, times)
-    memory = Memory.blank(starts)
-    edges, last = cell_edges(times), len(times) - 1
-    widths, steps = edges.diff().tolist(), times.diff().tolist()
-    living = torch.arange(len(starts), device=starts.device)
-    clocks = torch.empty(len(starts), dtype=starts.dtype).exponential_().to(starts)
-    ends = torch.full_like(living, -1)
-    last_entry = int(torch.searchsorted(times, start_times.max()))
-
-    def visit(node: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        nonlocal living, clocks, memory
-        log_phi, grad = grid.phi_field(node, x)
-        rate = capped_rate(grid.log_death(node, x[None])[0], log_phi, grid.log_rate_limit[node])
-        if node <= last_entry:
-            clocks -= rate * (edges[node + 1] - start_times[living]).clamp(0, widths[node])
-        else:
-            clocks.sub_(rate, alpha=widths[node])
-        dead = clocks < 0
-        if not dead.any():
-            return x, grad
-        ends[living[dead]] = node
-        kept = (~dead).nonzero()[:, 0]
-        living, clocks = living[kept], clocks[kept]
-        memory = memory.at(kept)
-        return x.index_select(0, kept), grad.index_select(0, kept)
-
-    def advance(node: int, x: Tensor, draw: Tensor) -> Displacement | Tensor:
-        nonlocal memory
-        alive, grad = visit(node, x.index_select(0, living)) if len(living) else (x[:0], x[:0])
-        if not len(alive):
-            return torch.zeros_like(x)
-        # Those who wait get no noise either, which would enter the step's estimate of the curvature.
-        started = (start_times[living] <= times[node])[:, None] if node < last_entry else 1.0
-        move = step(potentials.dynamics, times[node], steps[node], alive, grad, draw[: len(alive)] * started, memory)
-        memory, own = move.memory, move.displacement
-
-        def scatter(part: Tensor) -> Tensor:
-            return torch.zeros_like(x).index_copy_(0, living, part * started)
-
-        return Displacement(scatter(own.drift), lambda draw: scatter(own.diffusion(draw[: len(alive)])))
-
-    wanted, order = torch.cat([nodes.new_zeros(1), nodes, nodes.new_full((1,), last)]).unique(return_inverse=True)
-    x = integrate(advance, starts, wanted.tolist())
-    if len(living):
-        visit(last, x[-1, living])
-    ends, edges = ends.cpu(), edges.cpu().double()
-    begin = torch.maximum(edges[ends.clamp_min(0)], start_times.cpu().double())
-    moments = potentials.start.timetable.death_times(begin, edges[ends + 1], torch.rand(len(ends)).double())
-    return x[order], moments.masked_fill_(ends < 0, torch.inf)
+        paths.death_time[rows], on_wall[rows] = death_time, absorbed
+    return replace(paths, on_wall=on_wall) if walls else paths

@@ -22,13 +22,14 @@ _NUMBERS = 2**20  # in the experts that are made at once
 
 @dataclass(frozen=True)
 class Fates:
-    """What the problem fixes of the particles' ends."""
+    """What the problem fixes of the particles' ends. Its deaths are those by V, or those on the walls."""
 
     killed_mass: float
     deaths: bool
     survivors: bool
     prior_hazard: float  # V̄: a typical V, times the horizon
     missing: str | None = None  # "times" or "places", if the deaths are only half known
+    otherwise: float = 0.0  # the share that dies in the other of the two ways, by V and on a wall
 
     @property
     def timed(self) -> bool:
@@ -44,7 +45,7 @@ class Fates:
 
     @property
     def survival(self) -> float:
-        return max(1 - self.killed_mass, LEAST_SURVIVAL)
+        return max(1 - self.killed_mass - self.otherwise, LEAST_SURVIVAL)
 
 
 class Start(nn.Module):

@@ -60,9 +60,17 @@ class Timetable(nn.Module):
         self.register_buffer("density", _density(shares))
         speed = self.density.double() + 1
         if sharpness is not None:
-            edges = self._edges()
+            edges = self.edges()
             speed += _ending(1 - (edges[1:] + edges[:-1]) / 2, sharpness) * edges.diff() * BINS
         self.register_buffer("readings", accumulate(speed).float())
+
+    @classmethod
+    def of_several(cls, laws: list[tuple[Histogram, float]], sharpness: float | None) -> "Timetable":
+        """For a mixture of these laws of times, in these proportions. It has the bins of the largest."""
+        middle = max(laws, key=lambda each: each[1])[0].middle
+        edges = cls(Histogram(torch.ones(BINS), middle)).edges().double()
+        shares = torch.stack([-share * cls(law).left(edges).diff() for law, share in laws]).sum(0)
+        return cls(Histogram(shares, middle), sharpness)
 
     def forward(self, t: Tensor) -> Tensor:
         return interpolate(self.readings, position(t, self.middle))
@@ -82,7 +90,7 @@ class Timetable(nn.Module):
 
     def cell_detail(self, times: Tensor) -> Tensor:
         """For each node, the KL of the times of death in its cell from even ones, which a grid cannot see."""
-        edges = self._edges()
+        edges = self.edges()
         log_q = self.log_density((edges[1:] + edges[:-1]) / 2)
         summed = nn.functional.pad((self.density * log_q).cumsum(0), (1, 0)) / self.density.sum()
         cells = cell_edges(times)
@@ -120,9 +128,9 @@ class Timetable(nn.Module):
 
     def take_deaths(self, other: "Timetable") -> None:
         """Hold the other's q, and keep the readings."""
-        self.density = _density(-other.left(self._edges().double()).diff())
+        self.density = _density(-other.left(self.edges().double()).diff())
 
-    def _edges(self) -> Tensor:
+    def edges(self) -> Tensor:
         return self._time(torch.linspace(0, 1, BINS + 1).to(self.density))
 
     def _time(self, positions: Tensor) -> Tensor:
@@ -146,7 +154,7 @@ def _ending(left: Tensor, sharpness: float) -> Tensor:
 
 def cell_widths(times: Tensor) -> Tensor:
     """The weights of the trapezoid rule."""
-    return cell_edges(times).diff()
+    return cell_edges(times).diff(dim=0)
 
 
 def cell_edges(times: Tensor) -> Tensor:

@@ -1,11 +1,14 @@
 """Quick measurements of the prior, from which the units and the defaults follow."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from nsb._closed_form.chart import Chart
 from nsb._closed_form.placing import nearest_linear
 from nsb._closed_form.spin import Spin
+from nsb._process.boundary import Boundary, boundary_of
 from nsb._process.dynamics import Dynamics, Noise
 from nsb._process.euler import Displacement, integrate
 from nsb._util.draws import Draws
@@ -14,12 +17,17 @@ _EVENED = 0.25  # of the noise's unevenness, at most, may be left by a chart tha
 
 
 def prior_paths(dynamics: Dynamics, starts: Tensor, steps: int) -> Tensor:
-    """Roughly, of shape (steps + 1, n, d). The drift is tamed, since a safe time step is not yet known."""
+    """Roughly, of shape (steps + 1, n, d). The drift is tamed, since a safe time step is not yet known.
 
-    def advance(node: int, x: Tensor, draw: Tensor) -> Displacement:
+    None dies, so every wall holds them back.
+    """
+    boundary = boundary_of(dynamics)
+
+    def advance(node: int, x: Tensor, draw: Tensor) -> Displacement | Tensor:
         t = x.new_tensor(node / steps)
         drift, noise = (dynamics.drift(t, x) / steps).clamp(-1, 1), dynamics.noise(t, x)
-        return Displacement(drift, lambda draw: noise.times(draw) / steps**0.5)
+        free = Displacement(drift, lambda draw: noise.times(draw) / steps**0.5)
+        return free if boundary is None else boundary.confined(t, t + 1 / steps, x, x + free.at(draw)) - x
 
     return integrate(advance, starts, range(steps + 1)).nan_to_num().clamp(-10, 10)
 
@@ -29,6 +37,23 @@ def stiffness(dynamics: Dynamics, probes: Draws) -> float:
     move = 0.1 * torch.randn_like(probes.x)
     change = dynamics.drift(probes.t, probes.x + move) - dynamics.drift(*probes)
     return float((change.square().sum() / move.square().sum()).sqrt().nan_to_num(0, 0))
+
+
+def noise_across(boundary: Boundary, probes: Draws) -> Tensor:
+    """|σᵀn| for each absorbing face, as a root mean square over the probes."""
+    normals = boundary.faces(boundary.absorbing, *probes).normal
+    return boundary.dynamics.noise(*probes).across(normals).square().sum(2).mean(0).sqrt()
+
+
+def room(dynamics: Dynamics, starts: Tensor) -> float:
+    """How far from the walls the prior's paths get, over the deviation of its noise across them."""
+    if (boundary := boundary_of(dynamics)) is None:
+        return math.inf
+    x = prior_paths(dynamics, starts, 32)[::4]
+    t = torch.linspace(0, 1, len(x)).repeat_interleave(len(starts))
+    distance, normal = boundary.faces(boundary.walls, t, x.flatten(0, 1))
+    heights = distance / dynamics.noise(t, x.flatten(0, 1)).across(normal).norm(dim=2).clamp_min(1e-20)
+    return max(float(heights.amin(1).quantile(0.9)), 1e-3)
 
 
 def peak_noise(dynamics: Dynamics, probes: Draws) -> float:

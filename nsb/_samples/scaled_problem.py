@@ -10,18 +10,41 @@ from torch import Tensor
 
 from nsb._closed_form.chart import Chart
 from nsb._closed_form.factors import Factors, factorise
-from nsb._problem.legs import Leg, legs_of
+from nsb._problem.legs import Leg, Way, legs_of
 from nsb._problem.marginals import Law, Points, draw_rows
 from nsb._problem.problem import Problem
+from nsb._problem.releases import Releases
+from nsb._process.boundary import Boundary
 from nsb._process.dynamics import Dynamics, Units
+from nsb._process.potentials import Potentials
+from nsb._process.simulation import Starts
 from nsb._process.start import Fates
 from nsb._process.timetable import Timetable
-from nsb._samples.probes import charted_noise, evening_chart, prior_paths, prior_spin, stiffness
-from nsb._samples.sources import Factorise, Source, end_source, handed_on, start_source, time_source
+from nsb._samples.probes import charted_noise, evening_chart, noise_across, prior_paths, prior_spin, room, stiffness
+from nsb._samples.sources import (
+    Factorise,
+    Released,
+    Source,
+    end_source,
+    handed_on,
+    start_source,
+    time_source,
+    wall_source,
+)
 from nsb._util.devices import CPU
 from nsb._util.draws import Draws
 
 _PROBES = 2048
+
+
+@dataclass(frozen=True)
+class Absorbed:
+    """The deaths on the walls."""
+
+    fates: Fates
+    deaths: Source | None
+    deviations: Tensor  # of the noise across each face
+    pooled: bool
 
 
 @dataclass(frozen=True)
@@ -38,6 +61,22 @@ class ScaledProblem:
     chart: Chart | None  # in which a σ that varies is even
     stiffness: float  # how fast the prior's drift changes with x, times the horizon
     labels: tuple[str, str]  # its beginning and its end, on the user's clock
+    absorbed: Absorbed | None  # if the prior has walls that absorb
+    room: float  # between the walls, over the deviation of the noise
+    released: Released | None
+
+    def draw_starts(self, potentials: Potentials, n: int) -> Starts:
+        """With the model's own shares, if it fits those of the sources."""
+        return Starts(self.starts.draw(n).x) if self.released is None else self.released.draw(n, potentials.log_shares)[0]
+
+    @property
+    def starts_at_once(self) -> bool:
+        """Whether all start at time 0, with a law that is known."""
+        return self.released is None or (self.released.releases.times is None and not self.released.releases.fitted)
+
+    @property
+    def has_closed_form(self) -> bool:
+        return self.dynamics.has_closed_form and self.starts_at_once
 
     @property
     def dim(self) -> int:
@@ -50,21 +89,24 @@ class ScaledProblem:
 
     @property
     def dying(self) -> float:
-        """The share of the problem's starts that die in this leg."""
+        """The share of the problem's starts that die by V in this leg."""
         return self.alive * self.fates.killed_mass
 
     @property
     def sampling_kl(self) -> float:
         """The KL from the true bridge that a fit to this leg's rows is expected to have."""
-        return sum(mass * source.sampling_error for source, mass in self._ends())
+        return sum(mass * source.sampling_error for source, mass in self.ends())
 
     @property
     def optimism(self) -> float:
         """By how much the dual of a fit is too high, for being read on rows that it has seen."""
-        return 2 * sum(mass * source.sampling_error for source, mass in self._ends() if source.held_out is None)
+        return 2 * sum(mass * source.sampling_error for source, mass in self.ends() if source.held_out is None)
 
-    def _ends(self) -> list[tuple[Source, float]]:
-        ends = (self.deaths, self.dying), (self.survivors, self.alive - self.dying)
+    def ends(self) -> list[tuple[Source, float]]:
+        """Each with its share of the problem's starts."""
+        on_walls = self.alive * self.fates.otherwise
+        ends = [(self.deaths, self.dying), (self.survivors, self.alive - self.dying - on_walls)]
+        ends.append((self.absorbed.deaths if self.absorbed else None, on_walls))
         return [(source, mass) for source, mass in ends if source]
 
 
@@ -105,9 +147,9 @@ def _scaled(
     fit = partial(fit, whitener=whitener, chart=chart, spin=prior_spin(dynamics, probes, chart, whitener))
     noise = dynamics.noise(*probes).covariance().diagonal().double().sqrt()
     deaths = survivors = None
-    if leg.deaths is not None:
+    if leg.killed.deaths is not None:
         begin("the deaths")
-        deaths = _death_source(leg, leg.deaths, units, noise, fit, earlier)
+        deaths = _death_source(leg, leg.killed.deaths, units, noise, fit, earlier)
     if leg.survivors is not None:
         begin(f"the living at time {leg.clock.name(leg.end)}" if leg.snapshot else "the survivors")
         survivors = end_source(leg.survivors, units, False, noise, fit)
@@ -119,9 +161,14 @@ def _scaled(
     # V̄ = −log E exp(−V), which a few places of certain death do not rule.
     hazard = math.log(len(probes.t)) - float((-dynamics.killing(*probes).double()).logsumexp(0))
     missing = None if leg.observed.times == leg.observed.places else "places" if leg.observed.times else "times"
-    fates = Fates(leg.killed_mass, deaths is not None, survivors is not None, max(hazard, 1e-12), missing)
+    known = survivors is not None, max(hazard, 1e-12), missing
+    fates = Fates(leg.killed.mass, deaths is not None, *known, leg.absorbed.mass)
+    absorbed = None
+    if leg.prior.walls.absorbing:
+        begin("the walls")
+        absorbed = _absorbed(leg.absorbed, fates, Boundary(dynamics), probes, fit)
     sharpness = max(survivors.factors.thickness**-2, 1.0) if survivors and survivors.factors else None
-    timetable = Timetable(deaths.times if deaths else None, sharpness)
+    timetable = _timetable(fates, deaths, absorbed, sharpness)
     return ScaledProblem(
         dynamics=dynamics,
         fates=fates,
@@ -135,7 +182,32 @@ def _scaled(
         chart=chart,
         stiffness=stiffness(dynamics, probes),
         labels=(leg.clock.name(leg.begin), leg.clock.name(leg.end)),
+        absorbed=absorbed,
+        room=room(dynamics, probes.x[:256]),
+        released=Released(leg.starts, units) if isinstance(leg.starts, Releases) else None,
     )
+
+
+def _absorbed(way: Way, by_killing: Fates, boundary: Boundary, probes: Draws, fit: Factorise) -> Absorbed:
+    fates = replace(by_killing, killed_mass=way.mass, deaths=way.deaths is not None, otherwise=by_killing.killed_mass)
+    deaths = None
+    if isinstance(way.deaths, Points) and fates.placed:
+        deaths = wall_source(way.deaths if fates.timed else _places(way.deaths), boundary, fates.timed, fit)
+    elif isinstance(way.deaths, Points):
+        deaths = time_source(way.deaths, boundary.dynamics.units)
+    return Absorbed(fates, deaths, noise_across(boundary, probes), way.pooled)
+
+
+def _timetable(fates: Fates, deaths: Source | None, absorbed: Absorbed | None, sharpness: float | None) -> Timetable:
+    """Its q is that of the deaths by V, and its readings follow all the deaths."""
+    own = Timetable(deaths.times if deaths else None, sharpness)
+    if not (absorbed and absorbed.deaths and absorbed.deaths.times):
+        return own
+    laws = [(absorbed.deaths.times, fates.otherwise)]
+    laws += [(deaths.times, fates.killed_mass)] if deaths and deaths.times else []
+    timetable = Timetable.of_several(laws, sharpness)
+    timetable.take_deaths(own)
+    return timetable
 
 
 def _death_source(
@@ -146,15 +218,18 @@ def _death_source(
     if leg.observed.times:
         return time_source(deaths, units)
     shared = next((each.deaths for each in earlier if each.deaths), None)  # no leg knows which places are its own
-    places = replace(deaths, rows=deaths.rows[:, 1:], cell=None if deaths.cell is None else deaths.cell[:, 1:])
-    return shared or end_source(places, units, False, noise, fit)
+    return shared or end_source(_places(deaths), units, False, noise, fit)
+
+
+def _places(deaths: Points) -> Points:
+    return replace(deaths, rows=deaths.rows[:, 1:], cell=None if deaths.cell is None else deaths.cell[:, 1:])
 
 
 def _known_points(leg: Leg) -> tuple[Tensor, Tensor]:
     """Draws of the starts, then of the deaths and the survivors. Only deaths keep their times, if they have any."""
     times, places = [], []
-    placed = leg.deaths if leg.observed.places else None
-    for marginal, dead in ((leg.starts, False), (placed, True), (leg.survivors, False)):
+    placed = [(way.deaths, True) for way in (leg.killed, leg.absorbed) if leg.observed.places]
+    for marginal, dead in ((leg.starts, False), *placed, (leg.survivors, False)):
         if marginal is not None:
             rows = draw_rows(marginal, _PROBES)
             timed, length = dead and leg.observed.times, leg.end - leg.begin
@@ -172,9 +247,10 @@ def _units(leg: Leg, places: Tensor) -> Units:
     rough = Units(places.mean(0), (places.var(0) + noise).sqrt(), length, leg.begin)
     paths = prior_paths(Dynamics(leg.prior, rough), rough.inward(places[:256]), steps=64)
     wanderers = rough.outward(paths[::8].flatten(0, 1))
-    free = 0.1 if leg.survivors is not None else max(1 - leg.killed_mass, 0.1)
+    dying = leg.killed.mass + leg.absorbed.mass
+    free = 0.1 if leg.survivors is not None else max(1 - dying, 0.1)
     if leg.observed.times and not leg.observed.places:
-        free += leg.killed_mass
+        free += dying
     pooled = torch.cat([places, wanderers[torch.randint(len(wanderers), (round(free * _PROBES),))]])
     return replace(rough, shift=pooled.mean(0), scale=pooled.std(0))
 

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from nsb._closed_form.factors import FEWEST, Factors, affordable_rows
-from nsb._problem.marginals import Law, Points, draw_rows, is_atomic
+from nsb._problem.marginals import Law, Points, draw_indices, draw_rows, is_atomic
+from nsb._problem.releases import Releases
 from nsb._problem.ties import TIME_BLUR, tie_width
+from nsb._process.boundary import Boundary
 from nsb._process.dynamics import Units
+from nsb._process.simulation import Starts
 from nsb._process.timetable import Histogram
 from nsb._samples.times import law_of_times, smoothed_times
 from nsb._util.draws import Draws, Sample
@@ -19,6 +22,7 @@ _MOST_HELD = 10_000
 _FROM_CELLS = 200_000  # rows, drawn from plentiful counts
 _MOST_KEPT = 2**23  # numbers, among the starts that a bridge keeps
 _PLACE_BLUR = 0.3  # the widest spread given to tied places, as a share of the noise over the horizon
+_WALL_BLUR = 0.03
 
 Factorise = Callable[[Sample], Factors]
 
@@ -68,9 +72,26 @@ class Source:
         return Draws(t, x)
 
 
+@dataclass(frozen=True)
+class Released:
+    """Starts that have times or sources."""
+
+    releases: Releases
+    units: Units
+
+    def draw(self, n: int, log_shares: Tensor | None) -> tuple[Starts, Tensor]:
+        """Also their sources, which have these shares, or else their own."""
+        releases = self.releases if log_shares is None else self.releases.with_shares(log_shares.cpu().softmax(0))
+        rows = draw_indices(releases, n)
+        t = None if releases.times is None else self.units.moment(releases.times[rows]).float()
+        return Starts(self.units.inward(releases.rows[rows]), t), releases.sources[rows]
+
+
 def kept_starts(starts: Points | Law, dim: int) -> Points:
     """The starts from which a bridge samples: the user's own, or a large sample if they are a law or too many."""
     most = max(min(_MOST_KEPT // dim, 2**18), 20_000)
+    if isinstance(starts, Releases):
+        return starts
     if isinstance(starts, Law) or len(starts.rows) > most:
         starts = Points.of(draw_rows(starts, most))
     if not is_atomic(starts):
@@ -103,6 +124,23 @@ def end_source(ends: Points | Law, units: Units, timed: bool, noise: Tensor, fac
     return replace(
         source, factors=factors, sampling_error=source.sampling_error + factors.freedom / 2 / source.raw.worth
     )
+
+
+def wall_source(deaths: Points, boundary: Boundary, timed: bool, factorise: Factorise) -> Source:
+    """As `end_source`, for deaths on the walls. No place is spread, since that would take it off them."""
+    units = boundary.dynamics.units
+    if deaths.cell is not None:
+        rows = draw_rows(deaths, min(round(deaths.count), _FROM_CELLS))
+        t = rows[:, 0] if timed else rows.new_full((len(rows),), units.begin)
+        rows[:, int(timed) :] = boundary.absorbing.projected(t, rows[:, int(timed) :])
+        deaths = Points.of(rows)
+    no_spread = torch.zeros_like(units.shift)
+    return end_source(deaths, units, timed, no_spread, lambda rows: factorise(Sample(thickened(rows.rows), rows.weights)))
+
+
+def thickened(rows: Draws) -> Draws:
+    """Places on a wall, with a little noise. A mixture or a critic needs them to fill every dimension."""
+    return Draws(rows.t, rows.x + _WALL_BLUR * torch.randn_like(rows.x))
 
 
 def time_source(deaths: Points, units: Units) -> Source:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from nsb._process.ensemble import Ensemble
+from nsb._process.ensemble import Ensemble, WalledEnsemble
 from nsb._process.timetable import Timetable, cell_edges
 from nsb._util.draws import Draws
 
@@ -23,12 +23,21 @@ class Ends:
 
     def add_deaths(self, paths: Ensemble, chances: Tensor, timetable: Timetable) -> None:
         """Draw each path's death, given that it dies, from its `chances` of dying at each node."""
-        total, n = chances.cumsum(0), chances.shape[1]
-        nodes = (total[:-1] < torch.rand_like(total[-1]) * total[-1]).sum(0)
+        nodes, n = self._chosen(chances), chances.shape[1]
         edges = cell_edges(paths.times).cpu().double()
         t = timetable.death_times(edges[nodes.cpu()], edges[nodes.cpu() + 1], torch.rand(n).double())
         self.offers.append(Draws(t.to(paths.x), paths.x[nodes, torch.arange(n).to(nodes)]))
+
+    def add_absorbed(self, paths: WalledEnsemble) -> None:
+        steps = self._chosen(paths.log_wall_chances.exp())
+        rows = torch.arange(len(steps)).to(steps)
+        self.offers.append(Draws(paths.touch_t[steps, rows], paths.touch_x[steps, rows]))
+
+    def _chosen(self, chances: Tensor) -> Tensor:
+        """One row of each path's `chances`, whose sum is noted."""
+        total = chances.cumsum(0)
         self.chances.append(total[-1].clone())
+        return (total[:-1] < torch.rand_like(total[-1]) * total[-1]).sum(0)
 
     def add_survivors(self, paths: Ensemble, chances: Tensor) -> None:
         self.offers.append(Draws(torch.ones_like(paths.x[-1, :, 0]), paths.x[-1].clone()))

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from nsb._process.ensemble import Ensemble
+from nsb._process.absorption import WalledPotentials
+from nsb._process.ensemble import Ensemble, WalledEnsemble
 from nsb._process.potentials import Potentials
 from nsb._verdict.ends import Ends
 from nsb._verdict.estimate import Estimate
@@ -24,7 +25,7 @@ class Measurements:
     def __init__(self, potentials: Potentials, twins: bool = False) -> None:
         self.potentials, self.twins = potentials, twins
         self.columns: dict[str, list[Tensor]] = {}
-        self.ends = {"deaths": Ends(), "survivors": Ends()}
+        self.ends = {"deaths": Ends(), "absorbed": Ends(), "survivors": Ends()}
 
     def add(self, paths: Ensemble) -> None:
         paths = paths.double()
@@ -33,6 +34,7 @@ class Measurements:
         log_worths = paths.log_ends - paths.log_phi[0]  # of chance × w
         found = {
             "killed": 1 - chances[-1],
+            "absorbed": chances[len(paths.times) : -1].sum(0),
             "kl": paths.kl(),
             "exposure": (paths.lived * paths.killing).sum(0),
             "log_w": paths.log_w,
@@ -45,7 +47,9 @@ class Measurements:
         for name, values in found.items():
             self.columns.setdefault(name, []).append(values)
         if self.potentials.fates.killed_mass:
-            self.ends["deaths"].add_deaths(paths, chances[:-1], self.potentials.start.timetable)
+            self.ends["deaths"].add_deaths(paths, chances[: len(paths.times)], self.potentials.start.timetable)
+        if isinstance(paths, WalledEnsemble) and isinstance(self.potentials, WalledPotentials):
+            self.ends["deaths" if self.potentials.absorption.pooled else "absorbed"].add_absorbed(paths)
         if self.potentials.fates.survivors:
             self.ends["survivors"].add_survivors(paths, chances[-1])
 
@@ -55,9 +59,9 @@ class Measurements:
     def least_kl(self) -> Estimate:
         """The least KL from a prior with the killing rate cV, over constants c.
 
-        With m the killed mass and A = E ∫ V dt over a life, that KL is KL − m log c + (c − 1) A, least at c = m / A.
+        With m the mass that V kills and A = E ∫ V dt over a life, that KL is KL − m log c + (c − 1) A, least at c = m / A.
         """
-        killed, exposure = self["killed"], self["exposure"]
+        killed, exposure = (self["killed"] - self["absorbed"]).clamp_min(0), self["exposure"]
         factor = killed.mean().clamp_min(1e-300) / exposure.mean().clamp_min(1e-300)
         return Estimate.of(self["kl"] - killed * factor.log() + (factor - 1) * exposure)
 

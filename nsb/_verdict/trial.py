@@ -9,8 +9,10 @@ import torch
 
 from nsb._constraints.constraint import Marginal
 from nsb._constraints.posed import constraints_of
-from nsb._process.ensemble import Ensemble, simulate
+from nsb._constraints.shares import share_gap
+from nsb._process.ensemble import Ensemble
 from nsb._process.potentials import Potentials
+from nsb._process.simulation import simulate
 from nsb._process.start import Fates
 from nsb._samples.probes import peak_noise
 from nsb._samples.scaled_problem import ScaledProblem
@@ -58,13 +60,18 @@ class Trial:
             for name in ("gap", "kl", "least_kl", "bound", "kl_change")
         )
         self.mass_kl = sum(leg.scaled.alive * leg.mass_kl for leg in self.legs)
+        self.share_gap = share_gap(*legs[0])
+        self.absorbed = Estimate.total((leg.absorbed, leg.scaled.alive) for leg in self.legs)
+        known = all(scaled.absorbed and not scaled.absorbed.pooled for scaled, _ in legs)
+        self.wanted_absorbed = sum(scaled.alive * scaled.fates.otherwise for scaled, _ in legs) if known else None
         self.dead = _dead_so_far([leg.killed for leg in self.legs])
         self.wanted = [*(1 - leg.scaled.alive for leg in self.legs[1:]), killed_mass]
         self.killed = self.dead[-1]
         self.mass_change = _dead_so_far([leg.finely_killed for leg in self.legs])[-1].plus(self.killed, -1)
 
     def figures(self) -> dict[str, Any]:
-        return {
+        on_walls = {"absorbed_mass": self.absorbed.mean} if self.legs[0].scaled.absorbed else {}
+        return on_walls | {
             "killed_mass": self.killed.mean,
             "killed_mass_error": self.killed.error,
             "kl": self.kl.mean,
@@ -106,7 +113,10 @@ class _LegTrial:
         whole, self.halved = self._twins(paths // 4, steps), self._twins(paths // 4, 2 * steps)
         self.gap = at_zero_step(whole["gap"], self.halved["gap"])
         self.killed, self.kl = Estimate.of(measured["killed"]), Estimate.of(measured["kl"])
-        self.mass_kl = _coin_kl(scaled.fates.killed_mass, self.killed.mean)
+        self.absorbed = Estimate.of(measured["absorbed"])
+        on_walls = 0.0 if scaled.absorbed is None or scaled.absorbed.pooled else self.absorbed.mean
+        wanted = scaled.fates.killed_mass, scaled.fates.otherwise
+        self.mass_kl = _chances_kl(wanted, (self.killed.mean - on_walls, on_walls))
         self.least_kl, self.bound = measured.least_kl(), self._lower_bound()
         self.finely_killed = Estimate.of(self.halved["killed"])
         self.kl_change = self.halved.least_kl().plus(self.least_kl, -1)
@@ -127,7 +137,7 @@ class _LegTrial:
 
     def _simulate(self, starts: int, steps: int, copies: int = 1) -> Ensemble:
         times = self.potentials.grid(steps)
-        return simulate(self.potentials, self.scaled.starts.draw(starts).x.to(times).repeat(copies, 1), times)
+        return simulate(self.potentials, self.scaled.draw_starts(self.potentials, starts).repeated(copies), times)
 
     def _lower_bound(self) -> Estimate:
         """The dual at the learned Λ, which no process with the true ends can undercut. Seen rows overstate it."""
@@ -159,6 +169,7 @@ def _pooled(parts: list[Draws], shares: list[float]) -> Draws:
     return Draws.join([part.at(torch.randperm(len(part.t))[: round(rows * share)]) for part, share in pairs])
 
 
-def _coin_kl(wanted: float, found: float) -> float:
-    """The KL between the data's and the model's chances of dying."""
-    return max(sum(p * math.log(p / max(q, 1e-12)) for p, q in ((wanted, found), (1 - wanted, 1 - found)) if p), 0.0)
+def _chances_kl(wanted: Sequence[float], found: Sequence[float]) -> float:
+    """The KL between the data's and the model's chances of dying in each way, or else surviving."""
+    pairs = zip([*wanted, 1 - sum(wanted)], [*found, 1 - sum(found)], strict=True)
+    return max(sum(p * math.log(p / max(q, 1e-12)) for p, q in pairs if p > 0), 0.0)

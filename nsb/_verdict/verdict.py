@@ -70,7 +70,7 @@ class _Checks:
         self.trial, self.evidence, self.training, self.by_rows = trial, evidence, training, by_rows
         self.allowed = allowed_error(trial.least_kl.mean, trial.whole)
         self.mismatch, sampling_kl = Estimate(trial.mass_kl, 0.0), trial.legs[0].scaled.starts.sampling_error
-        self.parts = {"gap": trial.gap.at_least(1), "mass": trial.mass_kl}
+        self.parts = {"gap": trial.gap.at_least(1), "mass": trial.mass_kl, "shares": trial.share_gap}
         for fate in trial.fates:
             if found := evidence.get(fate):
                 self.mismatch = self.mismatch.plus(found.mismatch, fate.mass)
@@ -96,11 +96,13 @@ class _Checks:
             "mismatch": self.mismatch.mean,
             "mismatch_error": self.mismatch.error,
             "sampling_error": self.parts["chance"],
+            "target_absorbed_mass": self.trial.wanted_absorbed,
         }
         last = len(self.trial.legs) - 1
         for fate in sorted(self.evidence, key=lambda fate: fate.mass * self.evidence[fate].mismatch.mean):
-            if fate.ends == "deaths" or fate.first == last:  # of the deaths, those of the worst leg stand
-                figures |= {f"{fate.ends}_{name}": value for name, value in self._compared(fate).items()}
+            kind = "survivors" if fate.ends == "survivors" else "deaths"
+            if kind == "deaths" or fate.first == last:  # of the deaths, those of the worst leg and way stand
+                figures |= {f"{kind}_{name}": value for name, value in self._compared(fate).items()}
         living = {fate.first: self._compared(fate) for fate in self.trial.fates if fate.ends == "survivors"}
         figures["snapshots"] = [
             {"time": leg.scaled.end, "alive": 1 - self.trial.dead[k].mean, "target_alive": 1 - self.trial.wanted[k]}
@@ -120,7 +122,9 @@ class _Checks:
 
     def reasons(self) -> list[str]:
         trial = self.trial
-        found = [self._too_few(), *map(self._missed, trial.fates), self._wrong_mass()]
+        found = [self._too_few(), *map(self._missed, trial.fates), self._wrong_way() or self._wrong_mass()]
+        if self._to_blame("shares"):
+            found.append(f"The sources' shares have not settled, by {self._nats(trial.share_gap)}. {self._advice()}")
         if self._to_blame("gap"):
             found.append(
                 f"The control and the killing rate do not belong to one bridge: the optimality gap is "
@@ -132,6 +136,12 @@ class _Checks:
                 f"{trial.kl_change.mean:+.3g}. {self._advice()}"
             )
         return [reason for reason in found if reason]
+
+    def _wrong_way(self) -> str | None:
+        found, wanted = self.trial.absorbed, self.trial.wanted_absorbed
+        if wanted is None or abs(found.mean - wanted) <= allowed_mass(self.trial.whole) + 2 * found.error:
+            return None
+        return f"The walls take {found.mean:.4g} of the mass, not {wanted:.4g}. {self._advice()}"
 
     def _wrong_mass(self) -> str | None:
         """At the end of the first leg where it is wrong."""

@@ -10,8 +10,8 @@ from nsb._closed_form.experts import Experts
 from nsb._fitting.phi_step import feynman_kac
 from nsb._networks.fields import field
 from nsb._networks.network import Shape
-from nsb._process.ensemble import simulate
 from nsb._process.potentials import Potentials
+from nsb._process.simulation import Starts, simulate
 from nsb._process.start import Fates, Start
 from nsb._process.timetable import Timetable
 from nsb._util.random import stream
@@ -50,7 +50,7 @@ def test_feynman_kac_targets_give_phi_under_a_wrong_control(case):
         return torch.lerp(constant, torch.ones(1), case.log_expectation(1.0, x).exp()).log()
 
     def estimate(steps, n=60_000):
-        paths = simulate(potentials, START.repeat(n, 1), torch.linspace(0, 1, steps + 1))
+        paths = simulate(potentials, Starts(START.repeat(n, 1)), torch.linspace(0, 1, steps + 1))
         ratios = (feynman_kac(paths)[0] - log_phi(START)).exp().double()
         return ratios.mean(), ratios.std() / n**0.5
 
@@ -65,7 +65,7 @@ def test_targets_that_look_less_far_ahead_have_less_noise_and_the_exact_phi_as_t
     start = Start(Timetable(), Fates(0.5, False, False, 1.0), Experts(2), Experts(2)).requires_grad_(False)
     with stream(0, "test"):
         potentials = Potentials(dynamics, start, Shape(2, 4, 1, 2, 2))
-        paths = simulate(potentials, START.repeat(20_000, 1), torch.linspace(0, 1, 33))
+        paths = simulate(potentials, Starts(START.repeat(20_000, 1)), torch.linspace(0, 1, 33))
         steps = 0.1 * torch.randn_like(paths.log_prior) - 0.1**2 / 2  # whose exponentials have the mean 1
         paths = replace(paths, log_prior=paths.log_prior + steps.cumsum(0))
     whole, near = ((feynman_kac(paths, trace)[0] - paths.log_phi[0]).exp() for trace in (1.0, 0.7))

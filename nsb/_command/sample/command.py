@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: argparse.Namespace) -> None:
     from nsb._command.sample.training_data import TrainingData
-    from nsb._data.files.stores import kind_of
+    from nsb._util.stores import kind_of
 
     data, options.cells = TrainingData.of(_folder(options.run)), kind_of(options.starts) == "anndata"
     complete(options)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsb._data.files import cf
+from nsb._spelling import cf
 from nsb._util.errors import InputError
 from nsb._util.names import fold, positions
 

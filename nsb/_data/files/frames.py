@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from nsb._data.files.formats import File, as_text
 from nsb._data.files.sheet import Sheet
-from nsb._data.files.stores import kind_of
+from nsb._util.stores import kind_of
 from nsb._data.files.text_rows import without_index
 from nsb._util.errors import InputError
 

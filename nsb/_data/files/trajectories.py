@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from nsb._data.files import cf, limits
+from nsb._data.files import limits
+from nsb._spelling import cf
 from nsb._data.files.layouts import Index, is_of_tracks, ragged_dimensions, track_dimension
 from nsb._data.files.sheet import Sheet
-from nsb._data.files.stores import reading
+from nsb._util.stores import reading
 from nsb._data.files.variables import as_column, attributes_of, out_of_range, unwritten
 from nsb._spelling.names import EVENT
 from nsb._util.errors import InputError

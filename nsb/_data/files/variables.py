@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nsb._data.files import cf
+from nsb._spelling import cf
 from nsb._util.names import fold
 
 # What Parcels, xarray and R leave in padding without declaring it.

@@ -14,11 +14,11 @@ from nsb._data.columns.options import Spelling
 from nsb._data.columns.outliers import stray_values
 from nsb._data.columns.roles import Source, metadata_warning
 from nsb._data.dataset import Dataset, closing
-from nsb._data.files import cf
+from nsb._spelling import cf
 from nsb._data.files.agreement import read_alike
 from nsb._data.files.formats import File
 from nsb._data.files.sheet import Sheet
-from nsb._data.files.stores import kind_of
+from nsb._util.stores import kind_of
 from nsb._data.files.trajectories import Wanted, read_trajectories
 from nsb._data.follow_up import censored, refuse_stated_mass
 from nsb._data.tracks import boundaries

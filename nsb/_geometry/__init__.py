@@ -1,0 +1,1 @@
+"""Walls, currents and regions, in the user's units."""

@@ -1,0 +1,96 @@
+"""Several walls as one boundary. Throughout, t has shape (n,) and x has shape (n, d)."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from nsb._geometry.shapes import Faces
+from nsb._geometry.wall import Wall, faces_of, own_coordinates
+from nsb._util.errors import InputError
+
+_SAMPLES = 16  # along a line that may meet a wall
+_NEWTON = 6  # steps onto a wall, at most
+
+
+class Walls(tuple[Wall, ...]):
+    @classmethod
+    def of(cls, given: Any) -> Self:
+        walls = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+        if not all(isinstance(each, Wall) for each in walls):
+            raise InputError(f"walls must be a list of nsb.Wall, but got {given!r:.60}")
+        return cls(walls)
+
+    @property
+    def absorbing(self) -> "Walls":
+        return Walls(each for each in self if each.absorbing)
+
+    @property
+    def move(self) -> bool:
+        return any(each.shape.moves for each in self)
+
+    def distances(self, t: Tensor, x: Tensor) -> Tensor:
+        """From each wall, of shape (n, walls)."""
+        return torch.stack([each.distance(t, x) for each in self], 1)
+
+    def faces(self, t: Tensor, x: Tensor) -> Faces:
+        found = [faces_of(each, t, x) for each in self]
+        return found[0] if len(found) == 1 else Faces(*(torch.cat(each, 1) for each in zip(*found, strict=True)))
+
+    def nearest(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The distance and the normal of the nearest face, or of the one that x is farthest beyond."""
+        faces = self.faces(t, x)
+        return faces.of(faces.distance.argmin(1))
+
+    def projected(self, t: Tensor, x: Tensor, clearance: float = 0.0) -> Tensor:
+        """The nearest points that have this distance from the walls."""
+        x, rows = x.clone(), torch.arange(len(x), device=x.device)
+        for _ in range(_NEWTON):
+            distance, normal = self.nearest(t[rows], x[rows])
+            off = (distance - clearance).abs() > max(clearance / 4, 1e-13)
+            rows, distance, normal = rows[off], distance[off], normal[off]
+            if not len(rows):
+                break
+            x[rows] += normal * ((clearance - distance) / normal.square().sum(1).clamp_min(1e-300))[:, None]
+        return x
+
+    def pushed_inside(self, t: Tensor, x: Tensor, margin: float) -> Tensor:
+        """x, but for the rows that are not inside by the `margin`."""
+        rows = (self.distances(t, x).amin(1) <= margin).nonzero()[:, 0]
+        return x.index_copy(0, rows, self.projected(t[rows], x[rows], 2 * margin)) if len(rows) else x
+
+    def contact(self, begin: Tensor, end: Tensor, x: Tensor, y: Tensor, margin: float) -> tuple[Tensor, Tensor]:
+        """The share of the line from x to y that is clear of the walls, which is 1 if all is, and the wall that it meets.
+
+        The line is travelled from the time `begin` to `end`. It meets a wall where it comes within the `margin`.
+        """
+        clear, wall = torch.stack([_clear_share(each, begin, end, x, y, margin) for each in self], 1).min(1)
+        return clear, wall
+
+
+def _clear_share(wall: Wall, begin: Tensor, end: Tensor, x: Tensor, y: Tensor, margin: float) -> Tensor:
+    last = wall.distance(end, y)
+    doubtful = last <= margin
+    if not wall.shape.is_convex:  # a line is clear if the two balls that are free of walls cover it
+        doubtful |= wall.distance(begin, x) + last < own_coordinates(wall, y - x).norm(dim=1)
+    clear, rows = torch.ones_like(last), doubtful.nonzero()[:, 0]
+    if not len(rows):
+        return clear
+    shares = torch.arange(-1, _SAMPLES + 2).to(x) / _SAMPLES  # with one more at each end, for the slopes there
+    t = torch.lerp(begin[rows, None], end[rows, None], shares.clamp(0, 1))
+    points = torch.lerp(x[rows, None], y[rows, None], shares[:, None])
+    distances = wall.distance(t.flatten(), points.flatten(0, 1)).view(len(rows), -1)
+    blocked = _blocked(distances, margin)
+    clear[rows] = torch.where(blocked.any(1), blocked.to(x).argmax(1) / _SAMPLES, 1).to(x)
+    return clear
+
+
+def _blocked(distances: Tensor, margin: float) -> Tensor:
+    """For each stretch between two samples, whether it ends at a wall or passes through a thin one.
+
+    It passes through one if the distance, continued from both sides, reaches 0 within it.
+    """
+    before, first, second, after = (distances[:, k : k + _SAMPLES] for k in range(4))
+    falling, rising = before - first, after - second
+    crossed = (falling > 0) & (rising > 0) & (first * rising + second * falling <= 1.01 * falling * rising)
+    return (second <= margin) | crossed

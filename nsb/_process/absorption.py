@@ -1,0 +1,110 @@
+"""The potentials beside absorbing walls, on which φ = Λ."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from nsb._networks.custom import Custom, Make, make_network
+from nsb._networks.network import Head, Network, Shape
+from nsb._process.boundary import Boundary
+from nsb._process.dynamics import Dynamics
+from nsb._process.potentials import Potentials
+from nsb._process.start import NEVER, Fates, Start
+from nsb._process.timetable import Timetable, interpolate
+
+BANDS = 3  # of the time until the wall is met, each with an expert of its own
+KNOTS = 49  # of the wall's c, which has no q beside it
+_CELLS, _POINTS = 4, 4  # of the quadrature in each band, and of Λ in each cell
+_FARTHEST = 8.5  # the argument of erfc beyond which it underflows
+
+
+class Absorption(nn.Module):
+    """What is fixed of the deaths on the walls, and the part c(t) of their log Λ that matches their times.
+
+    If they are `pooled`, nothing tells them from the deaths by V, and they have the same Λ as those.
+    """
+
+    deviations: Tensor  # of the noise across each face, over the whole time
+
+    def __init__(self, fates: Fates, timetable: Timetable, deviations: Tensor, pooled: bool) -> None:
+        super().__init__()
+        self.fates, self.timetable, self.pooled = fates, timetable, pooled
+        self.offsets = nn.Parameter(torch.zeros(KNOTS if fates.timed else 1), requires_grad=False)
+        self.register_buffer("deviations", deviations)
+        self.float()
+
+    def offset(self, t: Tensor) -> Tensor:
+        if not self.fates.killed_mass:
+            return torch.full_like(t, NEVER)
+        return interpolate(self.offsets, self.timetable(t)) if self.fates.timed else self.offsets.expand_as(t)
+
+
+class WalledPotentials(Potentials):
+    """On the walls, log Λ = c(t) + wall(t, x). With hⱼ the distance from a face over the noise across it, let
+
+        S(ℓ, x) = Πⱼ erf(hⱼ / √(2ℓ)),
+
+    which is about the chance of touching no wall within the time ℓ. Then φ is the usual one times S(T − t, x), plus
+
+        −∫ exp(c(t + ℓ) − V̄ℓ) dS(ℓ, x),
+
+    in which each band of ℓ is corrected by one more expert. The first band is Λ on the wall, where the others vanish.
+    So the networks are given the singular part of the control, and need not learn it.
+    """
+
+    boundary: Boundary
+
+    def __init__(
+        self, dynamics: Dynamics, start: Start, shape: Shape, make: Make | None, absorption: Absorption
+    ) -> None:
+        super().__init__(dynamics, start, shape, make)
+        self.absorption = absorption
+        self.wall: Network | Custom | Head | None = None
+        if isinstance(self.phi, Network) and shape.wall_heads:
+            self.wall = Head(self.phi, shape.heads)
+        elif absorption.fates.placed:
+            self.wall = make_network(shape.for_multiplier(), make)
+
+    def timing(self, t: Tensor) -> list[Tensor]:
+        """Also the times themselves, the ends ℓ of the quadrature's cells, and the mean of exp(c − V̄ℓ) over each."""
+        readings, scales = super().timing(t)
+        count = BANDS * _CELLS * _POINTS
+        shares = (torch.arange(1, 2 * count + 1).to(t)[:, None] / (2 * count)) ** 3
+        moments = self.start.timetable.at_readings(readings + (1 - readings) * shares)
+        lags = (moments - t).clamp_min(0).cummax(0).values + 1e-4 * (1 - t) * shares + 1e-12
+        levels = self._level(moments[::2]) - self.fates.prior_hazard * lags[::2]
+        levels = levels.unflatten(0, (-1, _POINTS)).logsumexp(1) - math.log(_POINTS)
+        return [readings, scales, t, lags[2 * _POINTS - 1 :: 2 * _POINTS], levels]
+
+    def correct(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
+        readings, scales, t, lags, levels = timing
+        heights = (self.boundary.distances(t.expand(len(x)), x) / self.absorption.deviations).clamp_min(1e-9)
+        log_clear = _log_erf(heights / (2 * lags[..., None]).sqrt()).sum(2)
+        before = torch.cat([torch.zeros_like(log_clear[:1]), log_clear[:-1]])
+        log_touching = before + (-(log_clear - before).expm1()).clamp_min(1e-34).log()
+        bands = (levels + log_touching).unflatten(0, (BANDS, _CELLS)).logsumexp(1)
+        return self.phi(readings, x, scales, torch.cat([self.shifts(parts) + log_clear[-1], bands]))
+
+    def log_wall(self, t: Tensor, x: Tensor) -> Tensor:
+        """log Λ, at places on the walls."""
+        return self._level(t) + self.wall_learned(t, x)
+
+    def wall_learned(self, t: Tensor, x: Tensor) -> Tensor:
+        if self.wall is None:
+            return torch.zeros_like(t)
+        readings = self.start.timetable(t) if self.absorption.fates.timed else torch.full_like(t, 0.5)
+        return self.wall(readings, x) - math.log(self.wall.shape.experts)
+
+    def anchor(self) -> Tensor:
+        return torch.cat([super().anchor(), self.weights_of(self.wall).detach()])
+
+    def _level(self, t: Tensor) -> Tensor:
+        if not self.absorption.pooled:
+            return self.absorption.offset(t)
+        return self.start.timetable.log_density(t) + self.start.offset(t) - math.log(self.fates.prior_hazard)
+
+
+def _log_erf(z: Tensor) -> Tensor:
+    """It is precise near 0, and also where erf rounds to 1."""
+    return torch.where(z < 1, z.clamp(max=1).erf().log(), (-z.clamp(1, _FARTHEST).erfc()).log1p())

@@ -1,0 +1,98 @@
+"""Particles on one grid of times, in internal units. The dead are dropped as it goes."""
+
+import torch
+from torch import Tensor
+
+from nsb._process.absorption import WalledPotentials
+from nsb._process.euler import Memory, integrate
+from nsb._process.potentials import OnGrid, Potentials, capped_rate
+from nsb._process.simulation import on_walls
+from nsb._process.steps import Stride, displaced
+from nsb._process.timetable import cell_edges
+
+
+class Walk:
+    """A particle dies by V at the node where its summed hazard passes its exponential clock. That is the place where the
+    rate was evaluated, so nobody dies where the rate is zero. The time is spread over the node's cell.
+
+    It dies on a wall with the odds of a `WalledEnsemble`, which are known once its step has arrived.
+    Until its start time it neither moves nor dies.
+    """
+
+    def __init__(self, potentials: Potentials, starts: Tensor, start_times: Tensor, times: Tensor) -> None:
+        self.potentials, self.starts, self.start_times, self.times = potentials, starts, start_times, times
+        self.grid = OnGrid(potentials, times)
+        self.edges = cell_edges(times)
+        self.widths, self.steps = self.edges.diff().tolist(), times.diff().tolist()
+        self.last_entry = int(torch.searchsorted(times, start_times.max()))
+        # These have a row for each of the living.
+        self.living = torch.arange(len(starts), device=starts.device)
+        self.clocks = torch.empty(len(starts), dtype=starts.dtype).exponential_().to(starts)
+        self.memory = Memory.blank(starts)
+        self.latest: tuple[Tensor, Stride] | None = None  # their last step, and where it began
+        # And these for each particle.
+        self.nodes = torch.full_like(self.living, -1)  # of a death by V
+        self.wall_times = torch.full_like(start_times, torch.inf)
+        self.wall_places = torch.zeros_like(starts)
+
+    def run(self, nodes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The places at the first node, at `nodes` and at the end of life; the times of death; and which are on a wall."""
+        last = len(self.times) - 1
+        wanted, order = torch.cat([nodes.new_zeros(1), nodes, nodes.new_full((1,), last)]).unique(return_inverse=True)
+        x = integrate(self._advance, self.starts, wanted.tolist())[order]
+        if len(self.living):
+            self._visit(last, x[-1, self.living])
+        absorbed = self.wall_times.isfinite()
+        x[-1] = torch.where(absorbed[:, None], self.wall_places, x[-1])
+        ends, edges, absorbed = self.nodes.cpu(), self.edges.cpu().double(), absorbed.cpu()
+        begin = torch.maximum(edges[ends.clamp_min(0)], self.start_times.cpu().double())
+        moments = self.potentials.start.timetable.death_times(begin, edges[ends + 1], torch.rand(len(ends)).double())
+        return x, torch.where(ends < 0, self.wall_times.cpu().double(), moments), absorbed
+
+    def _visit(self, node: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The places and ∇log φ of those who outlive this node."""
+        grid = self.grid
+        log_phi, grad = grid.phi_field(node, x)
+        rate = capped_rate(grid.log_death(node, x[None])[0], log_phi, grid.log_rate_limit[node])
+        if node <= self.last_entry:
+            self.clocks -= rate * (self.edges[node + 1] - self.start_times[self.living]).clamp(0, self.widths[node])
+        else:
+            self.clocks.sub_(rate, alpha=self.widths[node])
+        dead = killed = self.clocks < 0
+        if (absorbed := self._absorb(log_phi)) is not None:
+            dead, killed = killed | absorbed, killed & ~absorbed
+        if not dead.any():
+            return x, grad
+        self.nodes[self.living[killed]] = node
+        kept = (~dead).nonzero()[:, 0]
+        self.living, self.clocks, self.memory = self.living[kept], self.clocks[kept], self.memory.at(kept)
+        return x.index_select(0, kept), grad.index_select(0, kept)
+
+    def _absorb(self, log_phi: Tensor) -> Tensor | None:
+        """Who has died on a wall in the last step."""
+        if self.latest is None or not isinstance(self.potentials, WalledPotentials):
+            return None
+        origin, stride = self.latest
+        assert stride.touch is not None
+        _, log_wall = on_walls(self.potentials, stride.touch)
+        odds = stride.touch.log_weight + log_wall - stride.log_weight - log_phi
+        absorbed = torch.rand_like(odds) < odds.sigmoid()
+        if absorbed.any():
+            t, origin, place = stride.touch.t[absorbed], origin[absorbed], stride.touch.x[absorbed]
+            clear, _ = self.potentials.boundary.clear_share(t, t, origin, place)  # not on the far side of a thin wall
+            self.wall_times[self.living[absorbed]] = t
+            self.wall_places[self.living[absorbed]] = torch.lerp(origin, place, clear[:, None])
+        return absorbed
+
+    def _advance(self, node: int, x: Tensor, draw: Tensor) -> Tensor:
+        alive, grad = self._visit(node, x.index_select(0, self.living)) if len(self.living) else (x[:0], x[:0])
+        if not len(alive):
+            return torch.zeros_like(x)
+        stepper, draw = self.potentials.stepper, draw[: len(alive)]
+        if node < self.last_entry:
+            own = torch.maximum(self.times[node], self.start_times[self.living])
+            stride = stepper.until(self.times[node + 1], own, alive, grad, draw, self.memory)
+        else:
+            stride = stepper(self.times[node], self.steps[node], alive, grad, draw, self.memory)
+        self.memory, self.latest = stride.memory, (alive, stride)
+        return torch.zeros_like(x).index_copy_(0, self.living, displaced(stride.displacement, draw))
