@@ -19,6 +19,7 @@ from tests.truth.gaussian import Gaussian
 from tests.truth.gridded import GridCase
 from tests.truth.observed import OBSERVED
 from tests.truth.twisted import Twisted
+from tests.truth.walled import WALLED
 
 
 def paper(mass=4 / (3 * np.pi), samples=None):
@@ -189,6 +190,7 @@ CASES: dict[str, Callable] = {
     **HELD_BACK,
     "steep_coast": partial(coast, 100, 0.025),
     **OBSERVED,
+    **WALLED,
     "entropic16_1": partial(Entropic, 16, 1.0),
     "entropic16_10": partial(Entropic, 16, 10.0),
     "entropic64_0.1": partial(Entropic, 64, 0.1),

@@ -4,3 +4,4 @@ name: constant
 sigma: null  # a number, a list, a matrix, auto or validated
 killing: null  # a number or auto
 drift: null  # a number or a list
+walls: null  # a list such as [{kind: plane, normal: [0, 1], offset: 0}]; see docs/walls.md

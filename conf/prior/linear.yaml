@@ -4,3 +4,4 @@ sigma: null
 killing: null
 matrix: null  # required
 offset: null
+walls: null

@@ -15,6 +15,10 @@ event: null  # the column of the deaths that tells them from censored lives
 death_values: null  # its values that mean death; by default 1 or true
 censored_values: null  # its values that mean censored; by default the others, unless one is doubtful
 entry: null  # the column of the times at which lives came into view
+start_time: null  # the column of the starts that says when each is released; the deaths are then on that clock
+source: null  # the column of the starts that names each one's source
+fit_sources: null  # true if the sources' shares are unknown
+on_wall: null  # the column of the deaths that says which are on a wall; null leaves that to their places
 time_unit: null
 date_format: null
 decimal: null

@@ -26,3 +26,4 @@ max_gap: null  # a longer gap begins a new track
 ties: null  # average or split, where an id covers the same times twice
 stranded: null  # true ends each track at its last move
 backward: null  # true for a run backward in time, false for a table with the newest rows first
+calendar: null  # true starts each track at its own time, and not at the age 0

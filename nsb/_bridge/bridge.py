@@ -7,11 +7,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from numbers import Integral
 from os import PathLike
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 
+from nsb._bridge import ancestry, connectivity
 from nsb._bridge.intervals import LEVEL, Interval, around, as_figure
 from nsb._bridge.replicate import Replicate
 from nsb._bridge.report import Report
@@ -22,14 +23,20 @@ from nsb._networks.custom import Make
 from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points
 from nsb._problem.prior import Prior
+from nsb._problem.releases import start_times
 from nsb._process.chain import FittedLeg, fit_phi_hats, forecast, leg_at, origins, sample
+from nsb._process.phi_hat import log_edge
 from nsb._process.potentials import capped_rate
 from nsb._process.sampling import CHUNK, Paths, lots
 from nsb._process.start import NEVER
 from nsb._util.arrays import as_number, as_table, as_tensor, column_order, require
 from nsb._util.devices import checked_device, float64_device
+from nsb._util.draws import Draws
 from nsb._util.errors import InputError
 from nsb._util.random import stream
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _DEFAULT_TIMES = 21
 _POPULATION, _FROM_EACH = 20_000, 2_500  # particles behind a survival: standard errors of at most 0.0035 and 0.01
@@ -94,6 +101,11 @@ class Bridge:
     @property
     def device(self) -> torch.device:
         return self._legs[0].potentials.like.device
+
+    @property
+    def sources(self) -> dict[Any, float]:
+        """Each source's share of the starts, as it was given or fitted. Unnamed starts are the one source "all"."""
+        return connectivity.source_shares(self._starts)
 
     @cached_property
     def replicates(self) -> tuple["Bridge", ...]:
@@ -214,14 +226,14 @@ class Bridge:
         n, steps = _count(n, "n"), self._steps if steps is None else -(-_count(steps, "steps") // len(self._legs))
         if starts is None:
             if self._times(start_time, "start_time").any():
-                raise InputError("start_time needs starts=, since the problem's own starts are at time 0")
+                raise InputError("start_time needs starts=, since the problem's own starts have their times")
             with stream(seed, "sample", *self._stream):
                 paths = sample(self._legs, self._starts, n, self._kept(times, 0, self.horizon), steps)
             return replace(paths, columns=self.columns)
-        places, start_times = self._particles(starts, start_time)
-        kept = self._kept(times, float(start_times.min()), self.horizon)
+        places, begun = self._particles(starts, start_time)
+        kept = self._kept(times, float(begun.min()), self.horizon)
         with stream(seed, "sample", *self._stream):
-            return replace(forecast(self._legs, places, start_times, n, kept, steps), columns=self.columns)
+            return replace(forecast(self._legs, places, begun, n, kept, steps), columns=self.columns)
 
     def survival(
         self,
@@ -233,7 +245,7 @@ class Bridge:
         seed: int = 0,
         steps: int | None = None,
     ) -> Tensor:
-        """The chance of being alive at each time, of shape (k,), or (k, m) for m starts. It is counted on paths.
+        """The chance of not having died by each time, of shape (k,), or (k, m) for m starts. It is counted on paths.
 
         Args:
             times: Shape (k,), or a number.
@@ -259,8 +271,34 @@ class Bridge:
         samples = (simulate(own, starts=x[rows], start_time=t[rows]) for rows, own in shares)
         return torch.cat([_share_alive(paths.death_time.view(-1, n), times) for paths in samples], 1)
 
+    def connectivity(self, regions: Any, n: int | None = None, seed: int = 0) -> "DataFrame":
+        """The chance that a particle of each source (a row) dies in each region (a column). It is counted on paths.
+
+        Args:
+            regions: A dictionary of names and regions, or a list. Each is a function that tells which of the places
+                (n, d) are in it, a mask in xarray, or polygons.
+            n: The paths for each source, by default 20,000 in all and at least 2,500.
+            seed: The same seed gives the same chances.
+
+        >>> bridge.connectivity({"east": lambda x: x[:, 0] > 1, "west": lambda x: x[:, 0] <= 1}, n=100).shape
+        (1, 2)
+        """
+        n = max(_POPULATION // len(self.sources), _FROM_EACH) if n is None else _count(n, "n")
+        with stream(seed, "sample", *self._stream):
+            return connectivity.connectivity(self._legs, self._starts, self.columns, regions, n, self._steps)
+
+    def attribution(self, regions: Any, n: int | None = None, seed: int = 0) -> "DataFrame":
+        """The share of each region's deaths (a row) that comes from each source (a column).
+
+        The arguments are those of `connectivity`. A region in which no path dies has NaN.
+
+        >>> bridge.attribution({"east": lambda x: x[:, 0] > 1}, n=100).to_dict()
+        {'all': {'east': 1.0}}
+        """
+        return connectivity.attribution(self.connectivity(regions, n, seed), self.sources)
+
     def sde(self, hazard: bool = False) -> SDE:
-        """The motion, as an Itô equation for `torchsde.sdeint`, in the user's units. Nothing dies in it.
+        """The motion, as an Itô equation for `torchsde.sdeint`, in the user's units. It has no deaths and no walls.
 
         Args:
             hazard: Add a last coordinate H, which sums the killing rate. A path from H = 0 lives with chance exp(-H).
@@ -289,35 +327,49 @@ class Bridge:
         return self
 
     def origins(self, t: Any, z: Any, n: int, seed: int = 0) -> Tensor:
-        """The starts of n particles that die at the one point (t, z), of shape (n, d).
+        """The starts of n particles that die at (t, z), of shape (n, d), or (m, n, d) for several deaths.
 
         Args:
-            t: The time of death, a number.
-            z: The place of death, of shape (d,).
-            n: The number of draws.
+            t: The time of death: a number, shape (m,), or None if it is not known.
+            z: The place of death, of shape (d,), or (m, d).
+            n: The number of draws for each death.
             seed: The same seed gives the same draws.
 
         >>> bridge.origins(1.5, [1.0, 0.5], n=10).shape
         torch.Size([10, 2])
+        >>> bridge.origins(None, [[1.0, 0.5], [1.5, 0.2], [1.2, 0.3]], n=10).shape
+        torch.Size([3, 10, 2])
         """
-        return self.origin_paths(t, z, n, [0.0], seed).positions[0]
+        starts = self.origin_paths(t, z, n, [0.0], seed).positions[0]
+        return starts if len(starts) == n else starts.unflatten(0, (-1, int(n)))
 
     def origin_paths(self, t: Any, z: Any, n: int, times: Any = None, seed: int = 0) -> Paths:
-        """The whole paths of n particles that die at (t, z), kept at `times` (by default 21 even ones up to t).
+        """The whole paths of n particles for each death, kept at `times` (by default 21 even ones up to the last t).
 
-        The other arguments are those of `origins`.
+        The other arguments are those of `origins`. The particles of one death come together.
 
         >>> bridge.origin_paths(1.5, [1.0, 0.5], n=10).positions[-1, 0].tolist()
         [1.0, 0.5]
         """
-        end, place = as_number(self._times(t, "t"), "t"), self._places(z, "z", single=True)
-        n, kept = _count(n, "n"), self._kept(times, 0, end)
-        self._warn_if_nothing_dies(end, place)
-        self._fit_phi_hats()
+        ends, n = self._deaths(t, z), _count(n, "n")
+        kept = self._kept(times, 0, self.horizon if t is None else float(ends.t.max()))
         with stream(seed, "origins", *self._stream):
-            positions = origins(self._legs, self._starts, end, place, n, kept, self._steps)
-        death_time = torch.full((n,), end, dtype=torch.float64)
-        return Paths(kept, positions, death_time, place.expand(n, -1).clone(), self.columns)
+            if self.prior.walls or start_times(self._starts) is not None:
+                sampled = sample(
+                    self._legs, self._starts, ancestry.PARTICLES, torch.cat([kept[:1] * 0, kept]), self._steps
+                )
+                paths = ancestry.among_neighbours(sampled, self.prior.walls.absorbing, ends, n)
+                return replace(paths, times=kept, positions=paths.positions[1:], columns=self.columns)
+            self._fit_phi_hats()
+            trace = partial(origins, self._legs, self._starts, times=kept, steps=self._steps)
+            if t is None:
+                paths = ancestry.traced_from_places(
+                    trace, partial(self._evaluate, _log_deaths), ends.x, n, kept, self.horizon
+                )
+            else:
+                self._warn_if_nothing_dies(*ends)
+                paths = ancestry.traced(trace, ends, n, kept)
+        return replace(paths, columns=self.columns)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the bridge into this folder, for `nsb.load`.
@@ -333,9 +385,20 @@ class Bridge:
         weights = None if self._starts.weights is None else self._starts.weights.float()
         return Replicate(self._legs, weights, self.report.target_killed_mass, self.report.rounds)
 
-    def _warn_if_nothing_dies(self, t: float, z: Tensor) -> None:
-        own = float(self.prior.killing_at(z.new_full((1,), t), z))
-        if own <= 0 or float(self.killing_rate(t, z)) * self.horizon < _NO_DEATHS:
+    def _deaths(self, t: Any, z: Any) -> Draws:
+        """One place may serve several times, and one time several places. Unknown times are NaN."""
+        places = self._places(z, "z")
+        if not len(places):
+            raise InputError("z must have at least one row, but got none")
+        if t is None:
+            return Draws(places.new_full((len(places),), torch.nan), places)
+        if len(places) == 1:
+            places = places.expand(max(self._times(t, "t").numel(), 1), -1)
+        return Draws(self._row_times(t, "t", len(places)), places)
+
+    def _warn_if_nothing_dies(self, t: Tensor, z: Tensor) -> None:
+        own = self.prior.killing_at(t, z).min()
+        if own <= 0 or self.killing_rate(t, z).min() * self.horizon < _NO_DEATHS:
             whose = "the prior's" if own <= 0 else "the bridge's"
             warnings.warn(
                 f"{whose} killing rate is 0 at that time and place, so nothing dies there; these are the origins of "
@@ -364,23 +427,26 @@ class Bridge:
         groups = zip(self._legs, order.split(index.bincount(minlength=len(self._legs)).tolist()), strict=True)
         return torch.cat([function(leg, t[rows], x[rows]) for leg, rows in groups if len(rows)])[order.argsort()]
 
-    def _places(self, value: Any, name: str, single: bool = False) -> Tensor:
+    def _places(self, value: Any, name: str) -> Tensor:
         if hasattr(value, "columns"):
             rows, names = as_table(value, name, self.columns)
             rows = rows[:, column_order(names, self.columns, name) or slice(None)]
         else:
             rows = as_tensor(value, name)
             rows = rows if rows.ndim > 1 else rows.reshape((-1, 1) if self.dim == 1 else (1, -1))
-        if rows.ndim != 2 or rows.shape[1] != self.dim or (single and len(rows) != 1):
-            wanted = f"({self.dim},)" if single else f"(n, {self.dim})"
-            raise InputError(f"{name} must have shape {wanted}, but got {tuple(rows.shape)}")
+        if rows.ndim != 2 or rows.shape[1] != self.dim:
+            raise InputError(f"{name} must have shape (n, {self.dim}), but got {tuple(rows.shape)}")
         return rows
 
     def _particles(self, starts: Any, start_time: Any) -> tuple[Tensor, Tensor]:
         places = self._places(starts, "starts")
         if not len(places):
             raise InputError("starts must have at least one row, but got none")
-        return places, self._row_times(start_time, "start_time", len(places))
+        times = self._row_times(start_time, "start_time", len(places))
+        if self.prior.walls:
+            distances = self.prior.walls.distances(times, places).amin(1)
+            require(distances >= 0, distances, "starts must be inside the walls, at a positive distance")
+        return places, times
 
     def _times(self, value: Any, name: str) -> Tensor:
         times = as_tensor(self.clock.since_start(value, name), name)
@@ -415,7 +481,7 @@ def load(folder: str | PathLike[str], prior: Prior | None = None, network: Make 
     """
     if prior is not None and not isinstance(prior, Prior):
         raise InputError(f"prior must be an nsb.Prior, but got {type(prior).__name__}")
-    return Bridge(*read(folder, {} if prior is None else parts(prior), network))
+    return Bridge(*read(folder, {} if prior is None else parts(prior) | {"walls": prior.walls}, network))
 
 
 def _control(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
@@ -438,12 +504,17 @@ def _log_phi(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
 
 def _log_phi_hat(leg: FittedLeg, t: Tensor, x: Tensor, log_phi: Tensor) -> Tensor:
     volume = float(leg.units.scale.log().sum())
-    return leg.fitted_phi_hat()(*leg.inward(t, x), log_phi) + math.log(leg.alive) - volume
+    inner = leg.inward(t, x)
+    return leg.fitted_phi_hat()(*inner, log_phi) + log_edge(leg.potentials, *inner) + math.log(leg.alive) - volume
 
 
 def _log_density(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
     log_phi = _log_phi(leg, t, x)
     return log_phi + _log_phi_hat(leg, t, x, log_phi)
+
+
+def _log_deaths(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
+    return _killing_rate(leg, t, x).log() + _log_density(leg, t, x)
 
 
 def _log_lambda_hat(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:

@@ -3,6 +3,8 @@
 from dataclasses import asdict, fields
 from typing import Any
 
+from torch import nn
+
 from nsb._bridge.released import ReleasedPotentials
 from nsb._bridge.released_network import ReleasedNetwork, ReleasedShape
 from nsb._closed_form.chart import Chart
@@ -12,6 +14,7 @@ from nsb._networks.custom import Make, kind
 from nsb._networks.gaussians import Gaussians
 from nsb._networks.network import Network, Shape
 from nsb._problem.prior import Prior
+from nsb._process.absorption import Absorption, WalledPotentials
 from nsb._process.chain import FittedLeg
 from nsb._process.dynamics import Dynamics, Units
 from nsb._process.phi_hat import PhiHat
@@ -28,6 +31,8 @@ def pack_potentials(potentials: Potentials) -> dict[str, Any]:
     if not isinstance(potentials, ReleasedPotentials):
         tree["experts"] = [potentials.start.deaths.layout, potentials.start.survivors.layout]
         tree["nodes"] = potentials.start.nodes
+    if isinstance(potentials, WalledPotentials):
+        tree["absorption"] = {"fates": asdict(potentials.absorption.fates), "pooled": potentials.absorption.pooled}
     if name := kind(potentials.phi):
         tree["network"] = name
     return {"fates": asdict(potentials.fates), "potentials": tree}
@@ -42,7 +47,14 @@ def unpack_potentials(tree: dict[str, Any], dynamics: Dynamics, network: Make | 
     deaths = _blank_experts(Experts(shape.dim, stored["experts"][0], fates.timed), stored["state"], "start.deaths")
     survivors = _blank_experts(Experts(shape.dim, stored["experts"][1], False), stored["state"], "start.survivors")
     start = Start(Timetable(), fates, deaths, survivors).requires_grad_(False)
-    potentials = Potentials(dynamics, start, shape, network)
+    if on_walls := stored.get("absorption"):
+        deviations = stored["state"]["absorption.deviations"]
+        absorption = Absorption(Fates(**on_walls["fates"]), Timetable(), deviations, on_walls["pooled"])
+        potentials: Potentials = WalledPotentials(dynamics, start, shape, network, absorption)
+    else:
+        potentials = Potentials(dynamics, start, shape, network)
+    if "log_shares" in stored["state"]:
+        potentials.log_shares = nn.Parameter(stored["state"]["log_shares"].clone(), requires_grad=False)
     # What format 3 lacks stays as it is in a new start.
     start.set_nodes(stored.get("nodes", start.nodes))
     blank = {name: each for name, each in start.state_dict(prefix="start.").items() if name.endswith(_FROM_FORMAT_4)}

@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nsb._geometry.currents import Currents
+from nsb._geometry.grid_drift import GridDrift, drift_of, pack_currents
+from nsb._geometry.wall import pack_wall, unpack_wall
 from nsb._problem.learned import KINDS
 from nsb._problem.prior import LinearDrift, Prior
 from nsb._process.dynamics import Noise, Units
@@ -27,7 +30,8 @@ class WarpedPrior(Prior):
 
 
 def parts(prior: Prior) -> dict[str, Any]:
-    return {name: getattr(prior, name) for name in PARTS}
+    """The arguments that make it."""
+    return {name: getattr(prior, name) for name in PARTS} | ({"walls": prior.walls} if prior.walls else {})
 
 
 def pack_prior(prior: Prior) -> dict[str, Any]:
@@ -35,6 +39,10 @@ def pack_prior(prior: Prior) -> dict[str, Any]:
     if isinstance(prior, WarpedPrior):
         return {"mixture": prior.arguments}
     stored = {name: value for name, value in parts(prior).items() if not callable(value)}
+    if prior.walls:
+        stored["walls"] = [pack_wall(each) for each in prior.walls]
+    if type(prior.drift) is GridDrift:
+        stored["currents"] = pack_currents(prior.drift)
     if type(prior.drift) is LinearDrift:
         stored["linear"] = {"matrix": prior.drift.matrix, "offset": prior.drift.offset}
     if learned := {name: asdict(part) for name, part in parts(prior).items() if type(part) is KINDS.get(name)}:
@@ -43,9 +51,15 @@ def pack_prior(prior: Prior) -> dict[str, Any]:
 
 
 def unpack_parts(stored: dict[str, Any]) -> dict[str, Any]:
-    linear = {"drift": LinearDrift(**stored["linear"])} if "linear" in stored else {}
-    learned = {name: KINDS[name](**tensors) for name, tensors in stored.get("learned", {}).items()}
-    return {name: stored[name] for name in PARTS if name in stored} | linear | learned
+    """A wall that is a Python function has None in its place."""
+    found = {name: stored[name] for name in PARTS if name in stored}
+    if "linear" in stored:
+        found["drift"] = LinearDrift(**stored["linear"])
+    if "currents" in stored:
+        found["drift"] = drift_of(Currents(**stored["currents"]))
+    if "walls" in stored:
+        found["walls"] = [each and unpack_wall(each) for each in stored["walls"]]
+    return found | {name: KINDS[name](**tensors) for name, tensors in stored.get("learned", {}).items()}
 
 
 def probe(prior: Prior, units: Units, starts: Tensor) -> dict[str, Tensor]:
@@ -54,13 +68,16 @@ def probe(prior: Prior, units: Units, starts: Tensor) -> dict[str, Tensor]:
         scattered = units.outward(torch.randn(_PROBES, len(units.shift), dtype=torch.float64))
         x = torch.cat([starts[torch.randint(len(starts), (_PROBES,))], scattered])
         t = units.horizon * torch.rand(len(x), dtype=torch.float64)
-    return {"t": t, "x": x} | {name: _values(prior, name, t, x) for name in PARTS}
+    return {"t": t, "x": x} | {name: _values(prior, name, t, x) for name in parts(prior)}
 
 
 def differences(prior: Prior, probes: dict[str, Tensor]) -> list[str]:
     """A phrase for each part of the prior that does not give the probed values."""
+    count = probes["walls"].shape[1] // 2 if "walls" in probes else 0
+    if len(prior.walls) != count:
+        return [f"prior.walls had {count} and now has {len(prior.walls)}"]
     found = []
-    for name in PARTS:
+    for name in parts(prior):
         then = probes[name]
         try:
             now = _values(prior, name, probes["t"], probes["x"])
@@ -79,6 +96,9 @@ def differences(prior: Prior, probes: dict[str, Tensor]) -> list[str]:
 
 @torch.no_grad()
 def _values(prior: Prior, name: str, t: Tensor, x: Tensor) -> Tensor:
+    if name == "walls":
+        kinds = x.new_tensor([each.absorbing for each in prior.walls]).expand(len(x), -1)
+        return torch.cat([prior.walls.distances(t.clone(), x.clone()), kinds], 1)
     with private_randomness():
         values = getattr(prior, f"{name}_at")(t.clone(), x.clone())
     if name != "sigma":

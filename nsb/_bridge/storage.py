@@ -1,6 +1,7 @@
 """The saved form of a bridge, which docs/format.md describes."""
 
 from dataclasses import asdict, fields, replace
+from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +15,8 @@ from nsb._bridge.saved_prior import PARTS, WarpedPrior, differences, pack_prior,
 from nsb._networks.custom import Make
 from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points
-from nsb._problem.prior import Prior
+from nsb._problem.prior import Prior, posed_on
+from nsb._problem.releases import Releases
 from nsb._process.chain import FittedLeg
 from nsb._util.archive import Archive
 from nsb._util.errors import InputError
@@ -73,19 +75,22 @@ def write(bridge: Contents, folder: str | PathLike[str]) -> None:
 
 
 def read(folder: str | PathLike[str], given: dict[str, Any], network: Make | None = None) -> Contents:
-    """`given` holds any of the prior's sigma, killing and drift, by name."""
+    """`given` holds any of the prior's sigma, killing, drift and walls, by name.
+
+    In a plain list of walls, None stands for the saved one.
+    """
     path = _find(_as_path(folder))
     with torch.inference_mode(False), private_randomness(), _ARCHIVE.blaming(path):
         tree = _ARCHIVE.read(path)
-        prior = _prior(tree, given, path)
+        columns, stored = tuple(tree["columns"]), tree.get("clock", {})  # which formats 1 and 2 lack
+        clock = Clock(**stored | {"labels": dict(stored.get("labels", []))})
+        prior = _prior(tree, given, path, clock)
         _check_network(tree["potentials"].get("network"), network, path)
         legs = tuple(unpack_leg(each, prior, network) for each in (tree, *tree.get("later", [])))
         # The checks may change between versions without making a bridge unreadable.
         known = {each.name for each in fields(Report)}
         report = Report(**{name: value for name, value in tree["report"].items() if name in known})
-        starts, columns = Points(**tree["starts"]), tuple(tree["columns"])
-        stored = tree.get("clock", {})  # which formats 1 and 2 lack
-        clock = Clock(**stored | {"labels": dict(stored.get("labels", []))})
+        starts = (Releases if "sources" in tree["starts"] else Points)(**tree["starts"])
         replicates = tuple(Replicate.unpack(each, prior, network) for each in tree.get("replicates", []))
         return Contents(legs, starts, tree["steps"], columns, report, tree["history"], clock, replicates)
 
@@ -97,15 +102,19 @@ def _check_network(trained: str | None, given: Make | None, path: Path) -> None:
         raise InputError(f"{path} was trained with nsb's own network, so it takes no other")
 
 
-def _prior(tree: dict[str, Any], given: dict[str, Any], path: Path) -> Prior:
+def _prior(tree: dict[str, Any], given: dict[str, Any], path: Path, clock: Clock) -> Prior:
     stored = tree["prior"]
     if "mixture" in stored and not given:
         prior: Prior = WarpedPrior(**stored["mixture"])
     else:
-        known = unpack_parts(stored) | given
-        if missing := [name for name in PARTS if name not in known]:
+        saved = unpack_parts(stored)
+        known = saved | given
+        if isinstance(given.get("walls"), list):
+            known["walls"] = [own or kept for own, kept in zip_longest(given["walls"], saved.get("walls", []))]
+        missing = [name for name in PARTS if name not in known]
+        if missing := missing + ["walls"] * (None in known.get("walls", [])):
             raise MissingPrior(path, missing)
-        prior = Prior(**known)
+        prior = posed_on(Prior(**known), tree["columns"], clock)
     if found := differences(prior, tree["probes"]):
         raise InputError(f"this is not the prior with which {path} was trained: {'; '.join(found)}")
     return prior

@@ -8,6 +8,8 @@ import yaml
 from nsb._command.config import FILES, REFERENCES
 from nsb._util.errors import InputError
 
+WALL_PATHS = "file", "distance"  # the keys of a wall that name one
+
 
 def read_yaml(path: Path, loader: Any = yaml.SafeLoader) -> dict[str, Any]:
     try:
@@ -28,6 +30,20 @@ def beside(file: Path, key: str, value: str) -> str:
     """A relative path in a YAML file is looked for beside that file, and then in the working folder."""
     if key not in (*FILES, *REFERENCES):
         return value
+    return _beside(file, value)
+
+
+def walls_beside(file: Path, walls: list[Any]) -> list[Any]:
+    """The same for the entries of prior.walls."""
+    return [
+        each | {key: _beside(file, str(each[key])) for key in WALL_PATHS if key in each}
+        if isinstance(each, dict)
+        else each
+        for each in walls
+    ]
+
+
+def _beside(file: Path, value: str) -> str:
     # What follows a colon is a function's name or a workbook's sheet.
     found = any(name and (file.parent / name).is_file() for name in (value, value.rpartition(":")[0]))
     return str(file.parent / value) if found else value

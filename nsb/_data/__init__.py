@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from nsb._data.auto_prior import auto_killing, auto_sigma
+from nsb._data.choices import read_choices_problem
 from nsb._data.columns.options import Spelling
 from nsb._data.dataset import Dataset
 from nsb._data.files.writers import write_table
@@ -16,7 +17,7 @@ from nsb._data.whole_tracks import Tracks
 STORMS = Path(__file__).with_name("atlantic_storms.csv")
 TYPHOONS = Path(__file__).with_name("typhoons.csv")
 READERS: dict[str, Any] = {"table": read_table_problem, "tracks": read_tracks_problem}
-READERS["snapshots"] = read_snapshots_problem
+READERS |= {"snapshots": read_snapshots_problem, "choices": read_choices_problem}
 
 __all__ = ["Dataset", "Tracks", "auto_killing", "auto_sigma", "write_table"]
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,14 @@ from nsb._util.names import shown
 _Drift = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def auto_killing(dataset: Dataset) -> tuple[float, str]:
-    """The constant rate that best explains the deaths: their number over the time lived."""
+def auto_killing(dataset: Dataset, inside: float = 1.0) -> tuple[float, str]:
+    """The constant rate that best explains the deaths, of which the share `inside` are on no wall.
+
+    It is their number over the time lived.
+    """
     mass, horizon = dataset.killed_mass, dataset.horizon
+    if mass and not inside:
+        return 0.0, "killing=auto chose 0, since every death is on a wall."
     if mass == 0:
         return 0.0, "killing=auto chose 0, since nothing dies."
     if dataset.censored is not None:
@@ -24,10 +30,14 @@ def auto_killing(dataset: Dataset) -> tuple[float, str]:
         rate, why = float(weights @ dead / in_sight), "the deaths over the total time in view"
     elif dataset.has_death_times:
         lived = mass * np.average(dataset.death_times, weights=dataset.death_weights) + (1 - mass) * horizon
-        rate, why = mass / max(float(lived), horizon / 1000), "the deaths over the total time lived"
+        rate, why = (
+            mass / max(float(lived) - dataset.mean_start, horizon / 1000),
+            "the deaths over the total time lived",
+        )
     else:
         rate, why = _even_rate(dataset), "the rate that kills the killed mass by the horizon"
-    return rate, f"killing=auto chose {rate:.3g} per unit of time: {why}."
+    why += ", without those on a wall" * (inside < 1)
+    return rate * inside, f"killing=auto chose {rate * inside:.3g} per unit of time: {why}."
 
 
 def _even_rate(dataset: Dataset) -> float:
@@ -107,7 +117,7 @@ def _from_endpoints(dataset: Dataset, velocity: _Drift) -> np.ndarray:
     times, ends, shares = (np.concatenate(each) for each in zip(*parts, strict=True))
     shares = shares / shares.sum()
 
-    life = max(shares @ times, dataset.horizon / 100)
+    life = max(shares @ times - dataset.mean_start, dataset.horizon / 100)
     carried = life * (start_shares @ velocity(np.zeros(len(starts)), starts) + shares @ velocity(times, ends)) / 2
     starts, ends = starts - starts[0], ends - starts[0]  # keeps a constant column exactly constant
     before, after = start_shares @ starts, shares @ ends
@@ -126,5 +136,6 @@ def _as_function(drift: Any, dataset: Dataset) -> _Drift:
 
     from nsb._problem.prior import Prior
 
-    prior = dataset.problem(Prior(1.0, 1.0, drift)).prior  # which refuses a drift that does not fit the data
+    # A problem refuses a drift that does not fit the data.
+    prior = replace(dataset, on_wall=None).problem(Prior(1.0, 1.0, drift)).prior
     return lambda t, x: prior.drift_at(torch.tensor(t), torch.tensor(x)).detach().numpy()

@@ -29,6 +29,10 @@ class Dataset:
     death_places: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (k, d); NaN if only the times are
     survivors: np.ndarray | None = None
     start_weights: np.ndarray | None = None
+    start_times: np.ndarray | None = None  # if they are given, the deaths' times are on their clock
+    start_sources: np.ndarray | None = None
+    fit_sources: bool = False
+    on_wall: np.ndarray | None = None  # (k,), if the data say which deaths are on a wall
     death_weights: np.ndarray | None = None  # on a grid, the counts
     survivor_weights: np.ndarray | None = None
     death_cell: np.ndarray | None = None  # (k, 1 + d): on a grid, each cell's widths in time and place
@@ -55,6 +59,10 @@ class Dataset:
         return bool(np.isfinite(self.death_places).any())
 
     @property
+    def mean_start(self) -> float:
+        return 0.0 if self.start_times is None else float(np.average(self.start_times, weights=self.start_weights))
+
+    @property
     def lives(self) -> Lives:
         died = [self.death_times, self.death_weights, self.death_entry]
         return Lives.of(died, [self.censored, self.censored_weights, self.censored_entry], self.life_sizes)
@@ -68,12 +76,15 @@ class Dataset:
             times = self.death_times if self.has_death_times else None
             lost = {name: getattr(self, name) for name in ("censored", "censored_weights", "censored_entry")}
             places = self.death_places if self.has_death_places else None
-            deaths = Deaths(times, places, weights=self.death_weights, entry=self.death_entry, **lost)
+            deaths = Deaths(
+                times, places, weights=self.death_weights, entry=self.death_entry, on_wall=self.on_wall, **lost
+            )
             deaths.cell = None if self.death_cell is None else as_tensor(self.death_cell, "cell")
             deaths.sizes = self.life_sizes
         follows = self.mass_from_survivors or (deaths is not None and self.censored is not None)
         more = {"survivors": self.survivors, "killed_mass": None if follows else self.killed_mass} | more
         more |= {name: getattr(self, name) for name in ("start_weights", "survivor_weights", "columns", "clock")}
+        more |= {"start_times": self.start_times, "sources": self.start_sources, "fit_sources": self.fit_sources}
         problem = ReadProblem(prior, self.starts, deaths, self.horizon, **more)
         problem.census = problem.census._replace(counted=problem.census.counted or self.mass_is_counted)
         if self.tracks is not None and self.held_out is not None:
@@ -85,7 +96,7 @@ class Dataset:
 
     def training_tracks(self) -> Tracks:
         if self.tracks is None or self.held_out is None:
-            raise InputError("a table has no tracks to learn from; name a file of tracks as prior.file")
+            raise InputError("a table, or a calendar, has no tracks to learn from; name a file of tracks as prior.file")
         return self.tracks.subset(~self.held_out)
 
     def living(self, t: float, held_out: bool = False) -> np.ndarray:

@@ -13,16 +13,16 @@ from nsb._data.columns.numbers import matrix
 from nsb._data.columns.options import Spelling
 from nsb._data.columns.roles import Source, coordinates, likely_coordinates
 from nsb._data.columns.times import read_times
-from nsb._spelling import cf
 from nsb._data.files.agreement import read_alike
 from nsb._data.files.formats import File
 from nsb._data.files.sheet import Sheet
-from nsb._util.stores import kind_of
 from nsb._data.files.trajectories import Wanted, read_trajectories
 from nsb._problem.clock import Clock
 from nsb._problem.mass import ROUNDING
+from nsb._spelling import cf
 from nsb._util.errors import InputError
 from nsb._util.names import default_columns, unused
+from nsb._util.stores import kind_of
 
 
 class Particles(NamedTuple):

@@ -80,7 +80,9 @@ class Initialiser:
         if not (scaled.absorbed and (scaled.absorbed.fates.killed_mass or scaled.absorbed.pooled)):
             return potentials
         for count in range(math.ceil(_SETTLING * effort(settings.rounds))):
-            paths = simulate(potentials, scaled.draw_starts(potentials, settings.paths), potentials.grid(settings.steps))
+            paths = simulate(
+                potentials, scaled.draw_starts(potentials, settings.paths), potentials.grid(settings.steps)
+            )
             for offsets, errors in mass_errors(potentials, paths):
                 offsets += errors / (1 + count / 4)
         return potentials

@@ -17,12 +17,12 @@ from nsb._bridge.reach import out_of_reach
 from nsb._data.columns.clocks import times_on
 from nsb._data.columns.options import Spelling, listed
 from nsb._data.files.ann_data import Cells, open_cells
-from nsb._util.stores import kind_of
 from nsb._data.snapshots.rows import has_no_time
 from nsb._forecasts.fates import deaths, forecast_times, places, with_intervals
 from nsb._problem.mass import ROUNDING
 from nsb._process.sampling import Paths, lots
 from nsb._util.errors import InputError
+from nsb._util.stores import kind_of
 
 _PATHS, _FEWEST, _MOST = 500_000, 20, 2_500  # in all, and from each cell
 _MOST_KINDS = 200

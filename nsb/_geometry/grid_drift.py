@@ -72,7 +72,9 @@ class GridDrift:
             raise InputError("the two velocities lie on different grids; interpolate one onto the other's")
         units = [str(each.attrs.get("units", "")).strip().lower() for each in arrays]
         if bool(units[0]) != bool(units[1]):
-            raise InputError(f"only one of the two velocities has units, {units[0] or units[1]!r}; give both or neither")
+            raise InputError(
+                f"only one of the two velocities has units, {units[0] or units[1]!r}; give both or neither"
+            )
         speeds = [_converted(east, units[0], axis=0), _converted(north, units[1], axis=1)]
         velocities = np.stack(speeds, -1, dtype=np.float32)
         missing = ~np.isfinite(velocities).all(-1)
@@ -141,7 +143,9 @@ def _converted(grid: Gridded, units: str, axis: int) -> np.ndarray:
     if seconds and length.startswith("deg") and grid.is_geographic:
         return values / seconds
     if not seconds or length not in _METRES:
-        raise InputError(f"the velocities have the units {units!r}, which are no speed such as 'm s-1' or 'degrees/day'")
+        raise InputError(
+            f"the velocities have the units {units!r}, which are no speed such as 'm s-1' or 'degrees/day'"
+        )
     if grid.is_geographic:
         metres = _DEGREE * (np.cos(np.radians(grid.y)).clip(min=_POLAR) if axis == 0 else 1)
     elif (metres := _METRES.get(grid.units[axis].strip().lower().removesuffix("s"))) is None:

@@ -102,5 +102,7 @@ def read_mask(data: Any, stated: str | None, name: str) -> Gridded:
     if grid.values.dtype.kind not in "biuf" or not np.isin(np.nan_to_num(grid.values), (0, 1)).all():
         raise InputError(f"{name} must hold only true and false, or 1 and 0; compare it first, as in height > 0")
     if grid.values.dtype.kind == "f" and np.isnan(grid.values).any() and (grid.values == 1).any():
-        raise InputError(f"{name} has both 1 and missing values, so it is unclear which is meant; make it true or false")
+        raise InputError(
+            f"{name} has both 1 and missing values, so it is unclear which is meant; make it true or false"
+        )
     return grid._replace(values=grid.values != 0)

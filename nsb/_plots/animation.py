@@ -15,6 +15,7 @@ from nsb._plots.curves import ceiling
 from nsb._plots.marks import draw_dots, frame, vertices
 from nsb._plots.scene import FRAMES, Scene
 from nsb._plots.style import DYING, FAINT, LIVING, add_legend, canvas, with_palette
+from nsb._plots.terrain import draw_terrain
 
 _PARTICLES = 400
 _TAIL = 3  # frames
@@ -43,6 +44,7 @@ def _frames(scene: Scene) -> Iterator[Image.Image]:
     tails = LineCollection([], colors=LIVING, linewidths=0.5, alpha=0.3)
     axes.add_collection(tails)
     living = axes.scatter([], [], s=12, color=LIVING, linewidths=0, label="living")
+    draw_terrain(axes, plane, scene.prior)
     frame(axes, plane)
     add_legend(figure)
     title = axes.set_title(" ", parse_math=False)
@@ -54,7 +56,7 @@ def _frames(scene: Scene) -> Iterator[Image.Image]:
         alive = lines.alive(scene.moment(index))
         living.set_offsets(points[alive, index])
         tails.set_segments(list(points[alive, max(index - _TAIL, 0) : index + 1]))
-        dead.set_offsets(points[~alive, -1])
+        dead.set_offsets(points[~alive & lines.begun(scene.moment(index)), -1])
         title.set_text(scene.caption(scene.moment(index)).replace("\n", ",  "))
         surface.restore_region(background)
         for artist in (dead, tails, living, title):

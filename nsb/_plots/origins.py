@@ -12,6 +12,7 @@ from nsb._plots.clouds import Axis, Cloud, density
 from nsb._plots.lines import Lines
 from nsb._plots.marks import compare, draw_ends, frame, vertices
 from nsb._plots.style import DATA, DYING, FAINT, LIVING, STARTS, WIDTH, add_legend, panels
+from nsb._plots.terrain import draw_terrain
 from nsb._plots.views import column_plane, spread
 from nsb._problem.mass import ROUNDING
 
@@ -33,6 +34,7 @@ def draw(bridge: Bridge, t: Any, z: Any, dataset: Dataset | None) -> Figure:
     starts = Cloud.of(0.0, model.places[0], 1.0)
     figure, grid = panels(1, len(sides), 3.6, WIDTH if len(sides) == 2 else 0.7 * WIDTH, sharey=True)
     for axes, (title, lines) in zip(grid, sides.items(), strict=True):
+        draw_terrain(axes, plane, bridge.prior)
         if bridge.dim == 1:
             values = density(starts, [plane[1]])
             reach = 0.15 * time.limits[1] * values / values.max()

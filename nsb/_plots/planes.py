@@ -7,6 +7,7 @@ from nsb._plots.lines import Lines
 from nsb._plots.marks import compare, draw_dots, draw_lines, frame
 from nsb._plots.scene import Scene
 from nsb._plots.style import DYING, FAINT, LIVING, WIDTH, add_legend, panels
+from nsb._plots.terrain import draw_terrain
 
 _PATHS = 40
 
@@ -22,6 +23,7 @@ def draw_paths(scene: Scene) -> Figure:
     for axes, (plane, title, lines) in zip(grid, cells, strict=True):
         if deaths := scene.deaths_along(*plane):
             draw_dots(axes, plane, deaths, FAINT, "deaths in the data", alpha=0.7)
+        draw_terrain(axes, plane, scene.prior)
         draw_lines(axes, plane, lines)
         frame(axes, plane)
         axes.set_title(title)
@@ -35,6 +37,7 @@ def draw_living(scene: Scene) -> Figure:
     for column, index in enumerate(frames):
         model, data = scene.living(index), scene.known_living(index)
         for axes, plane in zip(grid[column :: len(frames)], scene.planes, strict=True):
+            draw_terrain(axes, plane, scene.prior, scene.moment(index))
             compare(axes, plane, model, data, LIVING, size=0.3)
             axes.yaxis.label.set_visible(column == 0)
             axes.xaxis.label.set_visible(column == len(frames) // 2)
@@ -49,6 +52,7 @@ def draw_deaths(scene: Scene) -> Figure:
     height, width = (3.4, 0.7 * WIDTH) if len(rows[0]) == 1 else (0.5 + 2.2 * len(rows), WIDTH)
     figure, grid = panels(len(rows), len(rows[0]), height, width)
     for axes, plane in zip(grid, (plane for row in rows for plane in row), strict=True):
+        draw_terrain(axes, plane, scene.prior)
         compare(axes, plane, scene.model_deaths, scene.deaths_along(*plane), DYING)
     figure.suptitle("Where and when particles die", fontsize=9)
     add_legend(figure)

@@ -13,6 +13,7 @@ from nsb._plots.lines import Lines
 from nsb._plots.views import column_plane, principal_plane
 from nsb._problem.clock import Clock
 from nsb._problem.marginals import Law, Points, draw_rows
+from nsb._problem.prior import Prior
 from nsb._problem.problem import Problem
 from nsb._util.random import stream
 
@@ -47,6 +48,7 @@ class Scene:
     planes: list[Plane]
     dataset: Dataset | None
     clock: Clock
+    prior: Prior
 
     @classmethod
     def of(cls, bridge: Bridge, problem: Problem | None, dataset: Dataset | None = None) -> Self:
@@ -72,7 +74,7 @@ class Scene:
             planes.insert(0, principal_plane(ends, groups))
         estimate = None if problem is None else _kaplan_meier(problem)
         clouds = starts, deaths, survivors, snapshots, model_deaths, estimate
-        return cls(model, *clouds, mass, time, planes, dataset, bridge.clock)
+        return cls(model, *clouds, mass, time, planes, dataset, bridge.clock, bridge.prior)
 
     def deaths_along(self, *axes: Axis) -> Cloud | None:
         """The deaths in the data, if they were observed along all these axes."""
@@ -93,7 +95,7 @@ class Scene:
     def known_living(self, frame: int) -> Cloud | None:
         """The data on the living: the starts, the survivors, a snapshot, or the real tracks in between."""
         if frame == 0:
-            return self.starts
+            return self.starts if self.model.begun(0).all() else None
         if frame == FRAMES and self.survivors is not None:
             return self.survivors
         t = self.moment(frame)
@@ -116,7 +118,7 @@ def _sample(bridge: Bridge, n: int, times: list[float]) -> tuple[Lines, list[Clo
     kept, index = np.unique(np.r_[np.linspace(0, bridge.horizon, FRAMES + 1), times], return_inverse=True)
     lines, frames = Lines.of_paths(bridge.sample(n, kept)), index[: FRAMES + 1]
     living = [lines.living(row, t) for row, t in zip(index[FRAMES + 1 :], times, strict=True)]
-    return Lines(lines.times[frames], lines.places[frames], lines.died), living
+    return replace(lines, times=lines.times[frames], places=lines.places[frames]), living
 
 
 def _data(problem: Problem) -> _Data:

@@ -327,10 +327,14 @@ class Problem:
             raise InputError("on_wall says that some deaths are on a wall, but the prior has no wall that absorbs")
         if self._surveyor and deaths.observed.places:
             places, on_wall = self._surveyor.deaths(deaths, places, self.horizon)
-        points, share = self._timely(deaths, places if on_wall is None else torch.column_stack([places, on_wall]), weights)
+        points, share = self._timely(
+            deaths, places if on_wall is None else torch.column_stack([places, on_wall]), weights
+        )
         if points is None or on_wall is None:
             return points, share
-        return WalledDeaths(points.rows[:, :-1], points.weights, points.cell, points.count, points.rows[:, -1] > 0), share
+        return WalledDeaths(
+            points.rows[:, :-1], points.weights, points.cell, points.count, points.rows[:, -1] > 0
+        ), share
 
     def _timely(self, deaths: Deaths, places: Tensor, weights: Tensor | None) -> tuple[Points | None, float]:
         """The rows (t, places) up to the horizon, and their share."""

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from nsb._problem.marginals import Points, draw_rows, is_atomic
+from nsb._problem.marginals import Points, draw_indices, draw_rows, is_atomic
+from nsb._problem.releases import start_times as release_times
 from nsb._process import sampling
 from nsb._process.dynamics import Units
-from nsb._process.origins import trace_back, trace_each
+from nsb._process.origins import Process, trace_back, trace_each
 from nsb._process.phi_hat import PhiHat
 from nsb._process.phi_hat_fit import fit_phi_hat
 from nsb._process.potentials import Potentials
 from nsb._process.sampling import Paths
+from nsb._process.simulation import Starts
 from nsb._util.draws import Draws
 from nsb._util.random import stream
 
@@ -60,16 +62,23 @@ def fit_phi_hats(legs: Sequence[FittedLeg], starts: Points, steps: int) -> None:
             leg.phi_hat = fit_phi_hat(leg.potentials, _draws(living, leg.units, sources), sources, steps, leg.effort)
 
 
-def _draws(points: Points, units: Units, exact: bool) -> Callable[[int], Draws]:
-    """Unless they are `exact`, rows are blurred by a kernel of their own law. Their covariance stays as it is."""
+def _draws(points: Points, units: Units, exact: bool) -> Callable[[int], Starts]:
+    """Unless they are `exact` or have times, rows are blurred by a kernel of their own law, which keeps the covariance."""
+    if (times := release_times(points)) is not None:
+
+        def released(n: int) -> Starts:
+            rows = draw_indices(points, n)
+            return Starts(units.inward(points.rows[rows]), units.moment(times[rows]).float())
+
+        return released
     pool = units.inward(draw_rows(points, 4096))
     blur = 0.0 if exact else len(points.rows) ** (-1 / (pool.shape[1] + 4)) * _BLUR
 
-    def draw(n: int) -> Draws:
+    def draw(n: int) -> Starts:
         own, other = (
             each - pool.mean(0) for each in (units.inward(draw_rows(points, n)), pool[torch.randint(len(pool), (n,))])
         )
-        return Draws(own.new_zeros(n), pool.mean(0) + math.sqrt(1 - blur**2) * own + blur * other)
+        return Starts(pool.mean(0) + math.sqrt(1 - blur**2) * own + blur * other)
 
     return draw
 
@@ -82,8 +91,7 @@ def leg_at(legs: Sequence[FittedLeg], t: Tensor) -> Tensor:
 def sample(legs: Sequence[FittedLeg], starts: Points, n: int, times: Tensor, steps: int) -> Paths:
     """As `sampling.sample`, with so many `steps` in each leg."""
     first = sampling.sample(legs[0].potentials, starts, n, times.clamp(max=legs[0].end), steps)
-    paths = Paths(times, first.positions, first.death_time, first.death_place)
-    return _onward(legs[1:], paths, times.new_zeros(n), steps)
+    return _onward(legs[1:], replace(first, times=times), times.new_zeros(n), steps)
 
 
 def forecast(
@@ -93,7 +101,8 @@ def forecast(
     if len(legs) == 1:
         return sampling.forecast(legs[0].potentials, starts, start_times, n, times, steps)
     x = starts.repeat_interleave(n, 0)
-    waiting = Paths(times, x.repeat(len(times), 1, 1), x.new_full((len(x),), torch.inf), x)
+    on_wall = torch.zeros(len(x), dtype=torch.bool) if legs[0].potentials.dynamics.prior.walls.absorbing else None
+    waiting = Paths(times, x.repeat(len(times), 1, 1), x.new_full((len(x),), torch.inf), x, on_wall=on_wall)
     return _onward(legs, waiting, start_times.repeat_interleave(n), steps)
 
 
@@ -108,25 +117,31 @@ def _onward(legs: Sequence[FittedLeg], paths: Paths, start_times: Tensor, steps:
         part = sampling.forecast(leg.potentials, paths.death_place[rows], entries, 1, times, steps)
         paths.positions[later, rows] = part.positions
         paths.death_place[rows] = part.death_place
+        if paths.on_wall is not None and part.on_wall is not None:
+            paths.on_wall[rows] = part.on_wall
         paths.death_time[rows] = torch.where(part.death_time.isinf(), torch.inf, part.death_time.clamp(max=leg.end))
     return paths
 
 
-def origins(
-    legs: Sequence[FittedLeg], starts: Points, t: float, z: Tensor, n: int, times: Tensor, steps: int
-) -> Tensor:
-    """Places of shape (k, n, d) at `times`, for paths that end at the time t and the place z, of shape (1, d)."""
-    positions, ends = z.expand(len(times), n, -1).clone(), z
-    for count, leg in enumerate(reversed([leg for leg in legs if leg.units.begin < t])):
-        end, begin = min(t, leg.end), leg.units.begin
-        moment, x = leg.inward(z.new_tensor(end), ends)
-        inside = (begin <= times) & (times < end)
-        wanted = torch.minimum(leg.units.moment(torch.cat([times[inside], z.new_tensor([begin])])).to(moment), moment)
-        process = leg.potentials, leg.fitted_phi_hat(), starts if leg is legs[0] and is_atomic(starts) else None
-        if count:
-            found = trace_each(*process, x, wanted, steps)
-        else:
-            found = trace_back(*process, float(moment), x[0], n, wanted, steps)
-        found = leg.units.outward(found.cpu())
-        positions[inside], ends = found[:-1], found[-1]
+def origins(legs: Sequence[FittedLeg], starts: Points, ends: Draws, n: int, times: Tensor, steps: int) -> Tensor:
+    """Places of shape (k, m, n, d) at `times`, for n paths to each of the m `ends`."""
+    reached = ends.x[:, None].repeat(1, n, 1)  # as far back as they have been traced
+    positions = reached.repeat(len(times), 1, 1, 1)
+    for leg in reversed(legs):
+        begin, like = leg.units.begin, leg.potentials.like
+        inside = ((begin <= times) & (times < leg.end)).nonzero()[:, 0]
+        wanted = leg.units.moment(torch.cat([times[inside], times.new_tensor([begin])])).to(like)
+        process = Process(
+            leg.potentials, leg.fitted_phi_hat(), starts if leg is legs[0] and is_atomic(starts) else None
+        )
+        passing, ending = ends.t > leg.end, (begin < ends.t) & (ends.t <= leg.end)
+        found = reached.repeat(len(wanted), 1, 1, 1)
+        if passing.any():
+            traced = trace_each(process, leg.units.inward(reached[passing].flatten(0, 1)).to(like), wanted, steps)
+            found[:, passing] = leg.units.outward(traced.cpu()).unflatten(1, (-1, n))
+        if ending.any():
+            traced = trace_back(process, Draws(*leg.inward(*ends.at(ending))), n, wanted, steps)
+            found[:, ending] = leg.units.outward(traced.cpu())
+        earlier = (times[inside, None] < ends.t)[..., None, None]
+        positions[inside], reached = torch.where(earlier, found[:-1], positions[inside]), found[-1]
     return positions

@@ -6,7 +6,12 @@ from torch import Tensor, nn
 from nsb._networks.fields import Field, field
 from nsb._networks.gaussians import Gaussians
 from nsb._networks.network import Network
+from nsb._process.absorption import WalledPotentials
+from nsb._process.potentials import Potentials
+from nsb._process.start import NEVER
 from nsb._util.draws import Draws
+
+_LAYER = 0.01  # the time in which the noise crosses the layer where a wall thins φ̂ out
 
 
 def pace(t: Tensor) -> Tensor:
@@ -16,6 +21,17 @@ def pace(t: Tensor) -> Tensor:
 
 def quadratic_terms(y: Tensor) -> Tensor:
     return torch.column_stack([torch.ones_like(y[:, 0]), y, y.square()])
+
+
+def log_edge(potentials: Potentials, t: Tensor, x: Tensor) -> Tensor:
+    """A factor of φ̂ beside `PhiHat`. It is 0 beyond the walls, and falls linearly to 0 at one that absorbs."""
+    if (boundary := potentials.boundary) is None:
+        return torch.zeros_like(t)
+    found = torch.zeros_like(t)
+    if isinstance(potentials, WalledPotentials):
+        heights = boundary.distances(t, x) / potentials.absorption.deviations
+        found = (heights / (2 * t.clamp(1e-6, _LAYER)[:, None]).sqrt()).erf().clamp_min(1e-30).log().sum(1)
+    return found.where(boundary.faces(boundary.walls, t, x).distance.amin(1) >= -boundary.margin, NEVER)
 
 
 class PhiHat(nn.Module):

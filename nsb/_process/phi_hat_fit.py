@@ -17,7 +17,7 @@ from torch import Tensor
 from nsb._networks.density_ratio import Scored, learn_ratio
 from nsb._networks.gaussians import Gaussians, affordable
 from nsb._networks.network import Network, Shape
-from nsb._process.phi_hat import PhiHat, pace, quadratic_terms
+from nsb._process.phi_hat import PhiHat, log_edge, pace, quadratic_terms
 from nsb._process.potentials import OnGrid, Potentials
 from nsb._process.sampling import CHUNK, with_times
 from nsb._process.simulation import Starts, simulate
@@ -49,7 +49,7 @@ class _Knot(NamedTuple):
 
 @torch.no_grad()
 def fit_phi_hat(
-    potentials: Potentials, starts: Callable[[int], Draws], sources: bool, steps: int, effort: float
+    potentials: Potentials, starts: Callable[[int], Starts], sources: bool, steps: int, effort: float
 ) -> PhiHat:
     """From fresh paths. The `starts` are `sources` if they are a few points, which have no density.
 
@@ -75,14 +75,15 @@ def fit_phi_hat(
         phi_hat.blends[node] = knot.blend
         phi_hat.forms[node] = knot.form
         phi_hat.forms[node, 0] += census.alive[node].clamp_min(1e-30).log()
-        real.append(Scored(*rows, knot.odds[: len(rows.t)]))
-        drawn.append(Scored(*draws, knot.odds[len(rows.t) :]))
+        odds = knot.odds + log_edge(potentials, census.times[node].expand(len(both.t)), both.x)
+        real.append(Scored(*rows, odds[: len(rows.t)]))
+        drawn.append(Scored(*draws, odds[len(rows.t) :]))
     learn_ratio(network, Scored.join(real), Scored.join(drawn), updates, _BATCH)
     return phi_hat.requires_grad_(False)
 
 
 def _census(
-    potentials: Potentials, starts: Callable[[int], Draws], sources: bool, steps: int, effort: float
+    potentials: Potentials, starts: Callable[[int], Starts], sources: bool, steps: int, effort: float
 ) -> _Census:
     times = potentials.grid(steps)
     times, _ = with_times(times, times[1] / 2 ** torch.arange(1, 7).to(times))  # for the first moments
@@ -95,12 +96,14 @@ def _census(
     places: list[list[Tensor]] = [[] for _ in times]
     alive = torch.zeros_like(times)
     for _ in range(batches):
-        paths = simulate(potentials, starts(_BATCH).x.to(times), times)
-        alive += paths.log_survival.exp().mean(1) / batches
-        for found, x, log_survival, count in zip(places, paths.x, paths.log_survival, counts, strict=True):
-            found.append(x[resample(log_survival.softmax(0), count)])
-    places[0] = [starts(math.ceil(_START_SHARE * rows)).x.to(times)]
-    first = int(sources)
+        paths = simulate(potentials, starts(_BATCH), times)
+        log_alive = paths.log_survival.where(paths.moments <= times[:, None], NEVER)
+        alive += log_alive.exp().mean(1) / batches
+        for found, x, log_weights, count in zip(places, paths.x, log_alive, counts, strict=True):
+            found.append(x[resample(log_weights.softmax(0), count)])
+    earliest = starts(math.ceil(_START_SHARE * rows)).to(times)
+    places[0] = [earliest.x[earliest.times == 0]]
+    first = int(sources or len(places[0][0]) < _BATCH * (earliest.t is not None))
     return _Census(times[first:], [torch.cat(each) for each in places[first:]], alive[first:])
 
 

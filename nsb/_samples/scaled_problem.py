@@ -67,7 +67,9 @@ class ScaledProblem:
 
     def draw_starts(self, potentials: Potentials, n: int) -> Starts:
         """With the model's own shares, if it fits those of the sources."""
-        return Starts(self.starts.draw(n).x) if self.released is None else self.released.draw(n, potentials.log_shares)[0]
+        return (
+            Starts(self.starts.draw(n).x) if self.released is None else self.released.draw(n, potentials.log_shares)[0]
+        )
 
     @property
     def starts_at_once(self) -> bool:

@@ -135,7 +135,9 @@ def wall_source(deaths: Points, boundary: Boundary, timed: bool, factorise: Fact
         rows[:, int(timed) :] = boundary.absorbing.projected(t, rows[:, int(timed) :])
         deaths = Points.of(rows)
     no_spread = torch.zeros_like(units.shift)
-    return end_source(deaths, units, timed, no_spread, lambda rows: factorise(Sample(thickened(rows.rows), rows.weights)))
+    return end_source(
+        deaths, units, timed, no_spread, lambda rows: factorise(Sample(thickened(rows.rows), rows.weights))
+    )
 
 
 def thickened(rows: Draws) -> Draws:

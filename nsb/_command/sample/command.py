@@ -158,10 +158,14 @@ class _Tables:
         return table
 
     def ends(self, first: int, paths: "Paths") -> _Table:
+        from nsb._process.sampling import particulars
+
+        taken = [*self.bridge.columns, *self.names.values()]
+        known = {unused(name, taken): each for name, each in particulars(paths).items()}
         if self.origins:
-            return self._table(first, paths, paths.positions[0])
+            return self._table(first, paths, paths.positions[0]) | known
         died = paths.death_time.isfinite().numpy()
-        table = self._table(first, paths, paths.death_place, time=paths.death_time + self.origin)
+        table = self._table(first, paths, paths.death_place, time=paths.death_time + self.origin) | known
         return {name: column[died] for name, column in table.items()}
 
     def _table(self, first: int, paths: "Paths", places: Any, **own: Any) -> _Table:

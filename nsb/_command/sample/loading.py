@@ -8,7 +8,8 @@ from nsb._bridge.storage import MissingNetwork, MissingPrior, read
 from nsb._command.config import given
 from nsb._command.prior_functions import prior_functions
 from nsb._command.references import imported
-from nsb._command.yaml_files import beside, read_yaml
+from nsb._command.walls import wall_of
+from nsb._command.yaml_files import beside, read_yaml, walls_beside
 from nsb._util.errors import InputError
 
 
@@ -25,7 +26,15 @@ def load_run(folder: str | PathLike[str], prior_config: Path | None = None) -> B
             raise InputError(f"{file} has no section `prior`")
         named = {key: value for key, value in section.items() if isinstance(value, str) and not _is_number(value)}
         values = {key: beside(file, f"prior.{key}", value) for key, value in named.items()}
-        functions = {name: part for name, part in prior_functions(values, given(section)).items() if callable(part)}
+        found = prior_functions(values, given(section))
+        functions = {name: part for name, part in found.items() if callable(part) or name == "walls"}
+        if isinstance(walls := section.get("walls"), list):  # those that are no function are in the bridge
+            functions["walls"] = [
+                wall_of(each, f"prior.walls[{k}]")
+                if isinstance(each, dict) and each.get("kind") == "function"
+                else None
+                for k, each in enumerate(walls_beside(file, walls))
+            ]
     try:
         return Bridge(*read(folder, functions, network))
     except MissingNetwork as error:

@@ -33,11 +33,14 @@ def of_problem(problem: "Problem | Dataset", notes: list[str]) -> Account:
     }
 
 
-def of_dataset(dataset: Dataset, immortal: bool) -> Account:
-    """If the prior is `immortal`, fewer survivors than starts mean no deaths."""
+def of_dataset(dataset: Dataset, immortal: bool, problem: "Problem | None" = None) -> Account:
+    """If the prior is `immortal`, fewer survivors than starts mean no deaths. The `problem` knows the walls."""
     mass = 0.0 if immortal and dataset.mass_from_survivors else dataset.killed_mass
     files = [{key: value for key, value in each._asdict().items() if key != "notes"} for each in dataset.sources]
-    counts = {fate: {"count": round(float(n), 6), "reason": why} for fate, (n, why) in _counts(dataset, mass).items()}
+    fates = _counts(dataset, mass)
+    if problem is not None and problem.prior.walls.absorbing:
+        fates = _by_way(fates, problem)
+    counts = {fate: {"count": round(float(n), 6), "reason": why} for fate, (n, why) in fates.items()}
     return of_problem(dataset, list(dataset.summary)) | {"killed_mass": mass, "files": files, "counts": counts}
 
 
@@ -70,3 +73,15 @@ def _counts(data: Dataset, mass: float) -> dict[str, tuple[float, str]]:
         "survive": ((1 - mass) * starts, "the rest of the starts"),
         "censored": (0, "problem.event marks none"),
     }
+
+
+def _by_way(counts: dict[str, tuple[float, str]], problem: "Problem") -> dict[str, tuple[float, str]]:
+    """With the deaths parted into those on a wall and the others, if that is known."""
+    from nsb._problem.legs import ways_to_die  # which needs torch, as the walls do
+
+    inside, absorbed = ways_to_die(problem)
+    if absorbed.pooled or not problem.killed_mass:
+        return counts
+    each = counts["die"][0] / problem.killed_mass
+    parted = {"on_wall": (each * absorbed.mass, "of those, on a wall"), "inside": (each * inside.mass, "and elsewhere")}
+    return {fate: counts[fate] for fate in ("start", "die")} | parted | counts

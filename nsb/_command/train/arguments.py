@@ -14,7 +14,7 @@ import yaml
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from nsb._command.config import FILES, GROUPS, MAPPINGS, REFERENCES, flatten, full_key
-from nsb._command.yaml_files import beside, read_yaml
+from nsb._command.yaml_files import WALL_PATHS, beside, read_yaml, walls_beside
 from nsb._util.errors import InputError
 
 _LISTS = ("problem.columns", "problem.missing", "prior.columns", "prior.missing", "logger.tags")
@@ -23,7 +23,8 @@ _TEXT_OR_FLAG = ("problem.survivors", "problem.deaths", "problem.longitude", "pr
 _TEXT = (
     *("out", *FILES, *GROUPS, *_TEXT_OR_FLAG),
     *(f"problem.{key}" for key in ("id", "time", "weight", "count", "date_format", "decimal", "encoding")),
-    *("problem.separator", "prior.separator"),
+    *(f"problem.{key}" for key in ("start_time", "source", "on_wall")),
+    *("prior.u", "prior.v", "problem.separator", "prior.separator"),
     *("problem.obsm", "problem.death_time", "problem.entry", "problem.end", "prior.end"),
     *(f"prior.{key}" for key in ("id", "time", "date_format", "decimal", "encoding")),
     *(f"logger.{key}" for key in ("project", "entity", "group")),
@@ -73,6 +74,8 @@ def _file_overrides(path: Path) -> dict[str, str]:
         key = full_key(key)
         if isinstance(value, dict):
             overrides[key] = _pairs(key, [f"{time}: {each}" for time, each in value.items()])
+        elif key == "prior.walls" and isinstance(value, list):
+            overrides[key] = f"[{','.join(_wall(each) for each in walls_beside(path, value))}]"
         elif isinstance(value, list):
             overrides[key] = _list(value, text=key in _LISTS + _ONE_OR_MORE)
         elif value not in _NULLS:
@@ -113,6 +116,14 @@ def _pairs(key: str, entries: list[str]) -> str:
         raise InputError(f"{key} has {twice[0]!r} twice")
     numbers = [number if re.fullmatch(r"[\w.+-]+", number) else _text(number) for _, number in pairs]
     return f"[{','.join(f'[{_text(time)},{number}]' for time, number in zip(times, numbers, strict=True))}]"
+
+
+def _wall(entry: Any) -> str:
+    if not isinstance(entry, dict):
+        return _list(entry, text=True)  # which is refused later, as it would be on the command line
+    given = {key: value for key, value in entry.items() if value not in _NULLS}
+    pairs = (f"{key}:{_list(value, text=key in (*WALL_PATHS, 'variable'))}" for key, value in given.items())
+    return "{" + re.sub(r"(?<=[:,\[-])\.inf\b", "inf", ",".join(pairs)) + "}"
 
 
 def _scalar(key: str, value: str) -> str:

@@ -11,16 +11,17 @@ from nsb._fitting.solver import Solver
 
 _CENSORED = "censored", "censored_weights", "death_entry", "censored_entry"
 _DATA = {
-    "starts": ("starts", "start_weights"),
-    "deaths": ("death_times", "death_places", "death_weights", "death_cell", *_CENSORED),
+    "starts": ("starts", "start_weights", "start_times", "start_sources"),
+    "deaths": ("death_times", "death_places", "death_weights", "death_cell", "on_wall", *_CENSORED),
     "survivors": ("survivors", "survivor_weights"),
 }
 
 
 def checkpoints_of(config: Config, case: Case, solver: Solver, processes: int) -> Checkpoints:
-    """Files and functions may move, so they are known by their content and their values."""
+    """Files, walls and functions may move, so they are known by their content and their values."""
     problem = {key: value for key, value in case.arguments.items() if not _is_file(key, value)}
     prior = {key: value for key, value in config["prior"].items() if isinstance(value, int | float | list)}
+    prior.pop("walls", None)
     stated = {"problem": config["problem"]["name"], "processes": processes}
     parts = _DATA if case.dataset else {}
     data = {part: digest({name: getattr(case.dataset, name) for name in names}) for part, names in parts.items()}

@@ -30,7 +30,7 @@ def learned_prior(config: Config, dataset: Dataset) -> tuple[Prior, list[str], d
 
 def _other_tracks(config: Config, dataset: Dataset) -> tuple[Tracks | None, list[str]]:
     """The tracks of prior.file, and what there is to say of that file."""
-    own = {key: value for key, value in given(config["prior"]).items() if key not in PARTS}
+    own = {key: value for key, value in given(config["prior"]).items() if key not in (*PARTS, "walls")}
     if "file" not in own:
         if own:
             raise InputError(f"prior.{next(iter(own))} says how to read prior.file, which is not given")

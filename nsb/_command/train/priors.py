@@ -5,17 +5,19 @@ from typing import Any
 from nsb._bridge.saved_prior import PARTS, parts
 from nsb._command.config import Config, given, prefixed
 from nsb._command.prior_functions import prior_functions
+from nsb._command.walls import stated_currents, stated_walls
 from nsb._data import Dataset, auto_killing, auto_sigma
 from nsb._data.snapshots.course import Course, course_sigma
 from nsb._posing.validation import can_validate, chosen_before, validated
+from nsb._problem.legs import ways_to_die
 from nsb._problem.prior import LinearDrift, Prior
 from nsb._util.errors import InputError
 
 
 def stated_parts(section: Config) -> dict[str, Any]:
-    """The sigma, killing and drift that the group `prior` states, with functions imported and `auto` left as it is."""
+    """The parts that the group `prior` states, with functions imported, files read and `auto` left as it is."""
     values = given(section)
-    needed = {"function": "source", "linear": "matrix", "steering": "matrix"}.get(section["name"])
+    needed = {"function": "source", "linear": "matrix", "steering": "matrix", "currents": "file"}.get(section["name"])
     if needed and needed not in values:
         raise InputError(f"prior={section['name']} needs prior.{needed}")
     stated = {name: values[name] for name in PARTS if name in values}
@@ -25,6 +27,11 @@ def stated_parts(section: Config) -> dict[str, Any]:
     if "matrix" in values:
         with prefixed("prior", values):
             stated["drift"] = LinearDrift(**{key: values[key] for key in ("matrix", "offset") if key in values})
+    if "walls" in values:
+        stated["walls"] = stated_walls(values["walls"])
+    if section["name"] == "currents":
+        stated["drift"], coast = stated_currents(values)
+        stated["walls"] = [*stated.get("walls", []), *coast]
     return stated | prior_functions(values, stated)
 
 
@@ -48,7 +55,10 @@ def build_prior(
         if isinstance(values[name], str):
             if dataset is None:
                 raise InputError(f"prior.{name}=auto needs data from files, but this problem has its own {name}")
-            values[name], note = choose_sigma(dataset, values["drift"]) if name == "sigma" else auto_killing(dataset)
+            if name == "sigma":
+                values[name], note = choose_sigma(dataset, values["drift"])
+            else:
+                values[name], note = auto_killing(dataset, _share_inside(dataset, values))
             notes.append(f"prior.{note}")
     with prefixed("prior", [*PARTS, "sigma=validated"]):
         prior = Prior(**values)
@@ -61,3 +71,12 @@ def build_prior(
         elif dataset and guessed and can_validate(dataset):
             notes.append("prior.sigma=validated would choose sigma by predicting data that it leaves out.")
     return prior, notes
+
+
+def _share_inside(dataset: Dataset, values: dict[str, Any]) -> float:
+    """Of the deaths, the share that is not known to be on a wall."""
+    if not values.get("walls") or not dataset.killed_mass:
+        return 1.0
+    with prefixed("prior", PARTS):
+        problem = dataset.problem(Prior(**values | {"killing": 1.0}))
+    return ways_to_die(problem)[0].mass / problem.killed_mass

@@ -16,6 +16,7 @@ from nsb._data.snapshots.course import Course
 from nsb._exact.mixture import Mixture
 from nsb._exact.paper import paper_problem
 from nsb._problem.marginals import Deaths, Points
+from nsb._problem.prior import is_immortal
 from nsb._problem.problem import Problem
 from nsb._util.errors import InputError
 from nsb._util.memory import require_memory
@@ -45,7 +46,7 @@ class Case:
     def account(self) -> Account:
         if self.dataset is None:
             return of_problem(self.problem, self.notes)
-        return of_dataset(self.dataset, self.problem.prior.killing == 0)
+        return of_dataset(self.dataset, is_immortal(self.problem.prior), self.problem)
 
 
 def build_case(config: Config, say: Callable[[str], None] = lambda line: None) -> Case:
@@ -62,7 +63,7 @@ def build_case(config: Config, say: Callable[[str], None] = lambda line: None) -
     problem = dataset.problem(prior)
     mapped = shipped and name == "storms" and problem.columns == ("lon", "lat") and problem.horizon >= _NEWFOUNDLAND[0]
     credit = [_TYPHOONS_CREDIT] if shipped and name == "typhoons" else []
-    read = lines(of_dataset(dataset, prior.killing == 0))
+    read = lines(of_dataset(dataset, is_immortal(prior), problem))
     notes = [*credit, *read, *lessons, *(note for note in problem.notes if note not in read), *choices]
     return Case(problem, arguments, notes, dataset, origins=_NEWFOUNDLAND if mapped else None, learned=entry)
 

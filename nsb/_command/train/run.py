@@ -132,6 +132,7 @@ def _follow(config: Config, ranks: Ranks) -> None:
 
 def _chosen(case: Case, solver: Solver, ranks: Ranks) -> dict[str, Any]:
     problem, stored = case.problem, pack_prior(case.problem.prior)
+    stored.pop("walls", None)
     prior = {key: value for key, value in (stored | stored.get("linear", {})).items() if not isinstance(value, dict)}
     found = {"horizon": problem.horizon, "killed_mass": problem.killed_mass, "columns": list(problem.columns)}
     if case.course:

@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from nsb._data.columns.events import meanings_in, plain
 from nsb._data.columns.numbers import is_numeric
-from nsb._spelling import cf
 from nsb._data.files.sheet import Sheet
+from nsb._spelling import cf
 from nsb._spelling.values import MISSING
 from nsb._util.errors import InputError
 from nsb._util.names import fold

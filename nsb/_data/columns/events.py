@@ -9,8 +9,8 @@ import numpy as np
 
 from nsb._data.columns import options
 from nsb._data.columns.missing import Codes
-from nsb._spelling import cf
 from nsb._data.files.sheet import Sheet
+from nsb._spelling import cf
 from nsb._spelling.values import MISSING
 from nsb._util.errors import InputError
 from nsb._util.names import shown

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from nsb._data.columns.numbers import finite, is_numeric
-from nsb._spelling import cf
 from nsb._data.files.sheet import Sheet
+from nsb._spelling import cf
 from nsb._spelling.dates import compact_format, could_be, dates
 from nsb._spelling.values import Ambiguous
 

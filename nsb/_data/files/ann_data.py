@@ -18,9 +18,9 @@ from scipy import sparse
 from nsb._data.files import limits
 from nsb._data.files.frames import as_column
 from nsb._data.files.sheet import Sheet
-from nsb._util.stores import reading
 from nsb._util.errors import InputError
 from nsb._util.names import default_columns, positions, shown
+from nsb._util.stores import reading
 
 _BLOCK_VALUES = 2**24
 

@@ -16,10 +16,10 @@ from nsb._data.files import limits
 from nsb._data.files.delimited import read_text
 from nsb._data.files.header import TOP, Row, find_layout, matches
 from nsb._data.files.sheet import Sheet
-from nsb._util.stores import NETCDF, reading
 from nsb._data.files.text_rows import as_sheet, gather, without_index, without_totals
 from nsb._spelling.values import is_value
 from nsb._util.errors import InputError
+from nsb._util.stores import NETCDF, reading
 
 File = str | os.PathLike[str] | Sheet
 

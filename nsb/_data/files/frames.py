@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from nsb._data.files.formats import File, as_text
 from nsb._data.files.sheet import Sheet
-from nsb._util.stores import kind_of
 from nsb._data.files.text_rows import without_index
 from nsb._util.errors import InputError
+from nsb._util.stores import kind_of
 
 
 def as_file(frame: Any, name: str = "frame") -> File:

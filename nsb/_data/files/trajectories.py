@@ -10,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 
 from nsb._data.files import limits
-from nsb._spelling import cf
 from nsb._data.files.layouts import Index, is_of_tracks, ragged_dimensions, track_dimension
 from nsb._data.files.sheet import Sheet
-from nsb._util.stores import reading
 from nsb._data.files.variables import as_column, attributes_of, out_of_range, unwritten
+from nsb._spelling import cf
 from nsb._spelling.names import EVENT
 from nsb._util.errors import InputError
 from nsb._util.names import fold, positions
+from nsb._util.stores import reading
 
 _LABEL = re.compile(r"(?i)trajectory|id|pid|(traj|trajectory|particle|track|drifter)[ _.-]?id")
 _AS_WRITTEN: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}  # xarray refuses some units of time

@@ -11,13 +11,13 @@ from nsb._data.columns.clocks import read_clock, times_on
 from nsb._data.columns.missing import check_fills
 from nsb._data.dataset import Dataset, closing
 from nsb._data.files.formats import File
-from nsb._util.stores import kind_of
 from nsb._data.snapshots.course import Course, Withheld
 from nsb._data.snapshots.deaths import check_shares, read_deaths, stated_alive
 from nsb._data.snapshots.rows import Rows, cell_rows, table_rows
 from nsb._problem.clock import Clock
 from nsb._util.errors import InputError
 from nsb._util.names import shown
+from nsb._util.stores import kind_of
 
 _MOST_TIMES = 200
 _FEWEST_ROWS = 2

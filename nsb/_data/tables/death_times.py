@@ -37,7 +37,7 @@ def death_times(
     if (births := tables["deaths"].origin) is not None:
         elapsed, clock = _from_births(sheet, own, births, spelling)
     elif clock is None:
-        elapsed, clock = _from_origin(tables["starts"], sheet, own, spelling, origin, notes)
+        elapsed, clock = from_origin(tables["starts"], sheet, own, spelling, origin, notes)
     else:
         elapsed = [times_on(clock, sheet, column) for column in own]
         sheet.require(elapsed[0] >= -1e-6 * clock.times[-1], end, f"is before the first snapshot, at {clock.name(0)}")
@@ -73,12 +73,13 @@ def unused_releases(starts: Table, place: list[int], guessed: bool) -> list[str]
             return [
                 f"Warning: {sheet.where(None, column)} may be the time of release, but {use}, so the times of death "
                 "are read as ages; if they are on its clock, set problem.origin to the one time of release, or in one "
-                "table of lives to that column, or use problem=tracks. If they are ages, set problem.origin=0."
+                "table of lives to that column, or use problem=tracks. If they are ages, set problem.origin=0. If each "
+                "start has its own time on that clock, name its column as problem.start_time."
             ]
     return []
 
 
-def _from_origin(
+def from_origin(
     starts: Table, sheet: Sheet, own: list[int], spelling: options.Spelling, origin: Any, notes: list[str]
 ) -> tuple[list[np.ndarray], Clock]:
     columns, zero = [(sheet, column) for column in own], None
@@ -88,12 +89,13 @@ def _from_origin(
             zero = read_times([given], None)[0][0]
         else:
             columns.append(given)
-    elif starts.clock is not None:
+    elif starts.clock is not None and starts.start_time is None:
         columns.append((starts.sheet, starts.clock))
     read = read_times(columns, spelling.date_format)
     if len(read) > len(own):
         complaint = "differs from the first start's time; use problem=tracks, or set problem.origin to ignore it"
         complaint += ", or if each row is a whole life, leave out problem.deaths and set problem.event"
+        complaint += "; for releases at several times, name this column as problem.start_time"
         columns[-1][0].require(read[-1] == (zero := read[-1][0]), columns[-1][1], complaint)
     for column, times in zip(own, read, strict=False):
         check_fills([(sheet, column, times)], spelling.codes)

@@ -18,10 +18,11 @@ from nsb._data.follow_up import censored, refuse_stated_mass
 from nsb._data.tables.death_rows import DeathRows, piled_up, to_cells_end
 from nsb._data.tables.death_times import death_times, unused_releases
 from nsb._data.tables.grid import cell_sizes
+from nsb._data.tables.marks import release_times, source_labels, wall_flags
 from nsb._data.tables.one_table import open_lives, repeated_ids
 from nsb._data.tables.sources import Table, open_tables, shared_coordinates
 from nsb._problem.clock import Clock
-from nsb._problem.mass import Headcount, Timely, late_note, up_to_horizon
+from nsb._problem.mass import ROUNDING, Headcount, Timely, late_note, up_to_horizon
 from nsb._util.errors import InputError
 
 
@@ -40,6 +41,10 @@ def read_table_problem(
     death_values: Any = None,
     censored_values: Any = None,
     entry: str | None = None,
+    start_time: str | None = None,
+    source: str | None = None,
+    fit_sources: bool = False,
+    on_wall: str | None = None,
     cell: Sequence[float] | None = None,
     origin: str | float | None = None,
     longitude: str | bool | None = None,
@@ -72,6 +77,9 @@ def read_table_problem(
         raise InputError(f"problem.{key} needs problem.deaths, since one table of lives takes no problem.survivors")
     if entry and count is not None:
         raise InputError("problem.entry needs a row for each life, or problem.weight, but problem.count makes a grid")
+    marks = _marks(
+        {"start_time": start_time, "source": source, "on_wall": on_wall}, fit_sources, deaths, key, one_table
+    )
     files = {"deaths": deaths, "starts": starts, "survivors": survivors}
     codes, guessed = spelling.codes, names is None
     if one_table:
@@ -79,7 +87,7 @@ def read_table_problem(
         tables, names, places = open_lives(starts, spelling, names, keys, origin)
     else:
         roles = time, weight, count, event, entry
-        tables = open_tables(files, spelling, names, roles, "death_time" if clock else "time")
+        tables = open_tables(files, spelling, names, roles, "death_time" if clock else "time", marks)
         names, places = shared_coordinates(tables, names)
     notes = metadata_warning(tables["starts"].sheet.file, names) if guessed else []
     lives = DeathRows.of(tables["deaths"], places["deaths"], flags, codes) if "deaths" in tables else None
@@ -101,13 +109,19 @@ def read_table_problem(
         if each.weight is not None and (own := weights[what]) is not None:
             check_fills([(each.sheet, each.weight, own)], codes, least=9999)  # counts span many powers of ten
 
+    found: dict[str, Any] = {"fit_sources": bool(fit_sources)}
+    released = None
+    if "start_time" in marks:
+        found["start_times"], released, origin = release_times(tables["starts"], spelling, origin)
+    if "source" in marks:
+        found["start_sources"] = source_labels(tables["starts"])
     died, followed = Timely(np.empty(0), np.empty((0, len(names))), None, None, 1.0), None
     if lives and heads["deaths"].total:
         dead = tables["deaths"]
         centres = np.full((len(dead.sheet), 1 + len(names)), np.nan)
         centres[:, 1:] = placed.get("deaths", np.nan)
         if time is not None:
-            if origin is None and clock is None and tables["starts"].clock is None:
+            if origin is None and clock is None and tables["starts"].clock is None and released is None:
                 notes += unused_releases(lives.table if one_table else tables["starts"], places["starts"], guessed)
             times, entries, clock = death_times(tables | {"deaths": lives.table}, spelling, origin, clock, notes)
             followed, centres[:, 0] = lives.lives(times, entries), times[lives.dead]
@@ -117,7 +131,9 @@ def read_table_problem(
         died = Timely(centres[:, 0], centres[:, 1:], weights["deaths"], widths, 1.0)
         if followed and widths is not None:
             followed = to_cells_end(followed, widths[:, 0].max())
-    horizon = options.horizon(horizon, clock := clock or Clock(column="t" if not time or time.isdigit() else time))
+    horizon = options.horizon(
+        horizon, clock := clock or released or Clock(column="t" if not time or time.isdigit() else time)
+    )
     if followed and horizon is None and survivors is None:
         last = float((died.times if died.cell is None else died.times + died.cell[:, 0] / 2).max())
         whole, _ = followed.completed(heads["starts"].total, last, clock, "problem.horizon")
@@ -126,7 +142,14 @@ def read_table_problem(
     if not horizon:
         why = f"{lives.table.sheet.file} has no death after 0" if lives and time else "the times of death are not known"
         raise InputError(f"problem.horizon must be given, since {why if survivors is None else 'there are survivors'}")
-    found: dict[str, Any] = {"reasons": lives.reasons} if lives and lives.reasons else {}
+    found |= {"reasons": lives.reasons} if lives and lives.reasons else {}
+    if "start_time" in marks:
+        timely, starting = found["start_times"] <= horizon * ROUNDING, tables["starts"]
+        starting.sheet.require(timely, starting.start_time or 0, f"is after the horizon {clock.name(horizon)}")
+    if "on_wall" in marks and len(died.times):
+        on_walls = wall_flags(tables["deaths"])[:, None]
+        kept = up_to_horizon(died.times, on_walls, died.weights, died.cell, horizon).places if followed else on_walls
+        found["on_wall"] = kept[:, 0]
     if followed:
         died = up_to_horizon(died.times, died.places, died.weights, died.cell, horizon)
     from_survivors = killed_mass is None and survivors is not None and not (lives and heads["deaths"].total)
@@ -168,6 +191,20 @@ def read_table_problem(
         summary=(*(line for each in sources for line in each.lines), *notes),
         **found,
     )
+
+
+def _marks(named: dict[str, Any], fit_sources: Any, deaths: Any, censoring: Any, one_table: bool) -> dict[str, str]:
+    """Those that are given, once they are known to go with the other keys."""
+    marks = {key: str(name) for key, name in named.items() if name is not None and not options.is_none(name)}
+    if options.flag(fit_sources, "fit_sources") and "source" not in marks:
+        raise InputError("problem.fit_sources needs problem.source, the column that names the source of each start")
+    if "on_wall" in marks and deaths is None:
+        raise InputError("problem.on_wall names a column of problem.deaths, which is not given")
+    if marks and one_table:
+        raise InputError(f"problem.{next(iter(marks))} needs the starts and the deaths in two tables")
+    if "start_time" in marks and censoring:
+        raise InputError(f"problem.start_time does not go with problem.{censoring}, for which the times must be ages")
+    return marks
 
 
 def _check_empty(tables: dict[str, Table], heads: dict[str, Headcount], killed_mass: float | None) -> list[str]:

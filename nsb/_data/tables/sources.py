@@ -22,25 +22,46 @@ class Table(NamedTuple):
     event: int | None = None
     entry: int | None = None
     origin: int | None = None  # in one table of lives, when each begins
+    start_time: int | None = None
+    source: int | None = None
+    on_wall: int | None = None
 
     @property
     def taken(self) -> list[int | None]:
-        return [self.clock, self.weight, self.event, self.entry, self.origin]
+        return [
+            self.clock,
+            self.weight,
+            self.event,
+            self.entry,
+            self.origin,
+            self.start_time,
+            self.source,
+            self.on_wall,
+        ]
 
     def complete(self, codes: Codes, place: list[int]) -> "Table":
-        others = [i for i in (self.clock, self.weight, self.entry, self.origin) if i is not None and codes.stated]
+        numbers = self.clock, self.weight, self.entry, self.origin, self.start_time
+        others = [i for i in numbers if i is not None and codes.stated]
         if not place and not others:
             return self
         return self._replace(sheet=complete_rows(self.sheet, codes, place, others, padded=False))
 
 
 def open_tables(
-    files: dict[str, Any], spelling: Spelling, names: list[str] | None, roles: tuple[Any, ...], time_key: str
+    files: dict[str, Any],
+    spelling: Spelling,
+    names: list[str] | None,
+    roles: tuple[Any, ...],
+    time_key: str,
+    marks: dict[str, str],
 ) -> dict[str, Table]:
-    """The deaths are opened first: their header is known by its time column, and helps to find the others."""
+    """The deaths are opened first: their header is known by its time column, and helps to find the others.
+
+    `marks` names the columns start_time, source and on_wall, as far as there are any.
+    """
     time, weight, count, event, entry = roles
     sheets: dict[str, Sheet] = {}
-    stated = [*(names or []), *(str(each) for each in roles if each is not None)]
+    stated = [*(names or []), *(str(each) for each in roles if each is not None), *marks.values()]
     hints = list(stated)
     for what, file in files.items():
         if file is not None or what == "starts":
@@ -63,9 +84,19 @@ def open_tables(
             died = tables.get("deaths")
             clock = clock if died and died.sheet.find(sheet.names[clock]) == died.clock else None
         tables[what] = Table(sheet, clock, scale, *((mark, late) if what == "deaths" or sheet.named else ()))
+        tables[what] = _marked(tables[what], what, marks)
     if weight is not None and all(each.sheet.find(str(weight)) is None for each in tables.values()):
         tables["starts"].sheet.index(str(weight), "weight")
     return {"starts": tables["starts"]} | tables
+
+
+def _marked(table: Table, what: str, marks: dict[str, str]) -> Table:
+    """A file that need not have one of these columns may still have it, and it is then no coordinate."""
+    sheet, found = table.sheet, dict[str, Any]()
+    for key, name in marks.items():
+        needed = what == ("deaths" if key == "on_wall" else "starts")
+        found[key] = sheet.index(name, key) if needed else sheet.find(name) if sheet.named else None
+    return table._replace(**found)
 
 
 def _unnamed_clock(deaths: Sheet, time: str, key: str) -> int:

@@ -14,14 +14,13 @@ from nsb._data.columns.options import Spelling
 from nsb._data.columns.outliers import stray_values
 from nsb._data.columns.roles import Source, metadata_warning
 from nsb._data.dataset import Dataset, closing
-from nsb._spelling import cf
 from nsb._data.files.agreement import read_alike
 from nsb._data.files.formats import File
 from nsb._data.files.sheet import Sheet
-from nsb._util.stores import kind_of
 from nsb._data.files.trajectories import Wanted, read_trajectories
 from nsb._data.follow_up import censored, refuse_stated_mass
 from nsb._data.tracks import boundaries
+from nsb._data.tracks.calendar import on_calendar, releases
 from nsb._data.tracks.deaths import LAST_TIME, event_times
 from nsb._data.tracks.endings import Stated, find_endings
 from nsb._data.tracks.fixes import Fixes
@@ -30,8 +29,11 @@ from nsb._data.tracks.remarks import censoring, jumps, oddities, unnamed_event_t
 from nsb._data.tracks.roles import Roles, read_fixes
 from nsb._data.whole_tracks import Tracks
 from nsb._problem.mass import Timely, up_to_horizon
+from nsb._spelling import cf
+from nsb._spelling.dates import written
 from nsb._util.errors import InputError
 from nsb._util.names import default_columns
+from nsb._util.stores import kind_of
 
 
 def read_tracks_problem(
@@ -55,6 +57,7 @@ def read_tracks_problem(
     ties: str | None = None,
     stranded: bool | None = None,
     backward: bool | None = None,
+    calendar: bool = False,
     **spelled: Any,
 ) -> Dataset:
     """Read tracks: the first row of each is a start, and its last a death unless it outlasts the horizon.
@@ -118,14 +121,19 @@ def read_tracks_problem(
     summary += stray_values(fixes.sheet, fixes.place, fixes.x, fixes.rows) + jumps(fixes, spelling.in_units)
 
     held_out = np.random.default_rng(seed).permutation(len(tracks)) < min(round(holdout * len(tracks)), len(tracks) - 1)
-    used = tracks.subset(~held_out) if held_out.any() else tracks
     births = np.unique(fixes.times[~fixes.stepped])
+    if calendar := bool(options.flag(calendar, "calendar")):
+        tracks, births = on_calendar(tracks, spelling.in_units(fixes.times[~fixes.stepped] - births[0])), births[:1]
+        summary.append(f"Time counts from {written(births[0])}, and each track starts at its own time.")
+    used = tracks.subset(~held_out) if held_out.any() else tracks
     clock = spelling.clock(clocks[-1] if sheet.named else "t", fixes.times, births[0] if len(births) == 1 else None)
     if (horizon := options.horizon(horizon, clock)) is None:
         followed = (tracks if dead is None else used).follow_up
-        horizon, note = followed.horizon(float(followed.times.max() or tracks.lives.max()), "the longest life")
+        horizon, note = followed.horizon(
+            float(followed.times.max() or tracks.lives.max()), "the last time" if calendar else "the longest life"
+        )
         summary.append(note)
-    if flags.event is None:
+    if flags.event is None and not calendar:
         summary += censoring(fixes, tracks, horizon, endings.lasting)
     if held_out.any():
         summary.append(f"{held_out.sum():,} tracks are held out, and {len(used):,} are used.")
@@ -133,7 +141,9 @@ def read_tracks_problem(
     if used.dead.any():
         deaths = up_to_horizon(used.lives[used.dead], used.ends[used.dead], None, None, horizon)
     found: dict[str, Any] = {"killed_mass": deaths.share if killed_mass is None else killed_mass}
-    if dead is not None:
+    if calendar:
+        found = releases(used, horizon, sheet.file) | ({} if killed_mass is None else found)
+    elif dead is not None:
         found = censored(used.follow_up, deaths, horizon, clock, sheet.file, summary)
     if outlasting := len(living := used.at(horizon)):
         reach = "end after" if dead is None else "are alive and in view at"
@@ -152,12 +162,10 @@ def read_tracks_problem(
         survivors=living if survivors else None,
         mass_is_counted=killed_mass is None,
         clock=clock,
-        tracks=tracks,
-        held_out=held_out,
         sources=(source,),
         reasons=endings.reasons,
         summary=tuple(summary),
-        **found,
+        **{"tracks": tracks, "held_out": held_out} | found,
     )
 
 
