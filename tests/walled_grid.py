@@ -1,9 +1,9 @@
-"""The Fortet-Sinkhorn iteration on a grid with walls and late starts, in one or two dimensions. It imports nothing from nsb.
+"""The Fortet-Sinkhorn iteration on a grid with walls and late starts. It imports nothing from nsb.
 
-A jump of the chain of grid.py that would cross a reflecting wall is dropped. One that would cross an absorbing wall becomes
-a death at the crossing, and its rate is divided by the share of the jump that lies inside. That is linear extrapolation to
-a ghost cell, which keeps the scheme of second order. The multipliers are constant within a time step, since the rates
-beside a wall are too large for the trapezoid rule. The prior may not vary with time.
+A jump of the chain of grid.py that would cross a reflecting wall is dropped. One that would cross an absorbing wall
+becomes a death at the crossing, and its rate is divided by the share of the jump that lies inside. That is linear
+extrapolation to a ghost cell, which keeps the scheme of second order. The multipliers are constant within a time step,
+since the rates beside a wall are too large for the trapezoid rule. The prior may not vary with time.
 """
 
 from dataclasses import dataclass

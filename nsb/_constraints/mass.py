@@ -8,13 +8,19 @@ from nsb._process.ensemble import Ensemble, WalledEnsemble
 from nsb._process.potentials import Potentials
 from nsb._process.timetable import Timetable, cell_edges
 
+_LEAST_PACE = 0.8  # of the total on the walls
 _FINE = 512  # cells, in which the data's deaths on the walls are summed
 
 
-def mass_errors(potentials: Potentials, paths: Ensemble, in_all: bool = False) -> list[tuple[Tensor, Tensor]]:
+def mass_errors(
+    potentials: Potentials, paths: Ensemble, pace: float = 1.0, in_all: bool = False
+) -> list[tuple[Tensor, Tensor]]:
     """Each c, and what to add at its knots to kill the data's mass around them: a Newton step on the dual.
 
-    `in_all` asks for one number, which mends only the total.
+    Only the share `pace` of it is taken. `in_all` asks for one number, which mends only the total.
+
+    Few paths are near a wall at a time, so a classifier learns their places by heart, and raises log Λ everywhere else
+    in every round. The total on the walls, which is measured well, therefore always gets most of its step.
     """
     start, fates, found = potentials.start, potentials.fates, []
     chances = paths.log_chances.exp().mean(1)
@@ -32,12 +38,14 @@ def mass_errors(potentials: Potentials, paths: Ensemble, in_all: bool = False) -
         dying = chances[: len(paths.times)] @ hats
         if absorption is not None and absorption.pooled:
             dying = dying + _absorbed(paths, start.timetable, knots)
-        found.append((start.offsets.data, errors(dying, wanted, fates.killed_mass)))
+        found.append((start.offsets.data, pace * errors(dying, wanted, fates.killed_mass)))
     if absorption is not None and (mass := absorption.fates.killed_mass):
         knots, timetable = 1 if in_all else len(absorption.offsets), absorption.timetable
         edges = timetable.at_readings(torch.linspace(0, 1, _FINE + 1).to(chances))
         wanted = -mass * timetable.left(edges).diff() @ _hats(timetable, (edges[1:] + edges[:-1]) / 2, knots)
-        found.append((absorption.offsets.data, errors(_absorbed(paths, timetable, knots), wanted, mass)))
+        dying = _absorbed(paths, timetable, knots)
+        total = max(_LEAST_PACE - pace, 0) * errors(dying.sum(), wanted.sum(), mass).clamp(-1, 1)
+        found.append((absorption.offsets.data, pace * errors(dying, wanted, mass) + total))
     return found
 
 

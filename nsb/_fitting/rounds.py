@@ -52,8 +52,8 @@ def fit_round(state: State, problem: Sequence[ScaledProblem], settings: Settings
             f"steps={2 * settings.steps}. The last good state is kept."
         ) from None
     for leg, scaled, own in zip(state.legs, problem, paths, strict=True):
-        for offsets, errors in mass_errors(leg, own):
-            offsets += _DAMPING * team.mean(errors)
+        for offsets, errors in mass_errors(leg, own, _DAMPING):
+            offsets += team.mean(errors)
         if leg.log_shares is not None:
             leg.log_shares.copy_(team.mean(improved_shares(scaled, leg, _DAMPING)))
     return metrics | losses | {"learning_rate": rate}

@@ -27,8 +27,8 @@ class Wall:
     Walls from the methods below are saved with a bridge. Each also takes `absorbing`, `tolerance` and `coordinates`.
 
     Args:
-        distance: distance(t, x) gives the signed distance from the wall, of shape (n,), which is positive inside. It may
-            change with time, and may return a tensor or a NumPy array.
+        distance: distance(t, x) gives the signed distance from the wall, of shape (n,), which is positive inside.
+            It may change with time, and may return a tensor or a NumPy array.
         absorbing: False for a wall that reflects.
         tolerance: A death within this distance counts as on the wall. By default it is a hundredth of the prior's noise
             over a life, and for a mask at least a cell's diagonal.
@@ -105,7 +105,7 @@ class Wall:
         """Keep off the land, whose edge is that of its cells.
 
         Args:
-            mask: A DataArray, a Dataset or a NetCDF file that is true on land. Its coordinates are lon and lat, or x and y.
+            mask: A DataArray, a Dataset or a NetCDF file that is true on land, over lon and lat or over x and y.
             absorbing: False for a coast that reflects.
             variable: Its name in a Dataset.
             options: `tolerance` and `coordinates`.

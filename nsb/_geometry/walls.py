@@ -60,7 +60,7 @@ class Walls(tuple[Wall, ...]):
         return x.index_copy(0, rows, self.projected(t[rows], x[rows], 2 * margin)) if len(rows) else x
 
     def contact(self, begin: Tensor, end: Tensor, x: Tensor, y: Tensor, margin: float) -> tuple[Tensor, Tensor]:
-        """The share of the line from x to y that is clear of the walls, which is 1 if all is, and the wall that it meets.
+        """The share of the line from x to y that is clear of the walls, up to 1, and the wall that it meets.
 
         The line is travelled from the time `begin` to `end`. It meets a wall where it comes within the `margin`.
         """

@@ -68,14 +68,17 @@ class WalledPotentials(Potentials):
 
     def timing(self, t: Tensor) -> list[Tensor]:
         """Also the times themselves, the ends ℓ of the quadrature's cells, and the mean of exp(c − V̄ℓ) over each."""
-        readings, scales = super().timing(t)
-        count = BANDS * _CELLS * _POINTS
+        distinct, index = t.unique(return_inverse=True)
+        return [*super().timing(t), t, *(each[:, index] for each in self._cells(distinct))]
+
+    def _cells(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        readings, count = self.start.timetable(t), BANDS * _CELLS * _POINTS
         shares = (torch.arange(1, 2 * count + 1).to(t)[:, None] / (2 * count)) ** 3
         moments = self.start.timetable.at_readings(readings + (1 - readings) * shares)
         lags = (moments - t).clamp_min(0).cummax(0).values + 1e-4 * (1 - t) * shares + 1e-12
         levels = self._level(moments[::2]) - self.fates.prior_hazard * lags[::2]
         levels = levels.unflatten(0, (-1, _POINTS)).logsumexp(1) - math.log(_POINTS)
-        return [readings, scales, t, lags[2 * _POINTS - 1 :: 2 * _POINTS], levels]
+        return lags[2 * _POINTS - 1 :: 2 * _POINTS], levels
 
     def correct(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
         readings, scales, t, lags, levels = timing

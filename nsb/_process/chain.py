@@ -63,7 +63,7 @@ def fit_phi_hats(legs: Sequence[FittedLeg], starts: Points, steps: int) -> None:
 
 
 def _draws(points: Points, units: Units, exact: bool) -> Callable[[int], Starts]:
-    """Unless they are `exact` or have times, rows are blurred by a kernel of their own law, which keeps the covariance."""
+    """Unless they are `exact` or have times, rows are blurred by a kernel of their own law. Their covariance stays."""
     if (times := release_times(points)) is not None:
 
         def released(n: int) -> Starts:

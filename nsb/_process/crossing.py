@@ -1,7 +1,7 @@
 """One step towards a flat absorbing wall, along its normal. Lengths are in units of the step's own noise.
 
-From the height u, under the drift ν, the prior arrives at v = u + ν + ζ with a standard normal ζ. It has not touched the
-wall on the way with the chance 1 − exp(−2uv). The bridge weighs those arrivals by φ(v).
+From the height u, under the drift ν, the prior arrives at v = u + ν + ζ with a standard normal ζ. It has not touched
+the wall on the way with the chance 1 − exp(−2uv). The bridge weighs those arrivals by φ(v).
 """
 
 from typing import NamedTuple

@@ -29,6 +29,7 @@ from nsb._util.random import resample
 _START_SHARE = 0.2  # origins rest on the density at time 0, so that gets many more rows
 _MOST_NUMBERS = 2**24
 _NODES, _BATCH, _UPDATES = 2**20, 1024, 800
+_FEWEST_STEPS = 48  # a coarser grid gets no more paths for that
 _WIDEST = 64
 _ROWS_EACH = 16  # for each coefficient of a quadratic. With fewer, their noise is more than a network can undo
 
@@ -87,7 +88,7 @@ def _census(
 ) -> _Census:
     times = potentials.grid(steps)
     times, _ = with_times(times, times[1] / 2 ** torch.arange(1, 7).to(times))  # for the first moments
-    batches = math.ceil(effort * _NODES / steps / _BATCH)
+    batches = math.ceil(effort * _NODES / max(steps, _FEWEST_STEPS) / _BATCH)
     rows = min(_MOST_NUMBERS // potentials.phi.shape.dim, batches * _BATCH * len(times))
     # The network's polynomials are most supple at the two ends, so it needs the most rows there.
     shares = cell_widths((1 - 2 * pace(times)).clamp(-1, 1).acos()) / math.pi

@@ -12,8 +12,8 @@ from nsb._process.timetable import cell_edges
 
 
 class Walk:
-    """A particle dies by V at the node where its summed hazard passes its exponential clock. That is the place where the
-    rate was evaluated, so nobody dies where the rate is zero. The time is spread over the node's cell.
+    """A particle dies by V at the node where its summed hazard passes its exponential clock. That is the place where
+    the rate was evaluated, so nobody dies where the rate is zero. The time is spread over the node's cell.
 
     It dies on a wall with the odds of a `WalledEnsemble`, which are known once its step has arrived.
     Until its start time it neither moves nor dies.
@@ -36,7 +36,7 @@ class Walk:
         self.wall_places = torch.zeros_like(starts)
 
     def run(self, nodes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The places at the first node, at `nodes` and at the end of life; the times of death; and which are on a wall."""
+        """The places at the first node, at `nodes` and at the end; the times of death; and which are on a wall."""
         last = len(self.times) - 1
         wanted, order = torch.cat([nodes.new_zeros(1), nodes, nodes.new_full((1,), last)]).unique(return_inverse=True)
         x = integrate(self._advance, self.starts, wanted.tolist())[order]

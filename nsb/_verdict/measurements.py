@@ -59,7 +59,7 @@ class Measurements:
     def least_kl(self) -> Estimate:
         """The least KL from a prior with the killing rate cV, over constants c.
 
-        With m the mass that V kills and A = E ∫ V dt over a life, that KL is KL − m log c + (c − 1) A, least at c = m / A.
+        With m the mass that V kills and A = E ∫ V dt over a life, it is KL − m log c + (c − 1) A, least at c = m / A.
         """
         killed, exposure = (self["killed"] - self["absorbed"]).clamp_min(0), self["exposure"]
         factor = killed.mean().clamp_min(1e-300) / exposure.mean().clamp_min(1e-300)

@@ -114,7 +114,7 @@ def outfall():
 
 
 def lagoon():
-    """A round shore that absorbs, around an island that reflects, in a slow vortex. The deaths travel along the shore."""
+    """A round shore that absorbs, around an island that reflects, in a vortex. The deaths travel along the shore."""
     walls = [nsb.Wall.ball([0, 0], 1.2), nsb.Wall.ball([-0.3, 0.2], 0.3, absorbing=False, keep="outside")]
     prior = nsb.Prior([0.8, 0.6], drift=nsb.LinearDrift([[0, -0.8], [0.8, 0]]), walls=walls)
 
