@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from nsb._bridge.report import Report
     from nsb._fitting.fit import fit
     from nsb._forecasts.cells import annotate
-    from nsb._geometry.currents import GridDrift
+    from nsb._geometry.grid_drift import GridDrift
     from nsb._geometry.wall import Wall
     from nsb._plots.figures import figures, forecast_figure, origins_figure
     from nsb._problem.clock import Clock
@@ -48,7 +48,7 @@ _HOMES = {
     "Bridge": "_bridge.bridge",
     "Clock": "_problem.clock",
     "Deaths": "_problem.problem",
-    "GridDrift": "_geometry.currents",
+    "GridDrift": "_geometry.grid_drift",
     "Law": "_problem.problem",
     "LinearDrift": "_problem.prior",
     "Paths": "_process.sampling",

@@ -41,7 +41,18 @@ class Coast(Shape):
         """Those of the pieces, which are of about one length."""
 
     def faces(self, t: Tensor, x: Tensor) -> Faces:
-        points = x.detach().cpu().numpy().copy()
+        points = x.detach().cpu().numpy()
+        if not (self._latest and np.array_equal(points, self._latest[0])):  # a step asks several times
+            self._latest[:] = points.copy(), *self._measured(points.copy())
+        distance, normal = (torch.tensor(each).to(x) for each in self._latest[1:])
+        return Faces(distance, normal[:, None])
+
+    @cached_property
+    def _latest(self) -> list[np.ndarray]:
+        """Points, with their distances and normals."""
+        return []
+
+    def _measured(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points[:, 0] = turned(points[:, 0], self.seam)
         points = np.nan_to_num(points, posinf=1e30, neginf=-1e30)
         gap, piece = self._from_nearest(points)
@@ -49,8 +60,7 @@ class Coast(Shape):
         sign = np.where(self.is_inside(points), 1.0, -1.0)[:, None]
         touching = length < 1e-9 * np.hypot(*self._pieces.along[piece].T)[:, None]
         normal = np.where(touching, self._pieces.inward[piece], sign * gap / length.clip(min=1e-300))
-        distance, gradient = (torch.from_numpy(each).to(x) for each in (sign * length, normal))
-        return Faces(distance, gradient[:, None])
+        return sign * length, normal
 
     def _from_nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The vector to each point from the nearest one of the coast, and the piece on which that lies."""

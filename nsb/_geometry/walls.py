@@ -69,10 +69,11 @@ class Walls(tuple[Wall, ...]):
 
 
 def _clear_share(wall: Wall, begin: Tensor, end: Tensor, x: Tensor, y: Tensor, margin: float) -> Tensor:
+    first = None if wall.shape.is_convex else wall.distance(begin, x)
     last = wall.distance(end, y)
     doubtful = last <= margin
-    if not wall.shape.is_convex:  # a line is clear if the two balls that are free of walls cover it
-        doubtful |= wall.distance(begin, x) + last < own_coordinates(wall, y - x).norm(dim=1)
+    if first is not None:  # a line is clear if the two balls that are free of walls cover it
+        doubtful |= first + last < own_coordinates(wall, y - x).norm(dim=1)
     clear, rows = torch.ones_like(last), doubtful.nonzero()[:, 0]
     if not len(rows):
         return clear
