@@ -10,6 +10,7 @@ from nsb._geometry.wall import Wall, faces_of, own_coordinates
 from nsb._util.errors import InputError
 
 _SAMPLES = 16  # along a line that may meet a wall
+_ALIKE = 0.5  # the cosine between two normals on one side of a wall, at least
 _NEWTON = 6  # steps onto a wall, at most
 
 
@@ -77,21 +78,21 @@ def _clear_share(wall: Wall, begin: Tensor, end: Tensor, x: Tensor, y: Tensor, m
     clear, rows = torch.ones_like(last), doubtful.nonzero()[:, 0]
     if not len(rows):
         return clear
-    shares = torch.arange(-1, _SAMPLES + 2).to(x) / _SAMPLES  # with one more at each end, for the slopes there
-    t = torch.lerp(begin[rows, None], end[rows, None], shares.clamp(0, 1))
-    points = torch.lerp(x[rows, None], y[rows, None], shares[:, None])
-    distances = wall.distance(t.flatten(), points.flatten(0, 1)).view(len(rows), -1)
-    blocked = _blocked(distances, margin)
+    shares = torch.arange(_SAMPLES + 1).to(x) / _SAMPLES
+    t = torch.lerp(begin[rows, None], end[rows, None], shares).flatten()
+    points = own_coordinates(wall, torch.lerp(x[rows, None], y[rows, None], shares[:, None]).flatten(0, 1))
+    faces = wall.shape.faces(t, points)
+    distance, normal = (each.unflatten(0, (len(rows), -1)) for each in faces.of(faces.distance.argmin(1)))
+    blocked = distance[:, 1:] <= margin
+    if not wall.shape.is_convex:
+        blocked |= _passes_through(distance, normal, own_coordinates(wall, y - x)[rows].norm(dim=1) / _SAMPLES)
     clear[rows] = torch.where(blocked.any(1), blocked.to(x).argmax(1) / _SAMPLES, 1).to(x)
     return clear
 
 
-def _blocked(distances: Tensor, margin: float) -> Tensor:
-    """For each stretch between two samples, whether it ends at a wall or passes through a thin one.
-
-    It passes through one if the distance, continued from both sides, reaches 0 within it.
-    """
-    before, first, second, after = (distances[:, k : k + _SAMPLES] for k in range(4))
-    falling, rising = before - first, after - second
-    crossed = (falling > 0) & (rising > 0) & (first * rising + second * falling <= 1.01 * falling * rising)
-    return (second <= margin) | crossed
+def _passes_through(distance: Tensor, normal: Tensor, spacing: Tensor) -> Tensor:
+    """Whether a thin wall may lie between two samples: their free balls leave a gap, and their normals disagree."""
+    length = normal.norm(dim=2).clamp_min(1e-300)
+    distance, normal = distance / length, normal / length[..., None]
+    gap = distance[:, 1:] + distance[:, :-1] <= 1.001 * spacing[:, None]
+    return gap & (torch.linalg.vecdot(normal[:, 1:], normal[:, :-1]) < _ALIKE)

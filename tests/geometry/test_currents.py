@@ -69,7 +69,7 @@ def test_time_counts_from_the_clocks_date_or_from_the_stated_start():
 
 def test_missing_values_are_the_land_and_do_not_slow_the_water():
     sea = nsb.GridDrift(currents(None).where(lambda data: data.lon < 13))
-    x = torch.tensor([[12.4, 60.0]]).double()
+    x = torch.tensor([[12.4, 60.0]], dtype=torch.float64)
     assert float(sea.coast().distance(0, x)) == pytest.approx(0.1)
     assert sea(torch.zeros(1), x).tolist() == [pytest.approx([12, 2])]
 

@@ -70,10 +70,10 @@ def test_snapshots_cut_the_deaths_into_legs(deaths):
     problem = nsb.Problem(MORTAL, ROWS, deaths, snapshots={0.75: [2.0], 0.25: [1.0]})
     assert problem.alive == pytest.approx({0.25: 0.8, 0.75: 0.4}, abs=0.003)
     legs = legs_of(problem)
-    assert [leg.killed_mass for leg in legs] == pytest.approx([0.2, 0.5, 0.5], abs=0.006)
+    assert [leg.killed.mass for leg in legs] == pytest.approx([0.2, 0.5, 0.5], abs=0.006)
     assert [float(leg.starts.rows.max()) for leg in legs] == pytest.approx([0.3, 1, 2]) and legs[2].survivors is None
     for leg in legs:
-        times = draw_rows(leg.deaths, 2000)[:, 0]
+        times = draw_rows(leg.killed.deaths, 2000)[:, 0]
         assert (float(times.min()), float(times.max())) == pytest.approx((leg.begin, leg.end), abs=0.01)
 
 

@@ -62,7 +62,7 @@ def test_a_corner_takes_its_mass_under_a_correlated_noise_and_late_starts():
 
 def test_a_disc_takes_its_mass():
     """From the centre, the survival is a series over the zeros of J₀, of which two terms are enough."""
-    paths = unsteered(nsb.Prior(0.6, walls=[nsb.Wall.ball([0, 0], 1)]), [[0.0, 0.0]]).sample(N, [], steps=48)
+    paths = unsteered(nsb.Prior(0.6, walls=[nsb.Wall.ball([0, 0], 1)]), [[0.0, 0.0]]).sample(N, [], steps=24)
     alive = 1.602 * np.exp(-0.18 * 2.4048**2) - 1.065 * np.exp(-0.18 * 5.5201**2)
     assert float(paths.death_time.isinf().double().mean()) == pytest.approx(alive, abs=NOISE)
 
