@@ -3,8 +3,6 @@
 from dataclasses import asdict, fields
 from typing import Any
 
-from torch import nn
-
 from nsb._bridge.released import ReleasedPotentials
 from nsb._bridge.released_network import ReleasedNetwork, ReleasedShape
 from nsb._closed_form.chart import Chart
@@ -54,7 +52,7 @@ def unpack_potentials(tree: dict[str, Any], dynamics: Dynamics, network: Make | 
     else:
         potentials = Potentials(dynamics, start, shape, network)
     if "log_shares" in stored["state"]:
-        potentials.log_shares = nn.Parameter(stored["state"]["log_shares"].clone(), requires_grad=False)
+        potentials.free_shares(stored["state"]["log_shares"])
     # What format 3 lacks stays as it is in a new start.
     start.set_nodes(stored.get("nodes", start.nodes))
     blank = {name: each for name, each in start.state_dict(prefix="start.").items() if name.endswith(_FROM_FORMAT_4)}

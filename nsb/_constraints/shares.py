@@ -3,6 +3,7 @@ over that source's starts. So at the best w, that mean is the same for every sou
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,14 +12,21 @@ from nsb._process.potentials import Potentials
 from nsb._samples.scaled_problem import ScaledProblem
 
 _ROWS = 256  # of each source
+_OPTIMISM = 1.5
 _LEAST = math.log(1e-4)  # of a share, so that it can still come back
 
 
-def improved_shares(scaled: ScaledProblem, potentials: Potentials, pace: float) -> Tensor:
-    """The logarithms of the shares after a step of proportional fitting, which at the `pace` 1 is a whole one."""
-    assert potentials.log_shares is not None
-    moved = potentials.log_shares + pace * _advantages(scaled, potentials).clamp(-1, 1)
-    return moved.log_softmax(0).clamp_min(_LEAST)
+def move_shares(scaled: ScaledProblem, potentials: Potentials, pace: float, mean: Callable[[Tensor], Tensor]) -> None:
+    """A step of proportional fitting, which at the `pace` 1 is a whole one. `mean` is that over the ranks.
+
+    Λ and φ answer a change only over several rounds, so plain steps would swing. These also follow the change in the
+    derivative, as optimistic gradient descent does.
+    """
+    assert potentials.log_shares is not None and potentials.advantages is not None
+    advantages = mean(_advantages(scaled, potentials).clamp(-1, 1))
+    moved = potentials.log_shares + pace * advantages + _OPTIMISM * (advantages - potentials.advantages)
+    potentials.log_shares.copy_(moved.log_softmax(0).clamp_min(_LEAST))
+    potentials.advantages = advantages
 
 
 def share_gap(scaled: ScaledProblem, potentials: Potentials) -> float:

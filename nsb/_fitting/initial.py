@@ -6,7 +6,7 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from nsb._closed_form.experts import Experts
 from nsb._closed_form.factors import Factors
@@ -161,7 +161,7 @@ class Initialiser:
         else:
             potentials = Potentials(scaled.dynamics, start, shape, self.make)
         if scaled.released and scaled.released.releases.fitted:
-            potentials.log_shares = nn.Parameter(scaled.released.releases.shares.log().float(), requires_grad=False)
+            potentials.free_shares(scaled.released.releases.shares.log())
         return potentials
 
     def _likeliest(

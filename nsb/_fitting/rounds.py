@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from nsb._constraints.constraint import Constraint
 from nsb._constraints.mass import mass_errors
 from nsb._constraints.posed import constraints_of
-from nsb._constraints.shares import improved_shares
+from nsb._constraints.shares import move_shares
 from nsb._fitting.phi_step import phi_losses
 from nsb._fitting.settings import Settings
 from nsb._fitting.state import State
@@ -55,7 +55,7 @@ def fit_round(state: State, problem: Sequence[ScaledProblem], settings: Settings
         for offsets, errors in mass_errors(leg, own, _DAMPING):
             offsets += team.mean(errors)
         if leg.log_shares is not None:
-            leg.log_shares.copy_(team.mean(improved_shares(scaled, leg, _DAMPING)))
+            move_shares(scaled, leg, _DAMPING, team.mean)
     return metrics | losses | {"learning_rate": rate}
 
 

@@ -31,6 +31,7 @@ class Potentials(nn.Module):
     """
 
     log_shares: Tensor | None  # of the sources, if they are fitted
+    advantages: Tensor | None  # each one's mean of log φ in the last round, less that of all
 
     def __init__(self, dynamics: Dynamics, start: Start, shape: Shape, make: Make | None = None) -> None:
         super().__init__()
@@ -38,6 +39,7 @@ class Potentials(nn.Module):
         self.boundary = boundary_of(dynamics)
         self.stepper = stepper_of(dynamics, self.boundary)
         self.register_parameter("log_shares", None)
+        self.register_buffer("advantages", None)
         self.phi = make_network(shape, make)
         self.death: Network | Custom | Head | None = None
         if isinstance(self.phi, Network) and shape.heads:
@@ -47,6 +49,11 @@ class Potentials(nn.Module):
         self.surviving = shape.experts // 2
         # Experts that were fitted to whole deaths hold all of Q. Otherwise Λ is smooth, and G follows log V.
         self.follows_killing = not (self.fates.timed and start.deaths.layout)
+
+    def free_shares(self, log_shares: Tensor) -> None:
+        """Let the rounds fit the sources' shares, beginning from these."""
+        self.log_shares = nn.Parameter(log_shares.to(self.like, copy=True), requires_grad=False)
+        self.advantages = torch.zeros_like(self.log_shares)
 
     @property
     def like(self) -> Tensor:

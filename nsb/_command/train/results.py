@@ -18,9 +18,11 @@ from nsb._command.config import Config, flatten
 from nsb._command.train.holdout import holdout_lines, holdout_score, on_both_clocks
 from nsb._command.train.problems import Case
 from nsb._data import write_table
+from nsb._problem.releases import Releases
 from nsb._util.errors import InputError
 
 _PARTICLES = 2000
+_SOURCES = 8  # that the summary lists
 _GRID = {1: 401, 2: 101}  # points along each axis
 _MARGIN = 0.25  # of the grid beyond the particles, as a share of their range
 
@@ -48,6 +50,8 @@ class Results:
 
     def report(self, bridge: Bridge) -> dict[str, Any]:
         report, exact, dataset = asdict(bridge.report), self.case.exact, self.case.dataset
+        if isinstance(starts := self.case.problem.starts, Releases) and starts.labels:
+            report["sources"] = {str(label): share for label, share in bridge.sources.items()}
         if exact is not None:
             with _optional("the path error"):
                 reference = exact.reference()
@@ -103,6 +107,8 @@ class Results:
 
 def summary(bridge: Bridge, report: dict[str, Any]) -> str:
     lines = [str(bridge.report)]
+    shares = sorted(report.get("sources", {}).items(), key=lambda each: -each[1])
+    lines += [f"{f'source {label}':<15} {share:.4f} of the starts" for label, share in shares[:_SOURCES]]
     if "path_error" in report:
         lines.append(f"path error      {report['path_error']:.2%} (drift error {report['drift_error']:.2%})")
     if "midlife" in report:
