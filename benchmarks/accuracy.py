@@ -23,6 +23,7 @@ from nsb._verdict.midlife import bridge_living, mean_distance, midlife_times
 from tests.curved import CURVED, UNSEEN
 from tests.static import StaticBridge
 from tests.truth.observed import OBSERVED
+from tests.truth.walled import WALLED
 
 GROUPS = {
     "low": ["paper", "paper_draws", "nonlinear", "rotating", "own_deaths", "storms"],
@@ -35,6 +36,7 @@ GROUPS = {
     "curved": list(CURVED),
     "unseen": list(UNSEEN),
     "observed": list(OBSERVED),
+    "walls": list(WALLED),
     "outside": ["entropic16_1", "entropic16_10", "entropic64_0.1"],
     "real": [*CYCLONES, *CELLS],
 }

@@ -30,6 +30,7 @@ TABLES: dict[str, Cases] = {
         "warped12 warped_curves6"
     ),
     "held-back": _cases("spun_tree12 stirred40 steep_coast warped_rings4"),
+    "walls": _cases("two_bounds settling lagoon outfall"),
     "real": _cases("storms typhoons cells"),
 }
 SLOW = ("warped_curves6",)  # which get one seed
