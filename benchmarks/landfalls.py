@@ -46,7 +46,7 @@ def measure(mask: Path, table: Path, walled: bool, seed: int) -> None:
     held_out, fitted = ends.iloc[: len(ends) // 5], ends.iloc[len(ends) // 5 :]
 
     def steep(t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
-        return WIND.killing + ON_LAND * torch.sigmoid(-coast.distance(t, x) / 0.1)
+        return WIND.killing_at(t, x) + ON_LAND * torch.sigmoid(-coast.distance(t, x) / 0.1)
 
     prior = nsb.Prior(WIND.sigma, WIND.killing if walled else steep, WIND.drift, [coast] * walled)
     deaths = nsb.Deaths(fitted.day, fitted[["lon", "lat"]], on_wall=fitted.outcome == "landfall" if walled else None)

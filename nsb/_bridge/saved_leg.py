@@ -3,6 +3,8 @@
 from dataclasses import asdict, fields
 from typing import Any
 
+import torch
+
 from nsb._bridge.released import ReleasedPotentials
 from nsb._bridge.released_network import ReleasedNetwork, ReleasedShape
 from nsb._closed_form.chart import Chart
@@ -46,8 +48,8 @@ def unpack_potentials(tree: dict[str, Any], dynamics: Dynamics, network: Make | 
     survivors = _blank_experts(Experts(shape.dim, stored["experts"][1], False), stored["state"], "start.survivors")
     start = Start(Timetable(), fates, deaths, survivors).requires_grad_(False)
     if on_walls := stored.get("absorption"):
-        deviations = stored["state"]["absorption.deviations"]
-        absorption = Absorption(Fates(**on_walls["fates"]), Timetable(), deviations, on_walls["pooled"])
+        blank_faces = torch.ones_like(stored["state"]["absorption.deviations"])
+        absorption = Absorption(Fates(**on_walls["fates"]), Timetable(), blank_faces, blank_faces, on_walls["pooled"])
         potentials: Potentials = WalledPotentials(dynamics, start, shape, network, absorption)
     else:
         potentials = Potentials(dynamics, start, shape, network)

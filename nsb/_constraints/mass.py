@@ -46,7 +46,18 @@ def mass_errors(
         dying = _absorbed(paths, timetable, knots)
         total = max(_LEAST_PACE - pace, 0) * errors(dying.sum(), wanted.sum(), mass).clamp(-1, 1)
         found.append((absorption.offsets.data, pace * errors(dying, wanted, mass) + total))
+    if isinstance(potentials, WalledPotentials) and potentials.absorption.tells_faces and not in_all:
+        found.append((potentials.absorption.face_levels.data, pace * _face_errors(potentials, paths)))
     return found
+
+
+def _face_errors(potentials: WalledPotentials, paths: Ensemble) -> Tensor:
+    """The same among the faces."""
+    assert isinstance(paths, WalledEnsemble)
+    faces = potentials.boundary.nearest_face(paths.touch_t.flatten(), paths.touch_x.flatten(0, 1))
+    wanted = potentials.absorption.face_shares
+    shares = torch.zeros_like(wanted).index_add(0, faces, paths.log_wall_chances.flatten().softmax(0))
+    return _shortfall(shares, wanted, 1e-3)
 
 
 def _absorbed(paths: Ensemble, timetable: Timetable, knots: int) -> Tensor:

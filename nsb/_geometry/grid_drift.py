@@ -77,7 +77,7 @@ class GridDrift:
             )
         speeds = [_converted(east, units[0], axis=0), _converted(north, units[1], axis=1)]
         velocities = np.stack(speeds, -1, dtype=np.float32)
-        missing = ~np.isfinite(velocities).all(-1)
+        missing = np.asarray(~np.isfinite(velocities).all(-1))
         if missing.all((1, 2)).any():
             raise InputError("the velocities are missing everywhere" + " at one of their times" * (len(missing) > 1))
 
@@ -146,6 +146,7 @@ def _converted(grid: Gridded, units: str, axis: int) -> np.ndarray:
         raise InputError(
             f"the velocities have the units {units!r}, which are no speed such as 'm s-1' or 'degrees/day'"
         )
+    metres: Any
     if grid.is_geographic:
         metres = _DEGREE * (np.cos(np.radians(grid.y)).clip(min=_POLAR) if axis == 0 else 1)
     elif (metres := _METRES.get(grid.units[axis].strip().lower().removesuffix("s"))) is None:

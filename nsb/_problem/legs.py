@@ -53,7 +53,7 @@ def ways_to_die(problem: "Problem") -> tuple[Way, Way]:
         return Way(inside, mass * share), Way(on_wall, mass * wall_share)
     if not problem.prior.walls.absorbing or problem.observed.places or not mass:
         return Way(deaths, mass), nobody
-    stated = problem.census.deaths and problem.census.deaths.on_wall
+    stated = None if problem.census.deaths is None else problem.census.deaths.on_wall
     if stated is not None and not stated.any():
         return Way(deaths, mass), nobody
     if stated is not None or problem.prior.killing == 0:
@@ -75,7 +75,7 @@ def legs_of(problem: "Problem") -> list[Leg]:
         killed, absorbed = (_within(way, problem, span, dying, shares[k]) for way in ways)
         observed = Observed(False, False) if killed.deaths is None and absorbed.deaths is None else problem.observed
         ends = killed, absorbed, observed, living[k], k < len(problem.snapshots)
-        legs.append(Leg(problem.prior, problem.clock, *span, shares[k], starts, *ends))
+        legs.append(Leg(problem.prior, problem.clock, times[k], times[k + 1], shares[k], starts, *ends))
     return legs
 
 

@@ -43,7 +43,7 @@ class Points:
         """The same rows, with all that is known of each, under new weights."""
         kept = weights > 0
         columns = {each.name: getattr(self, each.name) for each in fields(self)}
-        known = {name: column[kept] for name, column in columns.items() if isinstance(column, Tensor)}
+        known: dict[str, Any] = {name: column[kept] for name, column in columns.items() if isinstance(column, Tensor)}
         return replace(self, **known | vars(Points.of(self.rows, weights, self.cell)))
 
     def part(self, chosen: Tensor) -> tuple["Points | None", float]:

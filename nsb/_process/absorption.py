@@ -20,19 +20,29 @@ _FARTHEST = 8.5  # the argument of erfc beyond which it underflows
 
 
 class Absorption(nn.Module):
-    """What is fixed of the deaths on the walls, and the part c(t) of their log Λ that matches their times.
+    """What is fixed of the deaths on the walls, and the parts of log Λ that match their times and their faces.
 
-    If they are `pooled`, nothing tells them from the deaths by V, and they have the same Λ as those.
+    Those are c(t), and a level for each face. If the deaths are `pooled`, nothing tells them from the deaths by V, and
+    they have the same Λ as those.
     """
 
     deviations: Tensor  # of the noise across each face, over the whole time
+    face_shares: Tensor  # of the deaths, if their places are known
 
-    def __init__(self, fates: Fates, timetable: Timetable, deviations: Tensor, pooled: bool) -> None:
+    def __init__(
+        self, fates: Fates, timetable: Timetable, deviations: Tensor, face_shares: Tensor, pooled: bool
+    ) -> None:
         super().__init__()
         self.fates, self.timetable, self.pooled = fates, timetable, pooled
         self.offsets = nn.Parameter(torch.zeros(KNOTS if fates.timed else 1), requires_grad=False)
-        self.register_buffer("deviations", deviations)
+        self.face_levels = nn.Parameter(torch.zeros_like(deviations), requires_grad=False)
+        self.register_buffer("deviations", deviations.clone())
+        self.register_buffer("face_shares", face_shares.clone())
         self.float()
+
+    @property
+    def tells_faces(self) -> bool:
+        return self.fates.placed and len(self.deviations) > 1
 
     def offset(self, t: Tensor) -> Tensor:
         if not self.fates.killed_mass:
@@ -41,7 +51,8 @@ class Absorption(nn.Module):
 
 
 class WalledPotentials(Potentials):
-    """On the walls, log Λ = c(t) + wall(t, x). With hⱼ the distance from a face over the noise across it, let
+    """On the walls, log Λ = c(t) + its face's level + wall(t, x). With hⱼ the distance from a face over the noise
+    across it, let
 
         S(ℓ, x) = Πⱼ erf(hⱼ / √(2ℓ)),
 
@@ -83,7 +94,10 @@ class WalledPotentials(Potentials):
     def correct(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
         readings, scales, t, lags, levels = timing
         heights = (self.boundary.distances(t.expand(len(x)), x) / self.absorption.deviations).clamp_min(1e-9)
-        log_clear = _log_erf(heights / (2 * lags[..., None]).sqrt()).sum(2)
+        by_face = _log_erf(heights / (2 * lags[..., None]).sqrt())
+        log_clear = by_face.sum(2)
+        if self.absorption.tells_faces:  # each counts by its share of the hazard
+            levels = levels + ((-by_face).log().log_softmax(2) + self.absorption.face_levels).logsumexp(2)
         before = torch.cat([torch.zeros_like(log_clear[:1]), log_clear[:-1]])
         log_touching = before + (-(log_clear - before).expm1()).clamp_min(1e-34).log()
         bands = (levels + log_touching).unflatten(0, (BANDS, _CELLS)).logsumexp(1)
@@ -91,7 +105,10 @@ class WalledPotentials(Potentials):
 
     def log_wall(self, t: Tensor, x: Tensor) -> Tensor:
         """log Λ, at places on the walls."""
-        return self._level(t) + self.wall_learned(t, x)
+        found = self._level(t) + self.wall_learned(t, x)
+        if self.absorption.tells_faces:
+            found = found + self.absorption.face_levels[self.boundary.nearest_face(t, x)]
+        return found
 
     def wall_learned(self, t: Tensor, x: Tensor) -> Tensor:
         if self.wall is None:

@@ -33,6 +33,10 @@ class Boundary:
         distance, normal = self.faces(self.absorbing, t, x)
         return distance + (normal @ (x - x.detach())[..., None])[..., 0] if x.requires_grad else distance
 
+    def nearest_face(self, t: Tensor, x: Tensor) -> Tensor:
+        """Its index among the absorbing ones."""
+        return self.faces(self.absorbing, t, x).distance.argmin(1)
+
     def projected(self, t: Tensor, x: Tensor) -> Tensor:
         """Onto the nearest absorbing wall, and just inside it, so that the side of a thin one is not lost."""
         return self._inward(self.absorbing.projected(*self.dynamics.outward(t, x), 2 * self.margin), x)

@@ -35,6 +35,7 @@ from nsb._util.devices import CPU
 from nsb._util.draws import Draws
 
 _PROBES = 2048
+_FOR_FACES = 2**16  # draws
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Absorbed:
     fates: Fates
     deaths: Source | None
     deviations: Tensor  # of the noise across each face
+    face_shares: Tensor  # of the deaths, or zeros if their places are not known
     pooled: bool
 
 
@@ -192,12 +194,15 @@ def _scaled(
 
 def _absorbed(way: Way, by_killing: Fates, boundary: Boundary, probes: Draws, fit: Factorise) -> Absorbed:
     fates = replace(by_killing, killed_mass=way.mass, deaths=way.deaths is not None, otherwise=by_killing.killed_mass)
-    deaths = None
+    deviations = noise_across(boundary, probes)
+    deaths, face_shares = None, torch.zeros_like(deviations)
     if isinstance(way.deaths, Points) and fates.placed:
         deaths = wall_source(way.deaths if fates.timed else _places(way.deaths), boundary, fates.timed, fit)
+        faces = boundary.nearest_face(*deaths.draw(_FOR_FACES))
+        face_shares = faces.bincount(minlength=len(deviations)) / _FOR_FACES
     elif isinstance(way.deaths, Points):
         deaths = time_source(way.deaths, boundary.dynamics.units)
-    return Absorbed(fates, deaths, noise_across(boundary, probes), way.pooled)
+    return Absorbed(fates, deaths, deviations, face_shares, way.pooled)
 
 
 def _timetable(fates: Fates, deaths: Source | None, absorbed: Absorbed | None, sharpness: float | None) -> Timetable:

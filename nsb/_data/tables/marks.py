@@ -31,7 +31,7 @@ def source_labels(starts: Table) -> np.ndarray:
     """As whole numbers if all are written so, and otherwise as text."""
     assert starts.source is not None
     labels, codes = starts.sheet.labels(starts.source)
-    starts.sheet.require(~np.isin(labels, ("", None))[codes], starts.source, "names no source (problem.source)")
+    starts.sheet.require(labels.astype(bool)[codes], starts.source, "names no source (problem.source)")
     whole = all(each.lstrip("-").isdecimal() and str(int(each)) == each for each in labels)
     return np.array([int(each) for each in labels] if whole else labels.astype(str))[codes]
 

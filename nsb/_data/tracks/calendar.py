@@ -27,4 +27,4 @@ def releases(used: Tracks, horizon: float, file: str) -> dict[str, Any]:
             "leave out problem.calendar, or lower problem.horizon"
         )
     dying = used.dead & (used.lives <= horizon * ROUNDING)
-    return {"start_times": births, "killed_mass": float(dying.mean()), "tracks": None, "held_out": None}
+    return {"start_times": births, "killed_mass": float(dying.mean())}

@@ -153,6 +153,7 @@ def read_tracks_problem(
     if found["killed_mass"] and not deaths.share:
         summary.append("Warning: no track ends by the horizon, so only the killed mass is known of the deaths.")
     summary.append(closing(horizon, clock, found["killed_mass"]))
+    found = found if calendar else found | {"tracks": tracks, "held_out": held_out}
     return Dataset(
         columns=default_columns(len(names)) if all(map(str.isdigit, names)) and not sheet.named else tuple(names),
         horizon=horizon,
@@ -165,7 +166,7 @@ def read_tracks_problem(
         sources=(source,),
         reasons=endings.reasons,
         summary=tuple(summary),
-        **{"tracks": tracks, "held_out": held_out} | found,
+        **found,
     )
 
 
