@@ -7,9 +7,16 @@ from tests.commands import MIXTURE, TINY, train
 _SLOWEST = (
     "fitting/test_training.py",
     "fitting/test_observed.py",
+    "fitting/test_walls.py",
+    "command/test_tutorial.py",
+    "bridge/test_resuming_every_kind.py",
+    "fitting/test_start.py",
+    "fitting/test_ranges.py",
+    "fitting/test_awkward.py",
+    "truth/test_curved.py",
+    "util/test_devices.py",
     "command/test_command.py",
     "command/test_ranks.py",
-    "command/test_tutorial.py",
     "command/test_resuming.py",
     "verdict/test_verdict.py",
     "fitting/test_curved.py",
@@ -41,6 +48,13 @@ def _surroundings(tmp_path_factory):
         patch.setenv("WANDB_MODE", "offline")
         patch.setenv("WANDB_ERROR_REPORTING", "false")
         yield
+
+
+@pytest.fixture
+def rough_density(monkeypatch):
+    """For tests that need φ̂ to exist, and do not judge it."""
+    monkeypatch.setattr("nsb._process.phi_hat_fit._NODES", 2**14)
+    monkeypatch.setattr("nsb._process.phi_hat_fit._UPDATES", 20)
 
 
 @pytest.fixture(scope="session")

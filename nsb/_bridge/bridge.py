@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
-from nsb._bridge import ancestry, connectivity
+from nsb._bridge import ancestry, connectivity, fields
 from nsb._bridge.intervals import LEVEL, Interval, around, as_figure
 from nsb._bridge.replicate import Replicate
 from nsb._bridge.report import Report
@@ -25,10 +25,7 @@ from nsb._problem.marginals import Points
 from nsb._problem.prior import Prior
 from nsb._problem.releases import start_times
 from nsb._process.chain import FittedLeg, fit_phi_hats, forecast, leg_at, origins, sample
-from nsb._process.phi_hat import log_edge
-from nsb._process.potentials import capped_rate
 from nsb._process.sampling import CHUNK, Paths, lots
-from nsb._process.start import NEVER
 from nsb._util.arrays import as_number, as_table, as_tensor, column_order, require
 from nsb._util.devices import checked_device, float64_device
 from nsb._util.draws import Draws
@@ -150,7 +147,7 @@ class Bridge:
         >>> bridge.control(0.5, [[0.0, 0.0], [1.0, 0.5], [2.0, 1.0]]).shape
         torch.Size([3, 2])
         """
-        return self._evaluate(_control, t, x)
+        return self._evaluate(fields.control, t, x)
 
     def drift(self, t: Any, x: Any) -> Tensor:
         """The prior's drift plus the control, of shape (n, d).
@@ -158,7 +155,7 @@ class Bridge:
         >>> bridge.drift(0.5, [1.0, 0.5]).equal(bridge.control(0.5, [1.0, 0.5]))  # this prior has no drift
         True
         """
-        return self._evaluate(lambda leg, t, x: self.prior.drift_at(t, x) + _control(leg, t, x), t, x)
+        return self._evaluate(lambda leg, t, x: self.prior.drift_at(t, x) + fields.control(leg, t, x), t, x)
 
     def killing_rate(self, t: Any, x: Any) -> Tensor:
         """VΛ/φ, of shape (n,).
@@ -166,7 +163,7 @@ class Bridge:
         >>> bridge.killing_rate([0.8, 1.5], [[1.0, 0.5], [1.5, 0.2]]) > 0
         tensor([True, True])
         """
-        return self._evaluate(_killing_rate, t, x)
+        return self._evaluate(fields.killing_rate, t, x)
 
     def log_phi(self, t: Any, x: Any) -> Tensor:
         """log φ, of shape (n,). It is 0 at the horizon, unless survivors were given.
@@ -174,7 +171,7 @@ class Bridge:
         >>> round(abs(bridge.log_phi(2.0, [1.0, 0.5]).item()), 6)
         0.0
         """
-        return self._evaluate(_log_phi, t, x)
+        return self._evaluate(fields.log_phi, t, x)
 
     def log_density(self, t: Any, x: Any) -> Tensor:
         """log P = log φ + log φ̂, of shape (n,). P integrates to the share that is alive at t.
@@ -186,7 +183,7 @@ class Bridge:
         True
         """
         self._fit_phi_hats()
-        return self._evaluate(_log_density, t, x)
+        return self._evaluate(fields.log_density, t, x)
 
     def log_lambda_hat(self, t: Any, x: Any) -> Tensor:
         """log Λ̂ = log V + log φ̂, of shape (n,).
@@ -195,7 +192,7 @@ class Bridge:
         torch.Size([2])
         """
         self._fit_phi_hats()
-        return self._evaluate(_log_lambda_hat, t, x)
+        return self._evaluate(fields.log_lambda_hat, t, x)
 
     def sample(
         self,
@@ -364,7 +361,7 @@ class Bridge:
             trace = partial(origins, self._legs, self._starts, times=kept, steps=self._steps)
             if t is None:
                 paths = ancestry.traced_from_places(
-                    trace, partial(self._evaluate, _log_deaths), ends.x, n, kept, self.horizon
+                    trace, partial(self._evaluate, fields.log_deaths), ends.x, n, kept, self.horizon
                 )
             else:
                 self._warn_if_nothing_dies(*ends)
@@ -482,43 +479,6 @@ def load(folder: str | PathLike[str], prior: Prior | None = None, network: Make 
     if prior is not None and not isinstance(prior, Prior):
         raise InputError(f"prior must be an nsb.Prior, but got {type(prior).__name__}")
     return Bridge(*read(folder, {} if prior is None else parts(prior) | {"walls": prior.walls}, network))
-
-
-def _control(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
-    inner = leg.inward(t, x)
-    noise = leg.potentials.dynamics.noise(*inner)
-    control = noise.times(noise.transposed_times(leg.potentials.phi_field(*inner).grad))
-    return control * (leg.units.scale / leg.units.horizon).to(x.device)
-
-
-def _killing_rate(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
-    inner = leg.inward(t, x)
-    potentials = leg.potentials
-    limit = potentials.log_rate_limit(inner[0], potentials.start.timetable.log_density(inner[0]))
-    return capped_rate(potentials.log_death(*inner).double(), _log_phi(leg, t, x), limit) / leg.units.horizon
-
-
-def _log_phi(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
-    return leg.potentials.log_phi(*leg.inward(t, x)).clamp_min(NEVER).double()
-
-
-def _log_phi_hat(leg: FittedLeg, t: Tensor, x: Tensor, log_phi: Tensor) -> Tensor:
-    volume = float(leg.units.scale.log().sum())
-    inner = leg.inward(t, x)
-    return leg.fitted_phi_hat()(*inner, log_phi) + log_edge(leg.potentials, *inner) + math.log(leg.alive) - volume
-
-
-def _log_density(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
-    log_phi = _log_phi(leg, t, x)
-    return log_phi + _log_phi_hat(leg, t, x, log_phi)
-
-
-def _log_deaths(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
-    return _killing_rate(leg, t, x).log() + _log_density(leg, t, x)
-
-
-def _log_lambda_hat(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
-    return leg.potentials.dynamics.prior.killing_at(t, x).log() + _log_phi_hat(leg, t, x, _log_phi(leg, t, x))
 
 
 def _share_alive(death_times: Tensor, times: Tensor) -> Tensor:

@@ -42,9 +42,10 @@ class Coast(Shape):
 
     def faces(self, t: Tensor, x: Tensor) -> Faces:
         points = x.detach().cpu().numpy()
-        if not (self._latest and np.array_equal(points, self._latest[0])):  # a step asks several times
-            self._latest[:] = points.copy(), *self._measured(points.copy())
-        distance, normal = (torch.tensor(each).to(x) for each in self._latest[1:])
+        latest = self._latest[:]
+        if not (latest and np.array_equal(points, latest[0])):  # a step asks several times
+            self._latest[:] = latest = [points.copy(), *self._measured(points.copy())]
+        distance, normal = (torch.tensor(each).to(x) for each in latest[1:])
         return Faces(distance, normal[:, None])
 
     @cached_property

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from nsb._geometry.grid_drift import GridDrift
 from nsb._problem.clock import Clock
+from nsb._problem.consistency import check_consistency, wall_notes
 from nsb._problem.given import (
     Census,
     Given,
@@ -28,7 +29,7 @@ from nsb._problem.marginals import Deaths, Law, Observed, Points, Truncated
 from nsb._problem.mass import ROUNDING, late_note, up_to_horizon
 from nsb._problem.outliers import stray_rows
 from nsb._problem.prior import Prior, is_immortal, posed_on
-from nsb._problem.releases import Releases, check_deaths_follow, read_releases
+from nsb._problem.releases import read_releases
 from nsb._problem.shares import Shares
 from nsb._problem.ties import TIME_BLUR, tie_width
 from nsb._problem.validation import DRAWS, check_dimension, check_learned, check_prior, checked_draws
@@ -153,9 +154,8 @@ class Problem:
                 if deaths is not None:
                     self._take_deaths(deaths, deaths.weights)
             self.alive: dict[float, float] = self._shares(shares)
-            self._check_mass()
-            self._check_walls(deaths)
-            self._check_releases()
+            check_consistency(self)
+            self.notes += wall_notes(self, self._surveyor)
             self.notes += check_learned(prior, self.columns, self.starts)
             ends = {} if self.survivors is None else {self.horizon: self.survivors}
             check_prior(prior, self.horizon, self.starts, ways_to_die(self)[0].deaths, self.snapshots | ends)
@@ -348,43 +348,6 @@ class Problem:
         rows = torch.from_numpy(np.column_stack([timely.times, timely.places]))
         weights, cell = (None if each is None else torch.from_numpy(each) for each in (timely.weights, timely.cell))
         return Points.of(rows, weights, cell), timely.share
-
-    def _check_walls(self, deaths: Deaths | None) -> None:
-        if not self.prior.walls.absorbing or not self.killed_mass:
-            return
-        _, absorbed = ways_to_die(self)
-        if absorbed.mass and self.snapshots and self.observed == (False, True):
-            raise InputError("deaths on a wall that have no times do not go with snapshots; leave out one of the two")
-        if isinstance(self.deaths, WalledDeaths) and deaths is not None and self._surveyor:
-            near = ", ".join(f"{each:.3g}" for each in self._surveyor.tolerances[self._surveyor.absorbing])
-            rule = f"by a tolerance of {near}" if deaths.on_wall is None else "by on_wall"
-            count = int(self.deaths.on_wall.sum())
-            self._note(f"{count:,} rows of deaths are on a wall and {len(self.deaths.rows) - count:,} inside, {rule}.")
-        elif absorbed.pooled:
-            self._note("No place of death is known, so the bridge decides which deaths are on a wall.")
-
-    def _check_releases(self) -> None:
-        if not isinstance(self.starts, Releases):
-            return
-        if self.starts.fitted and self.deaths is None and self.survivors is None and not self.snapshots:
-            raise InputError("fit_sources needs deaths or survivors, which tell the sources apart, but both are None")
-        if self.starts.times is None:
-            return
-        if self.snapshots or self.censored:
-            other = "snapshots" if self.snapshots else "censored lives, whose times are ages"
-            raise InputError(f"start_times do not go with {other}; leave out one of the two")
-        if isinstance(self.deaths, Points) and self.observed.times:
-            check_deaths_follow(self.starts, self.deaths, self.killed_mass)
-
-    def _check_mass(self) -> None:
-        if ways_to_die(self)[0].mass and self.prior.killing == 0:
-            where = "nothing can die" + " off the walls" * bool(self.prior.walls.absorbing)
-            raise InputError(
-                f"the prior's killing rate is 0, so {where}, but the killed mass is {ways_to_die(self)[0].mass:g}; "
-                "give the prior a positive killing rate"
-            )
-        if self.killed_mass == 1 and self.survivors is not None:
-            raise InputError("survivors were given, but the killed mass is 1; state a killed mass below 1")
 
 
 class ReadProblem(Problem):

@@ -16,6 +16,7 @@ from tests.commands import SETTINGS, train
 from tests.fixtures import make, rich
 from tests.fixtures.make import HALFWAY, HERE, PLACES, WITHOUT_DENSITY, evaluate
 
+pytestmark = pytest.mark.usefixtures("rough_density")
 FIXTURES = sorted(HERE.glob("bridge*"))
 RICH = [(n, name) for name, each in rich.RICH.items() for n in make.bridge_versions() if each.since <= n]
 FILE = "bridge.safetensors"

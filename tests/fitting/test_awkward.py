@@ -8,6 +8,7 @@ import nsb
 from nsb._fitting.schedule import Schedule
 from nsb._verdict.estimate import Estimate
 
+pytestmark = pytest.mark.usefixtures("rough_density")
 TINY = {"rounds": 10, "paths": 128, "batch": 256, "steps": 8, "updates": 3, "source_updates": 3, "width": 16}
 PRIOR = nsb.Prior(1.0, 0.5)
 

@@ -10,6 +10,8 @@ import nsb
 from nsb._exact.mixture import Mixture
 from tests.commands import SETTINGS
 
+pytestmark = pytest.mark.usefixtures("rough_density")
+
 
 def surroundings():
     return {

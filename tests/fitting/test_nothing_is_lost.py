@@ -15,6 +15,7 @@ from lightning.pytorch.loggers import CSVLogger
 import nsb
 from tests.fitting.test_own_network import Odd
 
+pytestmark = pytest.mark.usefixtures("rough_density")
 RNG = np.random.default_rng(0)
 STARTS = RNG.normal(size=40)
 DEATHS = nsb.Deaths(RNG.uniform(size=20), RNG.normal(1, 1, 20))

@@ -91,7 +91,7 @@ def fitted(kind):
 
 
 @pytest.mark.parametrize("kind", ["censored", "censored times", "places"])
-def test_the_kinds_combine_and_are_saved(kind, tmp_path):
+def test_the_kinds_combine_and_are_saved(kind, tmp_path, rough_density):
     problem, bridge = combined(kind), fitted(kind)
     bridge.save(tmp_path)
     assert bridge.survival([0.7, 2]).tolist() == pytest.approx([problem.alive[0.7], 1 - problem.killed_mass], abs=0.06)
@@ -100,7 +100,7 @@ def test_the_kinds_combine_and_are_saved(kind, tmp_path):
     assert torch.equal(again.sample(50).positions, bridge.sample(50).positions)
 
 
-def test_legs_that_share_a_network_resume_to_the_same_bridge(tmp_path):
+def test_legs_that_share_a_network_resume_to_the_same_bridge(tmp_path, rough_density):
     with pytest.raises(KeyboardInterrupt):
         nsb.fit(combined("places"), out=tmp_path, callbacks=LambdaCallback(on_train_epoch_end=interrupt), **SETTINGS)
     with pytest.raises(nsb.InputError, match="the snapshots have changed"):

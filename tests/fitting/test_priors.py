@@ -8,6 +8,7 @@ import torch
 
 import nsb
 
+pytestmark = pytest.mark.usefixtures("rough_density")
 RNG = np.random.default_rng(0)
 STARTS = RNG.normal(size=(60, 2))
 DEATHS = nsb.Deaths(RNG.uniform(size=30), RNG.uniform(1, 2, (30, 2)))

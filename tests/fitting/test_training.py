@@ -123,6 +123,21 @@ def test_origins_and_density_in_eight_dimensions():
     assert (bridge.log_density(0.5, x) - exact.log_density(0.5, x)).square().mean().sqrt() < 0.6
 
 
+def test_origins_of_many_deaths_at_once_are_each_ones_own():
+    exact, bridge = case("mixture8"), fitted("mixture8")
+    deaths = exact.problem(6).deaths.rows
+    for (t, *z), origins in zip(deaths.tolist(), bridge.origins(deaths[:, 0], deaths[:, 1:], 100), strict=True):
+        mean, covariance = exact.origins(t, torch.tensor(z, dtype=torch.float64))
+        assert ((origins.mean(0) - mean).square() / covariance.diagonal()).mean() < 0.1  # chance gives about 0.02
+
+
+def test_a_death_with_no_time_gets_the_times_of_those_who_die_there():
+    """In the paper's example those are 1/3 + 2/3 u at every place, where u has the density 1 − cos 2πu."""
+    times = fitted("paper").origin_paths(None, [0.3, 0.6], 64, [0.0]).death_time.view(2, -1)
+    assert times.mean(1).tolist() == pytest.approx([2 / 3] * 2, abs=0.02)
+    assert times.std(1).tolist() == pytest.approx([0.1205] * 2, abs=0.025)
+
+
 def test_an_unfinished_training_is_not_called_converged():
     bridge = nsb.fit(case("nonlinear").problem(ROWS), rounds=2)
     assert case("nonlinear").reference().score(bridge).path_error > 0.1

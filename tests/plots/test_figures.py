@@ -8,6 +8,8 @@ import nsb
 from nsb._fitting.solver import Solver
 from nsb._plots import scene
 
+pytestmark = pytest.mark.usefixtures("rough_density")
+
 
 def posed(dim):
     starts = np.outer(np.linspace(-1, 1, 7), np.ones(dim))

@@ -95,7 +95,7 @@ def test_the_exact_fields_carry_the_starts_to_the_data(name):
 
 @pytest.mark.parametrize(("kind", "dying"), [(Spun, True), (Geometric, True), (Lured, False)])
 def test_the_exact_fields_of_a_sheet_carry_the_starts_to_the_data(kind, dying):
-    case, n = kind(sheet(3, dying, side=6)), 2000
+    case, n = kind(sheet(3, dying, side=4)), 2000
     (death_time, place), data = simulate(case, n), case.problem(n, seed=2)
     dead, mass = death_time.isfinite(), case.killed_mass
     assert abs(dead.double().mean() - mass) <= 4 * (mass * (1 - mass) / n) ** 0.5  # standard errors
