@@ -3,8 +3,6 @@
 from dataclasses import asdict, fields
 from typing import Any
 
-import torch
-
 from nsb._bridge.released import ReleasedPotentials
 from nsb._bridge.released_network import ReleasedNetwork, ReleasedShape
 from nsb._closed_form.chart import Chart
@@ -14,7 +12,7 @@ from nsb._networks.custom import Make, kind
 from nsb._networks.gaussians import Gaussians
 from nsb._networks.network import Network, Shape
 from nsb._problem.prior import Prior
-from nsb._process.absorption import Absorption, WalledPotentials
+from nsb._process.absorption import Absorption, Survey, WalledPotentials
 from nsb._process.chain import FittedLeg
 from nsb._process.dynamics import Dynamics, Units
 from nsb._process.phi_hat import PhiHat
@@ -48,8 +46,8 @@ def unpack_potentials(tree: dict[str, Any], dynamics: Dynamics, network: Make | 
     survivors = _blank_experts(Experts(shape.dim, stored["experts"][1], False), stored["state"], "start.survivors")
     start = Start(Timetable(), fates, deaths, survivors).requires_grad_(False)
     if on_walls := stored.get("absorption"):
-        blank_faces = torch.ones_like(stored["state"]["absorption.deviations"])
-        absorption = Absorption(Fates(**on_walls["fates"]), Timetable(), blank_faces, blank_faces, on_walls["pooled"])
+        survey = Survey(*(stored["state"][f"absorption.{name}"] for name in Survey._fields))
+        absorption = Absorption(Fates(**on_walls["fates"]), Timetable(), survey, on_walls["pooled"])
         potentials: Potentials = WalledPotentials(dynamics, start, shape, network, absorption)
     else:
         potentials = Potentials(dynamics, start, shape, network)

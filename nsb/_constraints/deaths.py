@@ -12,11 +12,11 @@ from nsb._process.ensemble import Ensemble
 from nsb._process.potentials import Potentials
 from nsb._process.timetable import cell_widths, invert
 from nsb._samples.scaled_problem import ScaledProblem
-from nsb._samples.sources import PLENTY, Source
+from nsb._samples.sources import Source
 from nsb._util.draws import Draws
 from nsb._util.random import resample
 
-_FADED = 0.1  # of the ridge, at least
+_MANY = 10  # dimensions, which get the whole ridge
 
 
 class KilledMass(Constraint):
@@ -88,14 +88,14 @@ class Deaths(_Observed):
         """The draws from the mixture are worth as many rows as the network has weights.
 
         A law needs no ridge, and nor does a G with no weights of its own, which is what plenty of rows get. Where walls
-        take some, no closed form holds the rows' shape, so the ridge fades as the rows near plenty.
+        take some, no closed form holds the shapes of a few dimensions, so the ridge is weaker in those.
         """
         potentials, rows = model[self.first], self.source.rows
         weights, first = self._weights(potentials, anchors[self.first])
         if not rows or not len(first):
             return super().penalty(model, anchors, kl)
-        fading = max(1 - rows / PLENTY, _FADED) if potentials.fates.otherwise else 1.0
-        return fading * ridge(weights, first.to(potentials.like), rows + potentials.freedom, kl)
+        strength = min(self.legs[self.first].dim / _MANY, 1.0) if potentials.fates.otherwise else 1.0
+        return strength * ridge(weights, first.to(potentials.like), rows + potentials.freedom, kl)
 
 
 class DeathPlaces(Deaths):

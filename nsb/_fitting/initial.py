@@ -155,9 +155,7 @@ class Initialiser:
         start = Start(deepcopy(scaled.timetable), scaled.fates, deaths, survivors)
         if absorbed := scaled.absorbed:
             timetable = Timetable(absorbed.deaths.times if absorbed.deaths else None)
-            absorption = Absorption(
-                absorbed.fates, timetable, absorbed.deviations, absorbed.face_shares, absorbed.pooled
-            )
+            absorption = Absorption(absorbed.fates, timetable, absorbed.survey, absorbed.pooled)
             shape = replace(shape, bands=BANDS)
             potentials: Potentials = WalledPotentials(scaled.dynamics, start, shape, self.make, absorption)
         else:

@@ -84,7 +84,7 @@ def _take_mass_and_times(leg: Potentials, scaled: ScaledProblem) -> None:
     leg.start.timetable.take_deaths(scaled.timetable)
     leg.fates = leg.start.fates = now
     if isinstance(leg, WalledPotentials) and (absorbed := scaled.absorbed):
-        leg.absorption.fates, leg.absorption.face_shares = absorbed.fates, absorbed.face_shares
+        leg.absorption.fates, leg.absorption.face_shares = absorbed.fates, absorbed.survey.face_shares
         if absorbed.deaths and absorbed.deaths.times:
             leg.absorption.timetable.take_deaths(Timetable(absorbed.deaths.times))
 

@@ -1,6 +1,7 @@
 """The potentials beside absorbing walls, on which φ = Λ."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,12 +12,22 @@ from nsb._process.boundary import Boundary
 from nsb._process.dynamics import Dynamics
 from nsb._process.potentials import Potentials
 from nsb._process.start import NEVER, Fates, Start
+from nsb._process.steps import Choosing
 from nsb._process.timetable import Timetable, interpolate
 
 BANDS = 3  # of the time until the wall is met, each with an expert of its own
 KNOTS = 49  # of the wall's c, which has no q beside it
 _CELLS, _POINTS = 4, 4  # of the quadrature in each band, and of Λ in each cell
+_ROUGH = 32.0  # the bend beyond which a face is not flat even within a usual step
 _FARTHEST = 8.5  # the argument of erfc beyond which it underflows
+
+
+class Survey(NamedTuple):
+    """What the set-up has measured of each absorbing face."""
+
+    deviations: Tensor  # of the noise across it, over the whole time
+    bends: Tensor  # one over the time for which it looks flat to a particle
+    face_shares: Tensor  # of the deaths, or zeros if their places are not known
 
 
 class Absorption(nn.Module):
@@ -26,18 +37,20 @@ class Absorption(nn.Module):
     they have the same Λ as those.
     """
 
-    deviations: Tensor  # of the noise across each face, over the whole time
-    face_shares: Tensor  # of the deaths, if their places are known
+    deviations: Tensor
+    bends: Tensor
+    face_shares: Tensor
+    far_rate: Tensor  # at which the walls take those who are out of sight of every flat part
 
-    def __init__(
-        self, fates: Fates, timetable: Timetable, deviations: Tensor, face_shares: Tensor, pooled: bool
-    ) -> None:
+    def __init__(self, fates: Fates, timetable: Timetable, survey: Survey, pooled: bool) -> None:
         super().__init__()
         self.fates, self.timetable, self.pooled = fates, timetable, pooled
         self.offsets = nn.Parameter(torch.zeros(KNOTS if fates.timed else 1), requires_grad=False)
-        self.face_levels = nn.Parameter(torch.zeros_like(deviations), requires_grad=False)
-        self.register_buffer("deviations", deviations.clone())
-        self.register_buffer("face_shares", face_shares.clone())
+        self.face_levels = nn.Parameter(torch.zeros_like(survey.deviations), requires_grad=False)
+        for name, values in survey._asdict().items():
+            self.register_buffer(name, values.clone())
+        unseen = (survey.bends / (1 + survey.bends)).min()
+        self.register_buffer("far_rate", -math.log1p(-0.95 * fates.killed_mass) * unseen)
         self.float()
 
     @property
@@ -54,9 +67,11 @@ class WalledPotentials(Potentials):
     """On the walls, log Λ = c(t) + its face's level + wall(t, x). With hⱼ the distance from a face over the noise
     across it, let
 
-        S(ℓ, x) = Πⱼ erf(hⱼ / √(2ℓ)),
+        S(ℓ, x) = exp(−rℓ) Πⱼ erf(hⱼ √(1/ℓ + bⱼ) / √2),
 
-    which is about the chance of touching no wall within the time ℓ. Then φ is the usual one times S(T − t, x), plus
+    which is about the chance of touching no wall within the time ℓ. A face with the bend b counts only nearby,
+    since its distance says little beyond, and the rate r stands for the rest. Then φ is the usual one times
+    S(T − t, x), plus
 
         −∫ exp(c(t + ℓ) − V̄ℓ) dS(ℓ, x),
 
@@ -71,6 +86,8 @@ class WalledPotentials(Potentials):
     ) -> None:
         super().__init__(dynamics, start, shape, make)
         self.absorption = absorption
+        if absorption.bends.max() > _ROUGH:
+            self.stepper = Choosing(self.boundary)
         self.wall: Network | Custom | Head | None = None
         if isinstance(self.phi, Network) and shape.wall_heads:
             self.wall = Head(self.phi, shape.heads)
@@ -94,8 +111,8 @@ class WalledPotentials(Potentials):
     def correct(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
         readings, scales, t, lags, levels = timing
         heights = (self.boundary.distances(t.expand(len(x)), x) / self.absorption.deviations).clamp_min(1e-9)
-        by_face = _log_erf(heights / (2 * lags[..., None]).sqrt())
-        log_clear = by_face.sum(2)
+        by_face = _log_erf(heights * ((1 / lags[..., None] + self.absorption.bends) / 2).sqrt())
+        log_clear = by_face.sum(2) - self.absorption.far_rate * lags
         if self.absorption.tells_faces:  # each counts by its share of the hazard
             levels = levels + ((-by_face).log().log_softmax(2) + self.absorption.face_levels).logsumexp(2)
         before = torch.cat([torch.zeros_like(log_clear[:1]), log_clear[:-1]])

@@ -1,5 +1,6 @@
 """Simulating paths that never die, with all that an `Ensemble` records of them."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -38,7 +39,6 @@ def simulate(potentials: Potentials, starts: Starts, times: Tensor) -> Ensemble:
     dynamics, stepper, n = potentials.dynamics, potentials.stepper, len(starts.x)
     grid = OnGrid(potentials, times)
     moments = times[:, None] if starts.t is None else torch.maximum(times[:, None], starts.t)
-    steps = times.diff().unbind()
     memory = Memory.blank(starts.x)
     log_phi, parts, squared_controls, touches, ratios = [], [], [], [], [times.new_zeros(n)]
 
@@ -51,10 +51,8 @@ def simulate(potentials: Potentials, starts: Starts, times: Tensor) -> Ensemble:
 
     def advance(node: int, x: Tensor, draw: Tensor) -> Displacement | Tensor:
         nonlocal memory
-        if starts.t is None:
-            stride = stepper(times[node], steps[node], x, visit(node, x), draw, memory)
-        else:
-            stride = stepper.until(times[node + 1], moments[node], x, visit(node, x), draw, memory)
+        own, ahead = None if starts.t is None else moments[node], partial(grid.log_phi, node + 1)
+        stride = stepper.onward(times[node : node + 2], own, x, visit(node, x), draw, memory, ahead)
         memory = stride.memory
         squared_controls.append(torch.linalg.vecdot(memory.control, memory.control))
         ratios.append(stride.log_weight)
@@ -62,7 +60,7 @@ def simulate(potentials: Potentials, starts: Starts, times: Tensor) -> Ensemble:
         return stride.displacement
 
     x, size = integrate(advance, starts.x, range(len(times))), max(_CHUNK // n, 1)
-    visit(len(steps), x[-1])
+    visit(len(times) - 1, x[-1])
     start, phi = torch.stack(parts), torch.stack(log_phi)
     if starts.t is not None:
         waiting, first = times[:, None] < starts.t, potentials.parts(starts.t, starts.x)

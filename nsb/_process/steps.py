@@ -1,5 +1,7 @@
 """The kinds of forward step: in open space, between reflecting walls, and beside absorbing ones."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,6 +16,9 @@ from nsb._process.start import NEVER
 
 _SHORTEST = 1e-9  # step, which those take who have not started
 _ASKEW = 0.5  # the squared sine of the least angle between two faces that one step treats apart
+_CANDIDATES = 4  # two opposite pairs
+
+Ahead = Callable[[Tensor], Tensor]  # log φ at the end of the step
 
 
 class Touch(NamedTuple):
@@ -53,6 +58,14 @@ class Stepper:
             never = {name: getattr(touch, name).where(moving, NEVER) for name in ("log_chance", "log_weight")}
             touch = touch._replace(cost=touch.cost * moving, **never)
         return Stride(displacement, stride.memory, stride.log_weight * moving, touch)
+
+    def onward(
+        self, times: Tensor, own: Tensor | None, x: Tensor, grad: Tensor, draw: Tensor, memory: Memory, ahead: Ahead
+    ) -> Stride:
+        """Between two `times`, or from the rows' `own` ones if some have started later."""
+        if own is None:
+            return self(times[0], times[1] - times[0], x, grad, draw, memory)
+        return self.until(times[1], own, x, grad, draw, memory)
 
 
 class Reflecting(Stepper):
@@ -150,6 +163,35 @@ class Absorbing(Reflecting):
         return found
 
 
+class Choosing(Absorbing):
+    """For a coast that is rough within one step, and so misleads a step that takes it as flat.
+
+    Each path tries several steps, and takes one in proportion to its weight times φ at its arrival.
+    """
+
+    def onward(
+        self, times: Tensor, own: Tensor | None, x: Tensor, grad: Tensor, draw: Tensor, memory: Memory, ahead: Ahead
+    ) -> Stride:
+        n = len(x)
+        rows = torch.arange(n, device=x.device).repeat(_CANDIDATES)
+        other = torch.randn_like(draw)
+        draws = torch.cat([draw, -draw, other, -other])
+        tried = super().onward(
+            times, None if own is None else own[rows], x[rows], grad[rows], draws, memory.at(rows), ahead
+        )
+        assert isinstance(tried.displacement, Tensor) and tried.touch is not None
+        log_chances = (tried.log_weight + ahead(x[rows] + tried.displacement)).view(-1, n).log_softmax(0)
+        chosen = _gumbel_max(log_chances.T) * n + rows[:n]
+        bias = log_chances.flatten()[chosen] + math.log(_CANDIDATES)
+        touch = Touch(*(each[:n] for each in tried.touch))._replace(cost=tried.touch.cost[chosen] + bias)
+        return Stride(tried.displacement[chosen], tried.memory.at(chosen), tried.log_weight[chosen] - bias, touch)
+
+
+def _gumbel_max(log_chances: Tensor) -> Tensor:
+    """A column of each row, drawn by these chances."""
+    return (log_chances - (-torch.rand_like(log_chances).log()).log()).argmax(1)
+
+
 def _touched(approaches: list[_Approach]) -> tuple[_Approach, Tensor]:
     """One face for each row, drawn by its chance of being touched, and the chance that any is."""
     reached = [each.counts & (each.height + each.drift.clamp(max=0) < REACH) for each in approaches]
@@ -157,7 +199,7 @@ def _touched(approaches: list[_Approach]) -> tuple[_Approach, Tensor]:
     log_chances = log_chances.where(torch.stack(reached, 1), NEVER)
     if len(approaches) == 1:
         return approaches[0], log_chances[:, 0]
-    chosen = (log_chances - (-torch.rand_like(log_chances).log()).log()).argmax(1)
+    chosen = _gumbel_max(log_chances)
     rows = torch.arange(len(chosen), device=chosen.device)
     face = _Approach(*(torch.stack(each, 1)[rows, chosen] for each in zip(*approaches, strict=True)))
     any_touched = -(-log_chances.exp()).log1p().sum(1).expm1()

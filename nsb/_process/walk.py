@@ -1,5 +1,7 @@
 """Particles on one grid of times, in internal units. The dead are dropped as it goes."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -23,7 +25,7 @@ class Walk:
         self.potentials, self.starts, self.start_times, self.times = potentials, starts, start_times, times
         self.grid = OnGrid(potentials, times)
         self.edges = cell_edges(times)
-        self.widths, self.steps = self.edges.diff().tolist(), times.diff().tolist()
+        self.widths = self.edges.diff().tolist()
         self.last_entry = int(torch.searchsorted(times, start_times.max()))
         # These have a row for each of the living.
         self.living = torch.arange(len(starts), device=starts.device)
@@ -89,10 +91,8 @@ class Walk:
         if not len(alive):
             return torch.zeros_like(x)
         stepper, draw = self.potentials.stepper, draw[: len(alive)]
-        if node < self.last_entry:
-            own = torch.maximum(self.times[node], self.start_times[self.living])
-            stride = stepper.until(self.times[node + 1], own, alive, grad, draw, self.memory)
-        else:
-            stride = stepper(self.times[node], self.steps[node], alive, grad, draw, self.memory)
+        own = torch.maximum(self.times[node], self.start_times[self.living]) if node < self.last_entry else None
+        ahead = partial(self.grid.log_phi, node + 1)
+        stride = stepper.onward(self.times[node : node + 2], own, alive, grad, draw, self.memory, ahead)
         self.memory, self.latest = stride.memory, (alive, stride)
         return torch.zeros_like(x).index_copy_(0, self.living, displaced(stride.displacement, draw))

@@ -13,6 +13,8 @@ from nsb._process.dynamics import Dynamics, Noise
 from nsb._process.euler import Displacement, integrate
 from nsb._util.draws import Draws
 
+_LAGS = [2.0**k for k in range(-5, 1)]
+_FLAT = 0.3  # the error of a linear distance, as a share of the noise that caused it
 _EVENED = 0.25  # of the noise's unevenness, at most, may be left by a chart that is to be used
 
 
@@ -43,6 +45,24 @@ def noise_across(boundary: Boundary, probes: Draws) -> Tensor:
     """|σᵀn| for each absorbing face, as a root mean square over the probes."""
     normals = boundary.faces(boundary.absorbing, *probes).normal
     return boundary.dynamics.noise(*probes).across(normals).square().sum(2).mean(0).sqrt()
+
+
+def bends(boundary: Boundary, near: Draws) -> Tensor:
+    """For each absorbing face, one over the longest time in which the noise leaves its distance nearly linear.
+
+    It is judged from the points `near` the walls, and is 0 for a plane.
+    """
+    distance, normal = boundary.faces(boundary.absorbing, *near)
+    sigma, found = boundary.dynamics.noise(*near), torch.full_like(distance[0], 2 / _LAGS[0])
+    deviation, is_flat = sigma.across(normal).norm(dim=2), torch.ones_like(found, dtype=torch.bool)
+    for lag in _LAGS:
+        move = sigma.times(torch.randn_like(near.x)) * lag**0.5
+        expected = distance + (normal @ move[..., None])[..., 0]
+        error = (boundary.faces(boundary.absorbing, near.t, near.x + move).distance - expected) / deviation
+        counted = (distance < deviation * lag**0.5) & (expected > 0)
+        is_flat &= (error.square() * counted).sum(0) <= _FLAT**2 * lag * counted.sum(0)
+        found[is_flat] = 1 / lag if lag < 1 else 0
+    return found
 
 
 def room(dynamics: Dynamics, starts: Tensor) -> float:

@@ -14,13 +14,23 @@ from nsb._problem.legs import Leg, Way, legs_of
 from nsb._problem.marginals import Law, Points, draw_rows
 from nsb._problem.problem import Problem
 from nsb._problem.releases import Releases
+from nsb._process.absorption import Survey
 from nsb._process.boundary import Boundary
 from nsb._process.dynamics import Dynamics, Units
 from nsb._process.potentials import Potentials
 from nsb._process.simulation import Starts
 from nsb._process.start import Fates
 from nsb._process.timetable import Timetable
-from nsb._samples.probes import charted_noise, evening_chart, noise_across, prior_paths, prior_spin, room, stiffness
+from nsb._samples.probes import (
+    bends,
+    charted_noise,
+    evening_chart,
+    noise_across,
+    prior_paths,
+    prior_spin,
+    room,
+    stiffness,
+)
 from nsb._samples.sources import (
     Factorise,
     Released,
@@ -44,8 +54,7 @@ class Absorbed:
 
     fates: Fates
     deaths: Source | None
-    deviations: Tensor  # of the noise across each face
-    face_shares: Tensor  # of the deaths, or zeros if their places are not known
+    survey: Survey
     pooled: bool
 
 
@@ -202,7 +211,7 @@ def _absorbed(way: Way, by_killing: Fates, boundary: Boundary, probes: Draws, fi
         face_shares = faces.bincount(minlength=len(deviations)) / _FOR_FACES
     elif isinstance(way.deaths, Points):
         deaths = time_source(way.deaths, boundary.dynamics.units)
-    return Absorbed(fates, deaths, deviations, face_shares, way.pooled)
+    return Absorbed(fates, deaths, Survey(deviations, bends(boundary, probes), face_shares), way.pooled)
 
 
 def _timetable(fates: Fates, deaths: Source | None, absorbed: Absorbed | None, sharpness: float | None) -> Timetable:

@@ -17,7 +17,7 @@ from nsb._process.timetable import Histogram
 from nsb._samples.times import law_of_times, smoothed_times
 from nsb._util.draws import Draws, Sample
 
-PLENTY = 10_000  # rows, from which a tenth is enough to test on and little to lose
+_PLENTY = 10_000  # rows, from which a tenth is enough to test on and little to lose
 _MOST_HELD = 10_000
 _FROM_CELLS = 200_000  # rows, drawn from plentiful counts
 _MOST_KEPT = 2**23  # numbers, among the starts that a bridge keeps
@@ -171,7 +171,7 @@ def _of_rows(given: Draws, spread: Draws, weights: Tensor | None, timed: bool) -
     """Training draws from the rows whose ties have been `spread`."""
     tied = None if all(map(torch.equal, given, spread)) else Sample(given, weights)
     sample, held = Sample(spread, weights), None
-    if sample.worth >= PLENTY:
+    if sample.worth >= _PLENTY:
         sample, out = sample.split(min(len(sample) // 10, _MOST_HELD))
         held = out.some(_MOST_HELD)
     if not timed:
