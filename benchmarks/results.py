@@ -80,7 +80,7 @@ def _unchecked(problem: nsb.Problem, seed: int) -> nsb.Bridge:
 def _verdict(report: nsb.Report) -> dict[str, Any]:
     names = "rounds", "converged", "solved", "kl", "optimality_gap"
     return {name: getattr(report, name) for name in names} | {
-        "mass error": (report.killed_mass or 0) - report.target_killed_mass
+        "mass error": (report.killed_mass or 0) - (report.target_killed_mass or 0)
     }
 
 

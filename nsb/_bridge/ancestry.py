@@ -71,11 +71,11 @@ def among_neighbours(sampled: Paths, walls: Walls, ends: Draws, n: int) -> Paths
         return torch.column_stack([found, _SIDE * nearness[:, None] * normal])
 
     chosen, widths = [], []
-    known = features(model)
+    known, weights = features(model), sampled.end_weights[dead]
     for point in features(asked):
         distances = (known - point).norm(dim=1)
         widths.append(float(distances.kthvalue(_NEIGHBOURS).values) + 1e-12)
-        chosen.append(dead[resample((-2 * (distances / widths[-1]).square()).softmax(0), n)])
+        chosen.append(dead[resample((-2 * (distances / widths[-1]).square()).softmax(0) * weights, n)])
     if rough := sum(width > _ROUGH for width in widths):
         warnings.warn(
             f"few particles die near {rough} of the {len(widths)} points, so their origins are those of a wide "

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_TIMES = 21
 _POPULATION, _FROM_EACH = 20_000, 2_500  # particles behind a survival: standard errors of at most 0.0035 and 0.01
+_FAMILIES = 100_000  # behind a population, whose standard error is larger
 _ROUNDING = 1e-6  # single precision may carry a time this far past an end, as a share of the horizon
 _NO_DEATHS = 1e-12  # deaths over the horizon, for one particle
 
@@ -165,8 +166,24 @@ class Bridge:
         """
         return self._evaluate(fields.killing_rate, t, x)
 
+    def birth_rate(self, t: Any, x: Any) -> Tensor:
+        """Bφ, the rate at which a particle splits in two, of shape (n,).
+
+        >>> bridge.birth_rate(0.5, [1.0, 0.5]).tolist()  # this prior has no births
+        [0.0]
+        """
+        return self._evaluate(fields.splitting_rate, t, x)
+
+    def growth_rate(self, t: Any, x: Any) -> Tensor:
+        """The birth rate less the killing rate, of shape (n,).
+
+        >>> bridge.growth_rate(0.8, [1.0, 0.5]).equal(-bridge.killing_rate(0.8, [1.0, 0.5]))
+        True
+        """
+        return self._evaluate(fields.growth_rate, t, x)
+
     def log_phi(self, t: Any, x: Any) -> Tensor:
-        """log φ, of shape (n,). It is 0 at the horizon, unless survivors were given.
+        """log φ, of shape (n,). It is 0 at the horizon, unless survivors, or births and `alive`, were given.
 
         >>> round(abs(bridge.log_phi(2.0, [1.0, 0.5]).item()), 6)
         0.0
@@ -259,14 +276,29 @@ class Bridge:
                 [ True,  True]])
         """
         times = self._times(times, "times").flatten()
-        n = (_POPULATION if starts is None else _FROM_EACH) if n is None else _count(n, "n")
-        simulate = partial(self.sample, n, [], steps=steps)
-        if starts is None:
-            return _share_alive(simulate(seed, start_time=start_time).death_time[None], times)[:, 0]
-        x, t = self._particles(starts, start_time)
-        shares = lots(len(x), n * (self.dim + 1), seed)
-        samples = (simulate(own, starts=x[rows], start_time=t[rows]) for rows, own in shares)
-        return torch.cat([_share_alive(paths.death_time.view(-1, n), times) for paths in samples], 1)
+        return self._counted(lambda paths: paths.death_time >= times[:, None], [], starts, start_time, n, seed, steps)
+
+    def population(
+        self,
+        times: Any,
+        starts: Any = None,
+        start_time: Any = 0,
+        *,
+        n: int | None = None,
+        seed: int = 0,
+        steps: int | None = None,
+    ) -> Tensor:
+        """The mean number of a start's living descendants, itself included, of shape (k,), or (k, m) for m starts.
+
+        The arguments are those of `survival`, which with births follows only one line of descent. With no `starts`,
+        n is 100,000 by default.
+
+        >>> bridge.population([0, 1, 2])[0].item()
+        1.0
+        """
+        times = self._times(times, "times").flatten()
+        n = _FAMILIES if n is None and starts is None else n
+        return self._counted(lambda paths: paths.weights, times, starts, start_time, n, seed, steps)
 
     def connectivity(self, regions: Any, n: int | None = None, seed: int = 0) -> "DataFrame":
         """The chance that a particle of each source (a row) dies in each region (a column). It is counted on paths.
@@ -378,6 +410,26 @@ class Bridge:
         parts = self._legs, self._starts, self._steps, self.columns, self.report, self.history, self.clock
         write(Contents(*parts, self._replicates), folder)
 
+    def _counted(
+        self,
+        count: Callable[[Paths], Tensor],
+        kept: Any,
+        starts: Any,
+        start_time: Any,
+        n: int | None,
+        seed: int,
+        steps: int | None,
+    ) -> Tensor:
+        """The mean of a `count`, of shape (k, paths), over all the paths or over those of each start."""
+        n = (_POPULATION if starts is None else _FROM_EACH) if n is None else _count(n, "n")
+        simulate = partial(self.sample, n, kept, steps=steps)
+        if starts is None:
+            return count(simulate(seed, start_time=start_time)).double().mean(1)
+        x, t = self._particles(starts, start_time)
+        shares = lots(len(x), n * (self.dim + 1) * (len(kept) + 1), seed)
+        samples = (simulate(own, starts=x[rows], start_time=t[rows]) for rows, own in shares)
+        return torch.cat([count(paths).unflatten(1, (-1, n)).double().mean(2) for paths in samples], 1)
+
     def _as_replicate(self) -> Replicate:
         weights = None if self._starts.weights is None else self._starts.weights.float()
         return Replicate(self._legs, weights, self.report.target_killed_mass, self.report.rounds)
@@ -478,13 +530,9 @@ def load(folder: str | PathLike[str], prior: Prior | None = None, network: Make 
     """
     if prior is not None and not isinstance(prior, Prior):
         raise InputError(f"prior must be an nsb.Prior, but got {type(prior).__name__}")
-    return Bridge(*read(folder, {} if prior is None else parts(prior) | {"walls": prior.walls}, network))
-
-
-def _share_alive(death_times: Tensor, times: Tensor) -> Tensor:
-    """From shapes (m, n) and (k,) to (k, m)."""
-    dead = torch.searchsorted(death_times.sort(1).values, times.expand(len(death_times), -1).contiguous())
-    return 1 - dead.T.contiguous().double() / death_times.shape[1]
+    return Bridge(
+        *read(folder, {} if prior is None else parts(prior) | {"walls": prior.walls, "births": prior.births}, network)
+    )
 
 
 def _count(value: Any, name: str) -> int:

@@ -41,7 +41,7 @@ def connectivity(
         normals[on_wall] = walls.nearest(paths.death_time[on_wall], paths.death_place[on_wall])[1]
 
     def dies_in(holds: Tensor) -> Tensor:
-        return torch.zeros_like(dead).index_put((dead,), holds)
+        return torch.zeros_like(dead).index_put((dead,), holds) * paths.end_weights
 
     found = DataFrame({name: dies_in(region(places, normals[dead])).numpy() for name, region in known.items()})
     by_source = found.groupby(np.full(len(found), UNNAMED) if paths.source is None else paths.source).mean()

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from nsb._process.chain import FittedLeg
 from nsb._process.phi_hat import log_edge
-from nsb._process.potentials import capped_rate
+from nsb._process.potentials import birth_rate, capped_rate
 from nsb._process.start import NEVER
 
 
@@ -19,9 +19,22 @@ def control(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
 
 def killing_rate(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
     inner = leg.inward(t, x)
-    potentials = leg.potentials
-    limit = potentials.log_rate_limit(inner[0], potentials.start.timetable.log_density(inner[0]))
-    return capped_rate(potentials.log_death(*inner).double(), log_phi(leg, t, x), limit) / leg.units.horizon
+    log_death = leg.potentials.log_death(*inner).double()
+    return capped_rate(log_death, log_phi(leg, t, x), _log_limit(leg, inner[0])) / leg.units.horizon
+
+
+def splitting_rate(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
+    inner = leg.inward(t, x)
+    births = leg.potentials.dynamics.births(*inner).double()
+    return birth_rate(births, log_phi(leg, t, x), _log_limit(leg, inner[0])) / leg.units.horizon
+
+
+def growth_rate(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:
+    return splitting_rate(leg, t, x) - killing_rate(leg, t, x)
+
+
+def _log_limit(leg: FittedLeg, t: Tensor) -> Tensor:
+    return leg.potentials.log_rate_limit(t, leg.potentials.start.timetable.log_density(t))
 
 
 def log_phi(leg: FittedLeg, t: Tensor, x: Tensor) -> Tensor:

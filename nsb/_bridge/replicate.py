@@ -18,7 +18,7 @@ _UNCHECKED = "A replicate has no verdict of its own. Read that of its bridge."
 class Replicate(NamedTuple):
     legs: tuple[FittedLeg, ...]
     weights: Tensor | None  # of the main bridge's starts, or None if they are not resampled
-    killed_mass: float
+    killed_mass: float | None
     rounds: int
 
     def starts(self, main: Points) -> Points:

@@ -29,7 +29,8 @@ class Report:
     reasons: list[str]
     """What is wrong and what to change. Empty if converged."""
     rounds: int
-    target_killed_mass: float
+    target_killed_mass: float | None
+    """None where particles split and nothing is known of their deaths."""
     estimated_error: float | None = None
     """An estimate of the path error, as a share of `least_kl` unless that is very large or very small."""
     allowed_error: float | None = None
@@ -39,6 +40,9 @@ class Report:
     absorbed_mass: float | None = None
     """The part of `killed_mass` that dies on the walls."""
     target_absorbed_mass: float | None = None
+    population: float | None = None
+    """Where particles split, the living at the horizon for each start."""
+    target_population: float | None = None
     kl: float | None = None
     kl_error: float | None = None
     least_kl: float | None = None
@@ -83,18 +87,22 @@ class Report:
             return True
         return 2 * self.sampling_error > self.estimated_error / ALLOWED_SHARE * self.allowed_error
 
-    def _on_walls(self) -> list[str]:
-        wanted = "" if self.target_absorbed_mass is None else f" (wanted {self.target_absorbed_mass:.4f})"
-        return [] if self.absorbed_mass is None else [f"on the walls    {self.absorbed_mass:.4f}{wanted}"]
+    def _masses(self) -> list[str]:
+        lines = [
+            f"killed mass     {self.killed_mass:.4f} ± {self.killed_mass_error:.4f}{_wanted(self.target_killed_mass)}"
+        ]
+        if self.absorbed_mass is not None:
+            lines.append(f"on the walls    {self.absorbed_mass:.4f}{_wanted(self.target_absorbed_mass)}")
+        if self.population is not None:
+            lines.append(f"population      {self.population:.4f}{_wanted(self.target_population)}")
+        return lines
 
     def __str__(self) -> str:
         lines = [self._headline()]
         lines += [f"  - {reason}" for reason in self.reasons]
         if self.kl is not None:
             lines += [
-                f"killed mass     {self.killed_mass:.4f} ± {self.killed_mass_error:.4f}"
-                f" (wanted {self.target_killed_mass:.4f})",
-                *self._on_walls(),
+                *self._masses(),
                 f"KL from prior   {self.kl:.4f} ± {self.kl_error:.4f}"
                 f" (lower bound {self.kl_lower_bound:.4f} ± {self.kl_lower_bound_error:.4f})",
                 f"optimality gap  {self.optimality_gap:.4f} (effective sample {self.effective_sample_share:.0%})",
@@ -108,6 +116,10 @@ class Report:
                     lines += [f"at time {label:<7} {shares}", *_compared("", *map(each.get, _COMPARED))]
             lines += _compared(name, *(getattr(self, f"{name}_{figure}") for figure in _COMPARED))
         return "\n".join(lines)
+
+
+def _wanted(value: float | None) -> str:
+    return "" if value is None else f" (wanted {value:.4f})"
 
 
 def _compared(name: str, distance: Any, floor: Any, mismatch: Any, auc: Any) -> list[str]:

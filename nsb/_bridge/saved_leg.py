@@ -13,11 +13,11 @@ from nsb._networks.gaussians import Gaussians
 from nsb._networks.network import Network, Shape
 from nsb._problem.prior import Prior
 from nsb._process.absorption import Absorption, Survey, WalledPotentials
+from nsb._process.branching import fates_of, start_of
 from nsb._process.chain import FittedLeg
 from nsb._process.dynamics import Dynamics, Units
 from nsb._process.phi_hat import PhiHat
 from nsb._process.potentials import Potentials
-from nsb._process.start import Fates, Start
 from nsb._process.timetable import Timetable
 
 _FROM_FORMAT_4 = "start.timetable.middle", "start.profile", ".reach", ".carries"
@@ -41,13 +41,13 @@ def unpack_potentials(tree: dict[str, Any], dynamics: Dynamics, network: Make | 
     if "experts" not in stored:
         return ReleasedPotentials(dynamics, tree["fates"], stored, network)
     shape = _shape(stored["shape"])
-    fates = Fates(**tree["fates"])
+    fates = fates_of(tree["fates"])
     deaths = _blank_experts(Experts(shape.dim, stored["experts"][0], fates.timed), stored["state"], "start.deaths")
     survivors = _blank_experts(Experts(shape.dim, stored["experts"][1], False), stored["state"], "start.survivors")
-    start = Start(Timetable(), fates, deaths, survivors).requires_grad_(False)
+    start = start_of(Timetable(), fates, deaths, survivors).requires_grad_(False)
     if on_walls := stored.get("absorption"):
         survey = Survey(*(stored["state"][f"absorption.{name}"] for name in Survey._fields))
-        absorption = Absorption(Fates(**on_walls["fates"]), Timetable(), survey, on_walls["pooled"])
+        absorption = Absorption(fates_of(on_walls["fates"]), Timetable(), survey, on_walls["pooled"])
         potentials: Potentials = WalledPotentials(dynamics, start, shape, network, absorption)
     else:
         potentials = Potentials(dynamics, start, shape, network)

@@ -9,6 +9,7 @@ from torch import Tensor
 from nsb._geometry.currents import Currents
 from nsb._geometry.grid_drift import GridDrift, drift_of, pack_currents
 from nsb._geometry.wall import pack_wall, unpack_wall
+from nsb._problem.cell_rates import CellRate
 from nsb._problem.learned import KINDS
 from nsb._problem.prior import LinearDrift, Prior
 from nsb._process.dynamics import Noise, Units
@@ -31,7 +32,8 @@ class WarpedPrior(Prior):
 
 def parts(prior: Prior) -> dict[str, Any]:
     """The arguments that make it."""
-    return {name: getattr(prior, name) for name in PARTS} | ({"walls": prior.walls} if prior.walls else {})
+    optional = {name: part for name in ("walls", "births") if (part := getattr(prior, name))}
+    return {name: getattr(prior, name) for name in PARTS} | optional
 
 
 def pack_prior(prior: Prior) -> dict[str, Any]:
@@ -47,12 +49,15 @@ def pack_prior(prior: Prior) -> dict[str, Any]:
         stored["linear"] = {"matrix": prior.drift.matrix, "offset": prior.drift.offset}
     if learned := {name: asdict(part) for name, part in parts(prior).items() if type(part) is KINDS.get(name)}:
         stored["learned"] = learned
+    if rates := {name: asdict(part) for name, part in parts(prior).items() if type(part) is CellRate}:
+        stored["cell_rates"] = rates
     return stored
 
 
 def unpack_parts(stored: dict[str, Any]) -> dict[str, Any]:
     """A wall that is a Python function has None in its place."""
-    found = {name: stored[name] for name in PARTS if name in stored}
+    found = {name: stored[name] for name in (*PARTS, "births") if name in stored}
+    found |= {name: CellRate(**tensors) for name, tensors in stored.get("cell_rates", {}).items()}
     if "linear" in stored:
         found["drift"] = LinearDrift(**stored["linear"])
     if "currents" in stored:
@@ -76,6 +81,8 @@ def differences(prior: Prior, probes: dict[str, Tensor]) -> list[str]:
     count = probes["walls"].shape[1] // 2 if "walls" in probes else 0
     if len(prior.walls) != count:
         return [f"prior.walls had {count} and now has {len(prior.walls)}"]
+    if ("births" in probes) != (prior.births != 0):
+        return [f"prior.births {'is now' if 'births' in probes else 'was'} 0"]
     found = []
     for name in parts(prior):
         then = probes[name]

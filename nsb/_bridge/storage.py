@@ -75,7 +75,7 @@ def write(bridge: Contents, folder: str | PathLike[str]) -> None:
 
 
 def read(folder: str | PathLike[str], given: dict[str, Any], network: Make | None = None) -> Contents:
-    """`given` holds any of the prior's sigma, killing, drift and walls, by name.
+    """`given` holds any of the prior's sigma, killing, drift, walls and births, by name.
 
     In a plain list of walls, None stands for the saved one.
     """
@@ -111,7 +111,7 @@ def _prior(tree: dict[str, Any], given: dict[str, Any], path: Path, clock: Clock
         known = saved | given
         if isinstance(given.get("walls"), list):
             known["walls"] = [own or kept for own, kept in zip_longest(given["walls"], saved.get("walls", []))]
-        missing = [name for name in PARTS if name not in known]
+        missing = [name for name in (*PARTS, "births") if name in tree["probes"] and name not in known]
         if missing := missing + ["walls"] * (None in known.get("walls", [])):
             raise MissingPrior(path, missing)
         prior = posed_on(Prior(**known), tree["columns"], clock)

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from nsb._constraints.constraint import Constraint
 from nsb._constraints.deaths import DeathPlaces, Deaths, DeathTimes, KilledMass
-from nsb._constraints.living import Living
+from nsb._constraints.living import Living, Population
 from nsb._constraints.walls import AbsorbedMass, WallDeaths, WallPlaces, WallTimes
+from nsb._process.branching import Families
 from nsb._samples.scaled_problem import ScaledProblem
 
 
@@ -27,6 +28,8 @@ def constraints_of(legs: Sequence[ScaledProblem]) -> list[Constraint]:
         if leg.survivors:
             name = "survivors" if leg is legs[-1] else f"living at time {leg.labels[1]}"
             found.append(Living(name, {k: leg}))
+        elif isinstance(leg.fates, Families) and leg.fates.population is not None:
+            found.append(Population("population", {k: leg}))
     return found
 
 

@@ -11,6 +11,7 @@ from nsb._fitting.keeper import Keeper
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import most_rows
 from nsb._fitting.timing import is_steep, match_times, steer
+from nsb._process.branching import BranchingStart
 from nsb._process.potentials import Potentials
 from nsb._process.start import Start
 from nsb._samples.scaled_problem import ScaledProblem
@@ -44,6 +45,8 @@ def ascend(scaled: ScaledProblem, potentials: Potentials, misfit: float, most_ro
     schedule = Schedule.between(one_pass, _LEAST, min(most_rounds, affordable), _SLIGHT)
     with private_randomness():
         starts = scaled.starts.draw(_TIMED_STARTS).x.to(potentials.like)
+    if isinstance(start, BranchingStart):
+        start.match_population(starts)
     if steep := is_steep(start, starts):
         steer(start)
         match_times(start, starts)
@@ -69,7 +72,7 @@ def ascend(scaled: ScaledProblem, potentials: Potentials, misfit: float, most_ro
     start.freeze()
     if steep:
         match_times(start, starts)
-    if start.fates.killed_mass:
+    if start.fates.killed_mass and not start.fates.branches:
         _match_mass(start, scaled.starts.draw(_STARTS).x.to(potentials.like))
 
 
@@ -104,6 +107,6 @@ def _dual(start: Start, starts: Tensor, deaths: Draws, survivors: Tensor) -> Ten
     dying = start.deaths(torch.cat([t, 0 * t]), t.repeat(2)[:, None], heights[:, None])
     surviving = start.surviving(torch.cat([t.new_ones(1), t.new_zeros(1)]))
     parts = surviving.at(slice(1, 2)), dying.at(slice(_SLICES, None)).summed()
-    log_phi = torch.logaddexp(*(each.value(starts[None]) for each in parts))
+    log_phi = start.with_births(t.new_zeros(1), torch.stack([each.value(starts[None])[0] for each in parts], 1))
     log_death, log_final = dying.at(slice(_SLICES)).value(deaths.x), surviving.at(slice(1)).value(survivors[None])
-    return fates.killed_mass * log_death.mean() + fates.survival * log_final.mean() - log_phi.mean()
+    return fates.killed_mass * log_death.mean() + fates.survival * log_final.mean() - log_phi.logsumexp(1).mean()

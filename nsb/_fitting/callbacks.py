@@ -11,7 +11,12 @@ from lightning.pytorch import Callback
 
 from nsb._fitting.checkpoint import Checkpoints
 
-_SHOWN = {"killed_mass": "killed {:.3f}", "kl": "KL {:.3g}", "path_error": "path error {:.2%}"}
+_SHOWN = {
+    "killed_mass": "killed {:.3f}",
+    "population": "alive {:.3f}",
+    "kl": "KL {:.3g}",
+    "path_error": "path error {:.2%}",
+}
 
 
 def is_watched() -> bool:

@@ -64,6 +64,8 @@ class Checkpoints:
         data = {name: _checksum(getattr(problem, name)) for name in ("starts", "deaths", "survivors")}
         if problem.snapshots:
             data["snapshots"] = str([(t, _checksum(rows), problem.alive[t]) for t, rows in problem.snapshots.items()])
+        if problem.prior.births != 0:
+            stated |= {"alive at the horizon": problem.alive.get(problem.horizon), "free deaths": problem.free_deaths}
         if isinstance(problem.starts, Releases):
             stated |= {"sources": problem.starts.labels, "fit_sources": problem.starts.fitted}
         checkpoints = cls(solver, stated, data)

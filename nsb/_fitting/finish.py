@@ -78,7 +78,9 @@ def judged(
     copies: Any = deepcopy(legs)
     copies.to(float64_device(copies[0].like.device))
     for scaled, leg in zip(problem, copies, strict=True):
-        if (trained or len(outline.columns) > _NARROW) and leg.fates.killed_mass + leg.fates.otherwise:
+        if (trained or len(outline.columns) > _NARROW) and (
+            leg.fates.kills or leg.fates.otherwise or leg.fates.branches
+        ):
             _calibrate(scaled, leg, outline.steps, math.ceil(_BATCHES * work), settings.paths)
     training = Training(
         history=outline.history,

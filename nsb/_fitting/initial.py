@@ -18,9 +18,9 @@ from nsb._fitting.settings import Settings, effort
 from nsb._networks.custom import Make
 from nsb._networks.network import Network, Shape, Sharp
 from nsb._process.absorption import BANDS, Absorption, WalledPotentials
+from nsb._process.branching import start_of
 from nsb._process.potentials import Potentials
 from nsb._process.simulation import simulate
-from nsb._process.start import Start
 from nsb._process.timetable import Timetable
 from nsb._samples.probes import charted_drift, prior_paths, unevenness
 from nsb._samples.scaled_problem import ScaledProblem
@@ -31,7 +31,7 @@ _THIN = 0.2  # a deviation of the ends, over that of the noise
 _LEAST_REACH = 3.0
 _STARTS = 4096
 _SLICES, _PATHS, _STEPS = 16, 512, 64  # of the prior's own paths
-_SETTLING = 10  # batches, on which the mass on the walls is first matched
+_SETTLING = 10  # batches, on which the masses are first matched
 
 
 @dataclass(frozen=True)
@@ -75,15 +75,16 @@ class Initialiser:
         return self._settled(potentials.to(self.device))
 
     def _settled(self, potentials: Potentials) -> Potentials:
-        """The prior's flux into a wall has no closed form, so there c is first found from paths."""
+        """Neither the flux into a wall nor the growth has a closed form, so those are first matched on paths."""
         scaled, settings = self.scaled, self.settings
-        if not (scaled.absorbed and (scaled.absorbed.fates.killed_mass or scaled.absorbed.pooled)):
+        walled = bool(scaled.absorbed and (scaled.absorbed.fates.killed_mass or scaled.absorbed.pooled))
+        if not (walled or scaled.fates.branches):
             return potentials
         for count in range(math.ceil(_SETTLING * effort(settings.rounds))):
             paths = simulate(
                 potentials, scaled.draw_starts(potentials, settings.paths), potentials.grid(settings.steps)
             )
-            for offsets, errors in mass_errors(potentials, paths):
+            for offsets, errors in mass_errors(potentials, paths, in_all=not walled):
                 offsets += errors / (1 + count / 4)
         return potentials
 
@@ -104,7 +105,7 @@ class Initialiser:
                     network.attend(torch.cat(shaped, 1))
         potentials.to(self.device)
         ascend(scaled, potentials, max(deaths_misfit, survivors_misfit), self.settings.rounds)
-        return potentials
+        return self._settled(potentials)
 
     def _factors(self) -> list[Factors | None]:
         """Those of the deaths by V, and those of the survivors."""
@@ -152,7 +153,7 @@ class Initialiser:
 
     def _potentials(self, shape: Shape, deaths: Experts, survivors: Experts) -> Potentials:
         scaled = self.scaled
-        start = Start(deepcopy(scaled.timetable), scaled.fates, deaths, survivors)
+        start = start_of(deepcopy(scaled.timetable), scaled.fates, deaths, survivors)
         if absorbed := scaled.absorbed:
             timetable = Timetable(absorbed.deaths.times if absorbed.deaths else None)
             absorption = Absorption(absorbed.fates, timetable, absorbed.survey, absorbed.pooled)

@@ -1,4 +1,4 @@
-"""The half-step for φ: the paper's FS1, or ∂ₜφ + Lφ − Vφ + VΛ = 0."""
+"""The half-step for φ: the paper's FS1, or ∂ₜφ + Lφ − Vφ + VΛ = 0. With births, V + B − Bφ stands for the first V."""
 
 import math
 from collections.abc import Iterator
@@ -39,9 +39,9 @@ def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int
     It is least where φ is the mean of exp(y), and is continued linearly beyond the clip.
     """
     targets = feynman_kac(paths, math.exp(-_STRETCHES / len(paths.times))).flatten()
-    weights = (paths.log_survival + paths.log_widths).exp()[:-1]
+    weights = (paths.log_population + paths.log_widths).exp()[:-1]
     weights[0] += _START_SHARE * weights.sum(0).mean()
-    walled = paths if isinstance(paths, WalledEnsemble) and paths.log_wall_chances.exp().any() else None
+    walled = paths if isinstance(paths, WalledEnsemble) and paths.log_wall_counts.exp().any() else None
     for nodes in resample(weights, updates * batch).split(batch):
         rows: tuple[Tensor, ...] = (*paths.at(nodes), paths.start.flatten(0, 1)[nodes], targets[nodes])
         if walled is not None:
@@ -54,6 +54,6 @@ def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int
 
 def _on_walls(paths: WalledEnsemble, n: int) -> tuple[Tensor, ...]:
     """Rows for the condition φ = Λ, at places where paths die on the walls."""
-    rows = resample(paths.log_wall_chances.exp(), n)
+    rows = resample(paths.log_wall_counts.exp(), n)
     t, x, log_wall = (each.flatten(0, 1)[rows] for each in (paths.touch_t, paths.touch_x, paths.log_wall))
     return t, x, x.new_full((n, 2), NEVER), log_wall

@@ -18,6 +18,7 @@ from nsb._fitting.state import State
 from nsb._problem.problem import Problem
 from nsb._problem.resampling import Resampled
 from nsb._process.absorption import WalledPotentials
+from nsb._process.branching import Families
 from nsb._process.potentials import Potentials
 from nsb._process.timetable import Timetable
 from nsb._samples.scaled_problem import ScaledProblem
@@ -79,7 +80,9 @@ def _resampled_legs(solver: Solver, trees: list[dict[str, Any]]) -> tuple[Any, b
 def _take_mass_and_times(leg: Potentials, scaled: ScaledProblem) -> None:
     then = leg.fates
     now = replace(then, killed_mass=scaled.fates.killed_mass, otherwise=scaled.fates.otherwise)
-    if then.killed_mass and now.killed_mass:
+    if isinstance(now, Families) and isinstance(scaled.fates, Families):
+        now = replace(now, population=scaled.fates.population)
+    elif then.killed_mass and now.killed_mass:
         leg.start.offsets.data += math.log(now.killed_mass * then.survival / then.killed_mass / now.survival)
     leg.start.timetable.take_deaths(scaled.timetable)
     leg.fates = leg.start.fates = now

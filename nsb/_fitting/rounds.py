@@ -69,11 +69,15 @@ def _simulate(state: State, problem: Sequence[ScaledProblem], settings: Settings
 
 def _measure(paths: list[Ensemble], problem: Sequence[ScaledProblem], team: Team) -> Metrics:
     """The metric `lag` is the variance of the paths' log weights. It is 0 once φ is the exact one for Λ."""
-    found = [torch.stack([own.log_chances[-1].exp().mean(), own.kl().mean(), own.log_w.var()]) for own in paths]
-    survivals, kls, variances = _read(torch.stack(found, 1), ["the simulated paths"] * 3, team)
+    found = []
+    for own in paths:
+        counts = own.log_counts.exp().mean(1)
+        found.append(torch.stack([counts[:-1].sum(), counts[-1], own.kl().mean(), own.log_w.var()]))
+    killed, living, kls, variances = _read(torch.stack(found, 1), ["the simulated paths"] * 4, team)
     by_leg = {f"lag_{k + 1}": variance for k, variance in enumerate(variances)}
     return {
-        "killed_mass": 1 - math.prod(survivals),
+        "killed_mass": sum(math.prod(living[:k]) * dying for k, dying in enumerate(killed)),
+        **({"population": math.prod(living)} if problem[0].fates.branches else {}),
         "kl": sum(scaled.alive * kl for scaled, kl in zip(problem, kls, strict=True)),
         "lag": max(variances),
         **(by_leg if len(paths) > 1 else {}),

@@ -25,7 +25,7 @@ def is_steep(start: Start, x: Tensor) -> bool:
 
     Anything less is left to the ascent and the rounds, since neither can undo the noise of a profile.
     """
-    if not (start.fates.timed and start.fates.killed_mass):
+    if start.fates.branches or not (start.fates.timed and start.fates.killed_mass):
         return False
     change, shares = _sinkhorn(start, x[:_GLANCED], _ITERATIONS[1])
     return bool(shares @ (change - shares @ change).square() > _STEEP**2)

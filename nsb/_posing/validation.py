@@ -65,7 +65,7 @@ def chosen_before(guess: Prior, probes: dict[str, torch.Tensor]) -> Prior | None
 
 
 def _scaled(guess: Prior, power: float) -> Prior:
-    return Prior(2**power * torch.as_tensor(guess.sigma), guess.killing, guess.drift, guess.walls)
+    return Prior(2**power * torch.as_tensor(guess.sigma), guess.killing, guess.drift, guess.walls, guess.births)
 
 
 def _folds(dataset: Dataset) -> Iterator[_Fold]:

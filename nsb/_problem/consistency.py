@@ -20,7 +20,7 @@ def check_consistency(problem: "Problem") -> None:
             f"the prior's killing rate is 0, so {where}, but the killed mass is {killed.mass:g}; "
             "give the prior a positive killing rate"
         )
-    if problem.killed_mass == 1 and problem.survivors is not None:
+    if problem.killed_mass == 1 and problem.survivors is not None and problem.prior.births == 0:
         raise InputError("survivors were given, but the killed mass is 1; state a killed mass below 1")
     if absorbed.mass and problem.snapshots and problem.observed == Observed(times=False, places=True):
         raise InputError("deaths on a wall that have no times do not go with snapshots; leave out one of the two")
@@ -49,5 +49,5 @@ def _check_releases(problem: "Problem", releases: Releases) -> None:
     if problem.snapshots or problem.censored:
         other = "snapshots" if problem.snapshots else "censored lives, whose times are ages"
         raise InputError(f"start_times do not go with {other}; leave out one of the two")
-    if isinstance(problem.deaths, Points) and problem.observed.times:
+    if isinstance(problem.deaths, Points) and problem.observed.times and problem.prior.births == 0:
         check_deaths_follow(releases, problem.deaths, problem.killed_mass)

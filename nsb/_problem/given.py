@@ -11,7 +11,7 @@ from nsb._problem.censoring import Lives
 from nsb._problem.clock import Clock
 from nsb._problem.marginals import Deaths, Law, Points, as_law
 from nsb._problem.mass import Headcount
-from nsb._problem.shares import Shares
+from nsb._problem.shares import COUNTS, Shares
 from nsb._problem.validation import checked_draws
 from nsb._util.arrays import as_number, as_share, as_table, as_weights
 from nsb._util.errors import InputError
@@ -49,6 +49,7 @@ class Census(NamedTuple):
     survivors: np.ndarray
     deaths: Deaths | None
     counted: bool  # whether the killed mass comes from the rows
+    living_counted: bool = False  # whether `alive` does
     lives: Lives | None = None  # of a cohort, whose dead are the rows of `deaths`
     lasting: np.ndarray | None = None  # if the lives are the starts' own: which of them are the survivors
 
@@ -88,7 +89,8 @@ def by_time(given: Any, name: str, horizon: float, clock: Clock, near: Sequence[
     if given is None:
         return {}
     if not isinstance(given, Mapping):
-        raise InputError(f"{name} must be a dictionary with times as its keys, but got {type(given).__name__}")
+        other = f', or "{COUNTS}"' * (name == "alive")
+        raise InputError(f"{name} must be a dictionary with times as its keys{other}, but got {type(given).__name__}")
     found: dict[float, Any] = {}
     for key, value in given.items():
         t = as_number(clock.since_start(key, f"each time of {name}"), f"each time of {name}")
@@ -101,12 +103,19 @@ def by_time(given: Any, name: str, horizon: float, clock: Clock, near: Sequence[
     return dict(sorted(found.items()))
 
 
-def stated_shares(alive: Any, horizon: float, clock: Clock, snapshots: Sequence[float]) -> Shares:
+def stated_shares(alive: Any, horizon: float, clock: Clock, snapshots: Sequence[float], births: bool) -> Shares:
     given = by_time(alive, "alive", horizon, clock, snapshots)
     shares = {t: as_number(share, f"alive at {clock.name(t)}") for t, share in given.items()}
     if abs(shares.pop(0.0, 1.0) - 1) > 1e-6:
         raise InputError(f"alive holds shares of the starts, so it is 1 at time 0, but got {given[0.0]!r}")
-    return Shares.of(shares, clock, "alive")
+    return Shares.of(shares, clock, "alive", births)
+
+
+def counted_shares(starts: Given, living: dict[float, Given]) -> dict[float, float]:
+    """The rows at each time, over those of the starts."""
+    if not living or any(each.law for each in (starts, *living.values())):
+        raise InputError(f'alive="{COUNTS}" needs rows of the starts, and of snapshots or survivors, which no law has')
+    return {t: each.headcount.total / starts.headcount.total for t, each in living.items()}
 
 
 def inner_snapshots(snapshots: Any, survivors: Any, horizon: float, clock: Clock) -> tuple[dict[float, Any], Any]:
@@ -119,21 +128,23 @@ def inner_snapshots(snapshots: Any, survivors: Any, horizon: float, clock: Clock
     return inner, inner.pop(horizon, survivors)
 
 
-def stated_mass(deaths: Deaths | None, killed_mass: float | None) -> float | None:
+def stated_mass(deaths: Deaths | None, killed_mass: float | None, births: bool) -> float | None:
+    """With `births`, more may die than start."""
     mass = deaths.mass if deaths is not None else None
     if killed_mass is None:
         return mass
-    killed_mass = as_share(killed_mass, "killed_mass")
+    if not births or (killed_mass := as_number(killed_mass, "killed_mass")) < 0:
+        killed_mass = as_share(killed_mass, "killed_mass")
     if mass is not None and abs(mass - killed_mass) > 1e-6:
         raise InputError(f"the killed mass is stated twice, as mass={mass:g} and killed_mass={killed_mass:g}")
     return killed_mass
 
 
-def ratio(part: Given, starts: Given) -> float:
+def ratio(part: Given, starts: Given, births: bool = False) -> float:
     if not part.headcount.total:
         return 0.0
     if part.law or starts.law:
         raise InputError(
             f"the killed mass cannot be counted from {part.name} and starts given a law; state killed_mass"
         )
-    return part.headcount.share_of(starts.headcount)
+    return part.headcount.share_of(starts.headcount, births)

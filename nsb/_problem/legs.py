@@ -43,11 +43,15 @@ class Leg:
     observed: Observed  # of the deaths, if the leg has any
     survivors: Points | Law | None
     snapshot: bool = False  # whether it ends at one, and not at the horizon
+    population: float | None = None  # at its end, if particles split and it is known
+    free_deaths: bool = False  # whether particles split and nothing is known of their deaths
 
 
 def ways_to_die(problem: "Problem") -> tuple[Way, Way]:
     """By V, and on the walls."""
     deaths, mass, nobody = problem.deaths, problem.killed_mass, Way(None, 0.0)
+    if problem.free_deaths:
+        return nobody, Way(None, 0.0, pooled=bool(problem.prior.walls.absorbing))
     if isinstance(deaths, WalledDeaths):
         (inside, share), (on_wall, wall_share) = deaths.part(~deaths.on_wall), deaths.part(deaths.on_wall)
         return Way(inside, mass * share), Way(on_wall, mass * wall_share)
@@ -62,26 +66,40 @@ def ways_to_die(problem: "Problem") -> tuple[Way, Way]:
 
 
 def legs_of(problem: "Problem") -> list[Leg]:
-    ways = ways_to_die(problem)
-    if not problem.snapshots:
-        whole = *ways, problem.observed, problem.survivors
-        return [Leg(problem.prior, problem.clock, 0.0, problem.horizon, 1.0, problem.starts, *whole)]
+    ways, births = ways_to_die(problem), problem.prior.births != 0
     times = [0.0, *problem.snapshots, problem.horizon]
     living = [*problem.snapshots.values(), problem.survivors]
-    shares = [1.0, *problem.alive.values(), 1 - problem.killed_mass]
+    shares = [1.0, *(problem.alive[t] for t in problem.snapshots), 1 - problem.killed_mass]
     legs = []
     for k, starts in enumerate([problem.starts, *problem.snapshots.values()]):
-        dying, span = shares[k] - shares[k + 1], (times[k], times[k + 1])
-        killed, absorbed = (_within(way, problem, span, dying, shares[k]) for way in ways)
-        observed = Observed(False, False) if killed.deaths is None and absorbed.deaths is None else problem.observed
-        ends = killed, absorbed, observed, living[k], k < len(problem.snapshots)
-        legs.append(Leg(problem.prior, problem.clock, times[k], times[k + 1], shares[k], starts, *ends))
+        span, (killed, absorbed), observed = (times[k], times[k + 1]), ways, problem.observed
+        if problem.snapshots:
+            dying = None if births else shares[k] - shares[k + 1]
+            killed, absorbed = (_within(way, problem, span, dying, shares[k]) for way in ways)
+            observed = Observed(False, False) if killed.deaths is None and absorbed.deaths is None else observed
+        legs.append(
+            Leg(
+                prior=problem.prior,
+                clock=problem.clock,
+                begin=span[0],
+                end=span[1],
+                alive=shares[k],
+                starts=starts,
+                killed=killed,
+                absorbed=absorbed,
+                observed=observed,
+                survivors=living[k],
+                snapshot=k < len(problem.snapshots),
+                population=problem.alive[span[1]] / shares[k] if births and span[1] in problem.alive else None,
+                free_deaths=problem.free_deaths,
+            )
+        )
     return legs
 
 
-def _within(way: Way, problem: "Problem", span: tuple[float, float], dying: float, alive: float) -> Way:
+def _within(way: Way, problem: "Problem", span: tuple[float, float], dying: float | None, alive: float) -> Way:
     """That of one leg, which the share `alive` of the starts begin, and in which the share `dying` die in all."""
-    if way.mass != problem.killed_mass:  # then the deaths have times, or this way has none
+    if dying is None or way.mass != problem.killed_mass:  # then the deaths have times, or this way has none
         dead = shares_dead(way.deaths, list(span)) if way.deaths else [0.0, 0.0]
         dying = way.mass * (dead[1] - dead[0] * bool(span[0]))
     if dying < 1e-9:

@@ -27,9 +27,11 @@ class Headcount(NamedTuple):
     def __str__(self) -> str:
         return f"{self.total:,.10g} {self.name}"
 
-    def share_of(self, starts: "Headcount") -> float:
+    def share_of(self, starts: "Headcount", births: bool = False) -> float:
         if self.weighted != starts.weighted and not (self.whole and starts.whole):
             cause = "only one of the two has weights, and they are not whole numbers"
+        elif births:
+            return self.total / starts.total
         elif self.total > starts.total * ROUNDING:
             cause = f"{self} over {starts} is more than 1"
         else:

@@ -1,7 +1,8 @@
-"""The prior: dX = b dt + σ dW, killed at rate V, within walls."""
+"""The prior: dX = b dt + σ dW, killed at rate V and split at rate B, within walls."""
 
 from collections.abc import Callable, Sequence
 from copy import copy
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -55,7 +56,7 @@ class LinearDrift:
 class Prior:
     """The diffusion dX = drift dt + sigma dW, killed at the rate `killing`.
 
-    Each of the three is a constant or a function f(t, x) of tensors, with t of shape (n,) and x of shape (n, d).
+    Each of these is a constant or a function f(t, x) of tensors, with t of shape (n,) and x of shape (n, d).
     It may return a tensor or a NumPy array.
 
     Args:
@@ -63,6 +64,7 @@ class Prior:
         killing: A number from 0, in deaths for each unit of time. A function returns (n,).
         drift: None, a number, (d,), a `LinearDrift` or a `GridDrift`. A function returns (n, d).
         walls: A list of `Wall`. Particles live where all their distances are positive.
+        births: The rate at which a particle splits in two: a number from 0. A function returns (n,).
 
     >>> prior = nsb.Prior(sigma=0.25, killing=0.3, drift=lambda t, x: -x)
     >>> t, x = torch.zeros(1), torch.tensor([[1.0, 2.0]])
@@ -72,9 +74,10 @@ class Prior:
 
     from_tracks: ClassVar["staticmethod[..., Prior]"]  # attached by nsb._posing
 
-    def __init__(self, sigma: Any, killing: Any = 0.0, drift: Any = None, walls: Any = None) -> None:
+    def __init__(self, sigma: Any, killing: Any = 0.0, drift: Any = None, walls: Any = None, births: Any = 0.0) -> None:
         self.sigma: Tensor | Coefficient = sigma if callable(sigma) else _constant_sigma(sigma)
-        self.killing: float | Coefficient = killing if callable(killing) else _constant_killing(killing)
+        self.killing: float | Coefficient = killing if callable(killing) else _constant_rate(killing, "killing")
+        self.births: float | Coefficient = births if callable(births) else _constant_rate(births, "births")
         self.drift: Tensor | Coefficient | None = drift if drift is None or callable(drift) else _constant_drift(drift)
         self.walls = Walls.of(walls)
         self._functions: dict[str, Float64] = {}
@@ -97,7 +100,13 @@ class Prior:
         """The killing rate V, of shape (n,)."""
         if not callable(self.killing):
             return x.new_full((len(x),), self.killing)
-        return self._evaluate("killing", _shape_killing, t, x)
+        return self._evaluate("killing", partial(_shape_rate, "killing"), t, x)
+
+    def births_at(self, t: Tensor, x: Tensor) -> Tensor:
+        """The rate B of splitting, of shape (n,)."""
+        if not callable(self.births):
+            return x.new_full((len(x),), self.births)
+        return self._evaluate("births", partial(_shape_rate, "births"), t, x)
 
     def sigma_at(self, t: Tensor, x: Tensor) -> Tensor:
         """The noise σ: its diagonal of shape (n, d), or a full matrix of shape (n, d, d)."""
@@ -117,7 +126,8 @@ class Prior:
 
     def __repr__(self) -> str:
         walls = f", walls={list(self.walls)}" if self.walls else ""
-        return f"Prior(sigma={self.sigma!r}, killing={self.killing!r}, drift={self.drift!r}{walls})"
+        births = f", births={self.births!r}" if self.births != 0 else ""
+        return f"Prior(sigma={self.sigma!r}, killing={self.killing!r}, drift={self.drift!r}{walls}{births})"
 
 
 def is_immortal(prior: Prior) -> bool:
@@ -156,11 +166,11 @@ def _constant_sigma(value: Any) -> Tensor:
     return sigma
 
 
-def _constant_killing(value: Any) -> float:
-    killing = as_number(value, "killing")
-    if killing < 0:
-        raise InputError(f"killing is a rate and must not be negative, but got {killing:g}")
-    return killing
+def _constant_rate(value: Any, name: str) -> float:
+    rate = as_number(value, name)
+    if rate < 0:
+        raise InputError(f"{name} is a rate and must not be negative, but got {rate:g}")
+    return rate
 
 
 def _constant_drift(value: Any) -> Tensor:
@@ -181,10 +191,10 @@ def _shape_drift(result: Tensor, n: int, d: int) -> Tensor:
     raise _wrong_shape("drift", "(n, d)", result, n, d)
 
 
-def _shape_killing(result: Tensor, n: int, d: int) -> Tensor:
+def _shape_rate(name: str, result: Tensor, n: int, d: int) -> Tensor:
     if result.shape in ((n,), (n, 1), (), (1,)):
         return result.reshape(-1).expand(n)
-    raise _wrong_shape("killing", "(n,)", result, n, d)
+    raise _wrong_shape(name, "(n,)", result, n, d)
 
 
 def _shape_sigma(result: Tensor, n: int, d: int) -> Tensor:

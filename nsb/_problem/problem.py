@@ -17,6 +17,7 @@ from nsb._problem.given import (
     Given,
     as_numpy,
     checked_columns,
+    counted_shares,
     inner_snapshots,
     lives_of,
     ratio,
@@ -24,13 +25,14 @@ from nsb._problem.given import (
     stated_mass,
     stated_shares,
 )
+from nsb._problem.growth import populations
 from nsb._problem.legs import shares_dead, ways_to_die
 from nsb._problem.marginals import Deaths, Law, Observed, Points, Truncated
 from nsb._problem.mass import ROUNDING, late_note, up_to_horizon
 from nsb._problem.outliers import stray_rows
 from nsb._problem.prior import Prior, is_immortal, posed_on
 from nsb._problem.releases import read_releases
-from nsb._problem.shares import Shares
+from nsb._problem.shares import COUNTS, Shares, growth_warning
 from nsb._problem.ties import TIME_BLUR, tie_width
 from nsb._problem.validation import DRAWS, check_dimension, check_learned, check_prior, checked_draws
 from nsb._problem.walled import Surveyor, WalledDeaths
@@ -56,7 +58,8 @@ class Problem:
             else the share of the starts missing from the survivors.
         snapshots: Where the living are on the way: {t: rows}, in any form that `starts` may have.
         alive: {t: share} for each snapshot, if some die and no times of death say how many. The share at the horizon
-            may stand in for `killed_mass`.
+            may stand in for `killed_mass`. If the prior has births, these are needed wherever the living are given, and
+            may exceed 1, as may `killed_mass`. "counts" takes them from the numbers of rows.
         start_weights: Shape (n,): how many particles each start stands for.
         survivor_weights: The same for the survivors.
         start_times: Shape (n,): when each start is released. The deaths' times are then on the same clock, and are no
@@ -78,6 +81,8 @@ class Problem:
     {0.5: 0.75}
     """
 
+    killed_mass: float
+
     # These are attached by nsb._posing.
     from_tracks: ClassVar["staticmethod[..., Problem]"]
     from_tables: ClassVar["staticmethod[..., Problem]"]
@@ -93,7 +98,7 @@ class Problem:
         *,
         killed_mass: float | None = None,
         snapshots: Mapping[Any, Any] | None = None,
-        alive: Mapping[Any, float] | None = None,
+        alive: Mapping[Any, float] | str | None = None,
         start_weights: Any = None,
         survivor_weights: Any = None,
         start_times: Any = None,
@@ -138,29 +143,37 @@ class Problem:
             self._surveyor = self._survey(self._aligned(first), released, deaths) if prior.walls else None
             self.survivors: Points | Law | None = self._living(last, self.horizon) if last else None
             self.snapshots: dict[float, Points | Law] = {t: self._living(living[t], t) for t in living}
-            shares = stated_shares(alive, self.horizon, self.clock, list(living))
-            stated = stated_mass(deaths, killed_mass)
+            births, seen = prior.births != 0, living | ({self.horizon: last} if last else {})
+            by_rows = alive == COUNTS or (births and alive is None and last is not None and not snapshots)
+            counts = counted_shares(first, seen) if by_rows else alive
+            shares = stated_shares(counts, self.horizon, self.clock, list(living), births)
+            stated = stated_mass(deaths, killed_mass, births)
+            self.free_deaths = births and stated is None and deaths is None and not is_immortal(prior)
             self.deaths: Points | Law | None = None
             self.observed = Observed(False, False)
             self.censored = deaths is not None and deaths.censored is not None
-            self.census = Census(first.counts, last.counts if last else np.empty(0), deaths, counted=True)
-            if deaths is not None and deaths.censored is not None:
+            self.census = Census(first.counts, last.counts if last else np.empty(0), deaths, True, by_rows)
+            if births:
+                self._take_families(stated, first, deaths, shares)
+            elif deaths is not None and deaths.censored is not None:
                 self._take_cohort(deaths, first, stated)
             else:
                 if stated is None and not (deaths and deaths.observed.times):
                     stated = self._mass_from_shares(shares, bool(snapshots) and not (deaths and deaths.count))
-                self.killed_mass: float = self._whole_mass(stated, first, deaths, last)
+                self.killed_mass = self._whole_mass(stated, first, deaths, last)
                 self.census = self.census._replace(counted=stated is None)
                 if deaths is not None:
                     self._take_deaths(deaths, deaths.weights)
-            self.alive: dict[float, float] = self._shares(shares)
+            self.alive: dict[float, float] = populations(self, shares) if births else self._shares(shares)
             check_consistency(self)
             self.notes += wall_notes(self, self._surveyor)
             self.notes += check_learned(prior, self.columns, self.starts)
             ends = {} if self.survivors is None else {self.horizon: self.survivors}
             check_prior(prior, self.horizon, self.starts, ways_to_die(self)[0].deaths, self.snapshots | ends)
         self._note_tied_times()
-        self._warn_of_outliers([first, *living.values(), *filter(None, [last])], deaths)
+        self._warn_of_outliers([first, *seen.values()], deaths)
+        if snapshots and alive is None and deaths is None and killed_mass is None:
+            self._warn_of_growth({0.0: first} | seen)
 
     def __repr__(self) -> str:
         return f"Problem(columns={self.columns}, horizon={self.horizon:g}, killed_mass={self.killed_mass:.4g})"
@@ -208,9 +221,16 @@ class Problem:
             width = each.rows.shape[1]
             names = each.names or (self.columns if width == self.dim else default_columns(width))
             found += stray_rows(each.name, names, each.rows.numpy(), as_numpy(each.weights))
-        for sentence in found:
+        self._warn(found)
+
+    def _warn_of_growth(self, seen: dict[float, Given]) -> None:
+        if not any(each.law for each in seen.values()):
+            self._warn(growth_warning({t: each.headcount.total for t, each in seen.items()}, self.clock, "alive"))
+
+    def _warn(self, sentences: list[str]) -> None:
+        for sentence in sentences:
             self._note(sentence)
-            warnings.warn(sentence.removeprefix("Warning: "), stacklevel=3)
+            warnings.warn(sentence.removeprefix("Warning: "), stacklevel=4)
 
     def _aligned(self, given: Given) -> Given:
         order = column_order(given.names, self.columns, given.name)
@@ -230,7 +250,7 @@ class Problem:
             return stated
         if deaths is not None and (deaths.count or last is None):
             died = Given("deaths", torch.empty(deaths.count, 0), weights=deaths.weights)
-            mass = ratio(died, starts)
+            mass = ratio(died, starts, self.prior.births != 0)
             self._note(f"No killed mass is given, so it is {died.headcount} over {starts.headcount}.")
             return mass
         if last is None:
@@ -250,6 +270,19 @@ class Problem:
         if not is_immortal(self.prior):
             shares.require([*self.snapshots, self.horizon])
         return 1 - min(shares.stated.values(), default=1.0)
+
+    def _take_families(self, stated: float | None, starts: Given, deaths: Deaths | None, shares: Shares) -> None:
+        """With births, the living say nothing of how many die."""
+        if self.censored:
+            raise InputError("births do not go with censored lives, which are each one particle's; leave one out")
+        if stated is None and deaths is None and not (shares.stated or self.snapshots):
+            raise InputError("a problem needs deaths, survivors, a killed_mass or alive, but all four are None")
+        self.killed_mass = (stated or 0.0) if deaths is None else self._whole_mass(stated, starts, deaths, None)
+        self.census = self.census._replace(counted=stated is None and deaths is not None)
+        if deaths is not None:
+            self._take_deaths(deaths, deaths.weights)
+        if self.free_deaths:
+            self._note("Nothing is known of the deaths, so the bridge decides how many die.")
 
     def _take_cohort(self, deaths: Deaths, starts: Given, stated: float | None) -> None:
         end = self.horizon, self.clock, "horizon"
@@ -354,4 +387,7 @@ class ReadProblem(Problem):
     """Its rows come from a reader, which has named the outliers by their place in the file."""
 
     def _warn_of_outliers(self, living: list[Given], deaths: Deaths | None) -> None:
+        pass
+
+    def _warn_of_growth(self, seen: dict[float, Given]) -> None:
         pass

@@ -32,7 +32,12 @@ class Resampled(Problem):
 
         if isinstance(self.deaths, Points) and census.deaths is not None:
             self._redraw_deaths(census.deaths, starts)
-        elif census.counted and self.killed_mass and self.survivors is not None:
+        if self.prior.births != 0:
+            if census.living_counted:
+                living = for_rows | ({self.horizon: survivors} if len(survivors) else {})
+                self.alive = {t: float(drawn.sum() / starts.sum()) for t, drawn in living.items()}
+            return
+        if self.deaths is None and census.counted and self.killed_mass and self.survivors is not None:
             self.killed_mass = 1 - self._share(survivors, census.survivors)
         if isinstance(self.deaths, Points) and self.observed.times:
             dead = shares_dead(self.deaths, list(self.alive))
@@ -57,7 +62,7 @@ class Resampled(Problem):
             self.deaths = _counted_as(self.deaths, before)
         if not census.counted:
             self.killed_mass = stated
-        elif self.killed_mass > 1 - 1e-9:
+        elif self.killed_mass > 1 - 1e-9 and self.prior.births == 0:
             self.killed_mass = 1.0
 
     def _drawn(self, weights: np.ndarray, on_grid: bool = False, sizes: np.ndarray | None = None) -> np.ndarray:
@@ -70,6 +75,8 @@ class Resampled(Problem):
     def _share(self, drawn: np.ndarray, given: np.ndarray) -> float:
         """That of some rows among all the starts. The other particles have no rows, so their total is drawn."""
         starts = self.census.starts
+        if self.prior.births != 0:  # then they are no part of the starts
+            return float(drawn.sum() / starts.sum())
         unit = starts.sum() / worth(starts)
         others = unit * self._rng.gamma(max(starts.sum() - given.sum(), 0) / unit)
         return float(drawn.sum() / (drawn.sum() + others))

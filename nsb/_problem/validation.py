@@ -65,6 +65,9 @@ def check_prior(
             _require_at(sigma > 0, sigma, some, "sigma(t, x) must be positive")
         else:
             _require_at(is_regular(sigma), sigma, some, "sigma(t, x) must be an invertible matrix")
+    if callable(prior.births):
+        births = _probe(prior.births_at, "births", rows)
+        _require_at(births >= 0, births, rows, "births(t, x) must not be negative")
     if callable(prior.killing):
         killing = _probe(prior.killing_at, "killing", rows)
         _require_at(killing >= 0, killing, rows, "killing(t, x) must not be negative")

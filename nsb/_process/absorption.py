@@ -50,7 +50,7 @@ class Absorption(nn.Module):
         for name, values in survey._asdict().items():
             self.register_buffer(name, values.clone())
         unseen = (survey.bends / (1 + survey.bends)).min()
-        self.register_buffer("far_rate", -math.log1p(-0.95 * fates.killed_mass) * unseen)
+        self.register_buffer("far_rate", -math.log1p(-0.95 * min(fates.killed_mass, 1)) * unseen)
         self.float()
 
     @property
@@ -95,9 +95,9 @@ class WalledPotentials(Potentials):
             self.wall = make_network(shape.for_multiplier(), make)
 
     def timing(self, t: Tensor) -> list[Tensor]:
-        """Also the times themselves, the ends ℓ of the quadrature's cells, and the mean of exp(c − V̄ℓ) over each."""
+        """Also the ends ℓ of the quadrature's cells, and the mean of exp(c − V̄ℓ) over each."""
         distinct, index = t.unique(return_inverse=True)
-        return [*super().timing(t), t, *(each[:, index] for each in self._cells(distinct))]
+        return [*super().timing(t), *(each[:, index] for each in self._cells(distinct))]
 
     def _cells(self, t: Tensor) -> tuple[Tensor, Tensor]:
         readings, count = self.start.timetable(t), BANDS * _CELLS * _POINTS
@@ -118,7 +118,7 @@ class WalledPotentials(Potentials):
         before = torch.cat([torch.zeros_like(log_clear[:1]), log_clear[:-1]])
         log_touching = before + (-(log_clear - before).expm1()).clamp_min(1e-34).log()
         bands = (levels + log_touching).unflatten(0, (BANDS, _CELLS)).logsumexp(1)
-        return self.phi(readings, x, scales, torch.cat([self.shifts(parts) + log_clear[-1], bands]))
+        return self.phi(readings, x, scales, torch.cat([self.shifts(t, parts) + log_clear[-1], bands]))
 
     def log_wall(self, t: Tensor, x: Tensor) -> Tensor:
         """log Λ, at places on the walls."""

@@ -54,10 +54,17 @@ def fit_phi_hats(legs: Sequence[FittedLeg], starts: Points, steps: int) -> None:
             living = starts
             if k:
                 paths = sample(
-                    legs[:k], starts, math.ceil(leg.effort * _ARRIVALS / leg.alive**0.5), starts.rows[:0, 0], steps
+                    legs[:k],
+                    starts,
+                    math.ceil(leg.effort * _ARRIVALS / min(leg.alive, 1) ** 0.5),
+                    starts.rows[:0, 0],
+                    steps,
                 )
                 survived = paths.death_time.isinf()
-                living = Points.of(paths.death_place[survived | ~survived.any()])
+                survived |= ~survived.any()
+                living = Points.of(
+                    paths.death_place[survived], None if paths.family is None else paths.family[-1, survived]
+                )
             sources = not k and is_atomic(starts)
             leg.phi_hat = fit_phi_hat(leg.potentials, _draws(living, leg.units, sources), sources, steps, leg.effort)
 
@@ -103,6 +110,8 @@ def forecast(
     x = starts.repeat_interleave(n, 0)
     on_wall = torch.zeros(len(x), dtype=torch.bool) if legs[0].potentials.dynamics.prior.walls.absorbing else None
     waiting = Paths(times, x.repeat(len(times), 1, 1), x.new_full((len(x),), torch.inf), x, on_wall=on_wall)
+    if legs[0].potentials.fates.branches:
+        waiting = replace(waiting, family=x.new_ones(len(times) + 1, len(x)))
     return _onward(legs, waiting, start_times.repeat_interleave(n), steps)
 
 
@@ -117,6 +126,9 @@ def _onward(legs: Sequence[FittedLeg], paths: Paths, start_times: Tensor, steps:
         part = sampling.forecast(leg.potentials, paths.death_place[rows], entries, 1, times, steps)
         paths.positions[later, rows] = part.positions
         paths.death_place[rows] = part.death_place
+        if paths.family is not None and part.family is not None:
+            paths.family[later, rows] = paths.family[-1, rows] * part.family[:-1]
+            paths.family[-1, rows] *= part.family[-1]
         if paths.on_wall is not None and part.on_wall is not None:
             paths.on_wall[rows] = part.on_wall
         paths.death_time[rows] = torch.where(part.death_time.isinf(), torch.inf, part.death_time.clamp(max=leg.end))

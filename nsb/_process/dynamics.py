@@ -89,8 +89,8 @@ class Dynamics:
 
     @property
     def has_closed_form(self) -> bool:
-        """Whether σ and V are constant, the drift is a constant plus a multiple of x, and there are no walls."""
-        if self.prior.walls:
+        """Whether σ and V are constant, the drift is a constant plus a multiple of x, and nothing else acts."""
+        if self.prior.walls or self.prior.births != 0:
             return False
         matrix = self._matrix
         isotropic = matrix is None or torch.allclose(matrix, matrix[0, 0] * torch.eye(len(matrix)).to(matrix))
@@ -119,6 +119,11 @@ class Dynamics:
         if callable(self.prior.killing):
             return _like(x, self.prior.killing_at(*self.outward(t, x)) * self.units.horizon)
         return x.new_full((len(x),), self.prior.killing * self.units.horizon)
+
+    def births(self, t: Tensor, x: Tensor) -> Tensor:
+        if callable(self.prior.births):
+            return _like(x, self.prior.births_at(*self.outward(t, x)) * self.units.horizon)
+        return x.new_full((len(x),), self.prior.births * self.units.horizon)
 
     def outward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """In the user's units, with a time for each row."""

@@ -22,6 +22,7 @@ class Ensemble:
     """Paths on a grid of times. Fields have shape (nodes, paths, ...).
 
     A path that starts late has its own first point at every node before that, where no time passes for it.
+    Where particles split, a path follows one line of descent, and stands for exp ∫ Bφ dt particles.
     """
 
     times: Tensor
@@ -33,8 +34,12 @@ class Ensemble:
     log_phi: Tensor
     log_death: Tensor  # G = log VΛ
     killing: Tensor  # V
+    births: Tensor  # B
+    birth_rate: Tensor  # Bφ
     control_cost: Tensor  # ½|σᵀ∇log φ|²
-    log_prior: Tensor  # of the prior surviving along the path up to a node, over the model's density of that path
+    log_prior: (
+        Tensor  # −∫ (V + B − Bφ) dt up to a node, plus the log of the prior's density of the path over the model's
+    )
 
     @cached_property
     def log_widths(self) -> Tensor:
@@ -77,6 +82,30 @@ class Ensemble:
         return -running_integral(self.rate, self.moments)
 
     @cached_property
+    def log_family(self) -> Tensor:
+        """The particles that a path stands for at each node, if it lives."""
+        return running_integral(self.birth_rate, self.moments)
+
+    @cached_property
+    def log_population(self) -> Tensor:
+        return self.log_survival + self.log_family
+
+    @cached_property
+    def log_counts(self) -> Tensor:
+        """The mean number of particles that end in each of the ways of `log_chances`."""
+        return self.log_chances + self._log_family_at_ends
+
+    @cached_property
+    def _log_family_at_ends(self) -> Tensor:
+        return torch.cat([self.log_family, self.log_family[-1:]])
+
+    @cached_property
+    def log_w_of_kin(self) -> Tensor:
+        """What the rest of a path's family adds to its log w, on average. Each line adds its own."""
+        running = self.log_prior + self.log_phi - self.log_survival
+        return ((self.log_population.exp() - self.log_survival.exp())[:-1] * running.diff(dim=0)).sum(0)
+
+    @cached_property
     def log_chances(self) -> Tensor:
         """Each path's chance of dying at each node, and in a last row of surviving."""
         zero = torch.zeros_like(self.hazard[:1])
@@ -89,8 +118,8 @@ class Ensemble:
 
     @cached_property
     def lived(self) -> Tensor:
-        """The mean time that each path lives in each node's cell, allowing for death within it."""
-        return (self.log_widths + self.log_chances[: len(self.times)] - self._some_hazard.log()).exp()
+        """The mean time that each path's family lives in each node's cell, allowing for death within it."""
+        return (self.log_widths + self.log_counts[: len(self.times)] - self._some_hazard.log()).exp()
 
     @cached_property
     def _some_hazard(self) -> Tensor:
@@ -104,13 +133,14 @@ class Ensemble:
 
     def kl(self) -> Tensor:
         """Each path's share of the KL from the prior, by Girsanov's theorem."""
-        jumps = torch.xlogy(self.rate, self.rate) - self.rate * (1 + self.killing.clamp_min(1e-30).log()) + self.killing
+        jumps = _poisson_kl(self.rate, self.killing) + _poisson_kl(self.birth_rate, self.births)
         return (self.lived * (self.control_cost + jumps + self.rate * self.detail[:, None])).sum(0)
 
     @cached_property
     def log_living(self) -> Tensor:
         """Weights that make the nodes a sample of φφ̂ however poor the control is, for φ̂(0, ·) = ρ₀ / φ(0, ·)."""
-        return torch.minimum(self.log_phi - self.log_phi[0] + self.log_prior, self.log_survival + CLIP)
+        line = torch.minimum(self.log_phi - self.log_phi[0] + self.log_prior, self.log_survival + CLIP)
+        return line + self.log_family
 
     @cached_property
     def log_dying(self) -> Tensor:
@@ -174,12 +204,16 @@ class WalledEnsemble(Ensemble):
         return self._log_arriving[:-2] - self.hazard[:-1]
 
     @cached_property
-    def log_wall_chances(self) -> Tensor:
-        return self._log_stepping + self._log_stopped
+    def log_chances(self) -> Tensor:
+        return _with_rows(super().log_chances, self._log_stepping + self._log_stopped)
 
     @cached_property
-    def log_chances(self) -> Tensor:
-        return _with_rows(super().log_chances, self.log_wall_chances)
+    def _log_family_at_ends(self) -> Tensor:
+        return _with_rows(super()._log_family_at_ends, (self.log_family[:-1] + self.log_family[1:]) / 2)
+
+    @property
+    def log_wall_counts(self) -> Tensor:
+        return self.log_counts[len(self.times) : -1]
 
     @cached_property
     def log_wall_dying(self) -> Tensor:
@@ -191,12 +225,16 @@ class WalledEnsemble(Ensemble):
         """Across a wall the control is singular, so there the KL is that of each step's own law."""
         stopped, passed = self._log_stopped, self._log_passed.diff(dim=0)
         steps = stopped.exp() * (stopped - self.log_touching) + passed.exp() * (passed + self.normal_cost)
-        return super().kl() + (self._log_stepping.exp() * steps).sum(0)
+        return super().kl() + ((self._log_stepping + self.log_family[:-1]).exp() * steps).sum(0)
 
 
 def running_integral(values: Tensor, moments: Tensor) -> Tensor:
     areas = (values[1:] + values[:-1]) * (moments.diff(dim=0) / 2)
     return torch.cat([torch.zeros_like(values[:1]), areas.cumsum(0)])
+
+
+def _poisson_kl(rate: Tensor, prior_rate: Tensor) -> Tensor:
+    return torch.xlogy(rate, rate) - rate * (1 + prior_rate.clamp_min(1e-30).log()) + prior_rate
 
 
 def _with_rows(ends: Tensor, rows: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from nsb._problem.marginals import Points
 from nsb._process.dynamics import Dynamics
 from nsb._process.euler import Memory, integrate, step
 from nsb._process.phi_hat import PhiHat
-from nsb._process.potentials import OnGrid, Potentials
+from nsb._process.potentials import OnGrid, Potentials, birth_rate
 from nsb._process.sampling import CHUNK, with_times
 from nsb._util.draws import Draws
 from nsb._util.random import resample
@@ -110,12 +110,15 @@ def _propose(process: Process, times: Tensor, ends: Draws) -> tuple[Tensor, Tens
             start, log_total = _choose_source(potentials, sources, x, dt)
             log_weight.add_(log_total)
             return start - x
-        grad = phi_hat.grad(times[node].expand(n), x, grid.phi_field(node, x))
+        phi = grid.phi_field(node, x)
+        grad = phi_hat.grad(times[node].expand(n), x, phi)
+        births = dynamics.births(t, x)
+        growth = 2 * birth_rate(births, phi.value, grid.log_rate_limit[node]) - births  # that of φ̂
         move = step(dynamics, t, dt[:, None], x, grad, draw, memory, direction=-1)
         memory, displacement = move.memory, move.displacement.at(draw) * moving[:, None]
         log_proposal = -(draw.square().sum(1) + d * move.variance_ratio.log()) / 2 - dynamics.noise(t, x).log_det()
         log_prior = _log_prior_step(dynamics, times[node - 1], dt, x + displacement, -displacement)
-        log_weight.add_((log_prior - log_proposal).where(moving, 0))
+        log_weight.add_((log_prior + dt * growth - log_proposal).where(moving, 0))
         return displacement
 
     x = integrate(advance, ends.x, range(last + 1)).flip(0)

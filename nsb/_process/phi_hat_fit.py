@@ -98,7 +98,7 @@ def _census(
     alive = torch.zeros_like(times)
     for _ in range(batches):
         paths = simulate(potentials, starts(_BATCH), times)
-        log_alive = paths.log_survival.where(paths.moments <= times[:, None], NEVER)
+        log_alive = paths.log_population.where(paths.moments <= times[:, None], NEVER)
         alive += log_alive.exp().mean(1) / batches
         for found, x, log_weights, count in zip(places, paths.x, log_alive, counts, strict=True):
             found.append(x[resample(log_weights.softmax(0), count)])

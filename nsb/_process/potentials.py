@@ -101,14 +101,15 @@ class Potentials(nn.Module):
 
     def timing(self, t: Tensor) -> list[Tensor]:
         """What `correct` needs of the times, which run along the last axis of each."""
-        return [self.start.timetable(t), self.scales(t)]
+        return [self.start.timetable(t), self.scales(t), t]
 
     def correct(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
-        readings, scales = timing
-        return self.phi(readings, x, scales, self.shifts(parts))
+        readings, scales, t = timing
+        return self.phi(readings, x, scales, self.shifts(t, parts))
 
-    def shifts(self, parts: Tensor) -> Tensor:
+    def shifts(self, t: Tensor, parts: Tensor) -> Tensor:
         """The two parts, dealt out to the experts that correct them."""
+        parts = self.start.with_births(t, parts)
         counts = self.surviving, self.phi.shape.experts - self.surviving
         return torch.cat([(part - math.log(n)).expand(n, -1) for part, n in zip(parts.T, counts, strict=True) if n])
 
@@ -119,7 +120,8 @@ class Potentials(nn.Module):
 
     def log_final(self, x: Tensor) -> Tensor:
         """log φ(T, ·)."""
-        return self.log_phi(x.new_ones(len(x)), x) if self.fates.survivors else x.new_zeros(len(x))
+        is_one = not (self.fates.survivors or self.fates.branches)
+        return x.new_zeros(len(x)) if is_one else self.log_phi(x.new_ones(len(x)), x)
 
     def final_learned(self, t: Tensor, x: Tensor) -> Tensor:
         """The network's part of log φ(T, ·), for t at the horizon."""
@@ -183,6 +185,11 @@ class Potentials(nn.Module):
 def capped_rate(log_death: Tensor, log_phi: Tensor, log_limit: Tensor) -> Tensor:
     """The killing rate VΛ / φ."""
     return torch.minimum(log_death - log_phi, log_limit).exp()
+
+
+def birth_rate(births: Tensor, log_phi: Tensor, log_limit: Tensor) -> Tensor:
+    """The rate Bφ of splitting, under the killing rate's cap."""
+    return capped_rate(births.log(), -log_phi, log_limit)
 
 
 def _stacked(parts: list[Sums], x: Tensor) -> Field:

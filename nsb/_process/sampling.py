@@ -13,6 +13,7 @@ from nsb._problem.releases import Releases
 from nsb._process.potentials import Potentials
 from nsb._process.walk import Walk
 from nsb._util.names import default_columns, unused
+from nsb._util.random import private_randomness, resample
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -47,12 +48,32 @@ class Paths:
     """Shape (n,), if the problem's own starts have times. Until then a particle is at its start, and is not alive."""
     source: np.ndarray | None = None
     """Shape (n,): each particle's label, if the problem's own starts have sources."""
+    family: Tensor | None = None
+    """Shape (k + 1, n), if the prior has births: how many particles a path stands for at the times, and at its end."""
 
     @property
     def alive(self) -> Tensor:
         """Shape (k, n): who lives at each of the times."""
         alive = self.death_time > self.times[:, None]
         return alive if self.start_time is None else alive & (self.start_time <= self.times[:, None])
+
+    @property
+    def weights(self) -> Tensor:
+        """Shape (k, n): how many living particles each path stands for. Without births it is `alive`, as numbers.
+
+        >>> bridge.sample(3, times=[0]).weights.tolist()
+        [[1.0, 1.0, 1.0]]
+        """
+        return self.alive.double() if self.family is None else self.alive * self.family[:-1]
+
+    @property
+    def end_weights(self) -> Tensor:
+        """Shape (n,): how many particles each path stands for at its `death_place`.
+
+        >>> bridge.sample(3).end_weights.tolist()
+        [1.0, 1.0, 1.0]
+        """
+        return torch.ones_like(self.death_time) if self.family is None else self.family[-1]
 
     def to_frame(self) -> "DataFrame":
         """A pandas data frame with a row for each particle at each time. A name that a coordinate has gains a "_".
@@ -67,6 +88,7 @@ class Paths:
         columns = self.columns or default_columns(d)
         particle = torch.arange(n).repeat_interleave(k)
         own = {"particle": particle, "t": self.times.repeat(n), "alive": self.alive.T.flatten()}
+        own |= {} if self.family is None else {"weight": self.weights.T.flatten()}
         table = {unused(name, columns): column for name, column in own.items()}
         table |= dict(zip(columns, self.positions.transpose(0, 1).flatten(0, 1).T, strict=True))
         table[unused("death_time", columns)] = self.death_time[particle]
@@ -78,6 +100,15 @@ def particulars(paths: Paths) -> dict[str, np.ndarray]:
     """What is known of each particle only under walls, releases or sources."""
     known = {name: getattr(paths, name) for name in ("on_wall", "start_time", "source")}
     return {name: np.asarray(each) for name, each in known.items() if each is not None}
+
+
+def living(paths: Paths, moment: int) -> Tensor:
+    """The places of the living at one of the times, with equal weights. Families are drawn by their sizes."""
+    places, weights = (each[moment, paths.alive[moment]] for each in (paths.positions, paths.weights))
+    if paths.family is None or not len(places):
+        return places
+    with private_randomness():
+        return places[resample(weights, len(places))]
 
 
 def lots(rows: int, numbers: int, seed: int) -> Iterator[tuple[slice, int]]:
@@ -136,6 +167,7 @@ def _gather(
     dim = len(units.shift)
     on_wall = torch.zeros(n, dtype=torch.bool)
     paths = Paths(times, times.new_empty(len(times), n, dim), times.new_empty(n), times.new_empty(n, dim))
+    family = times.new_ones(len(times) + 1, n) if potentials.fates.branches else None
     shift = float(torch.rand(()))
     for rows, starts, start_times in chunks:
         shift = (shift + _GOLDEN) % 1
@@ -144,7 +176,9 @@ def _gather(
         kept, entries = nodes.split([len(times), len(few)])
         first = min(int(entries.min()), len(grid) - 2)  # the grid needs a step, even for starts at the horizon
         walk = Walk(potentials, units.inward(starts).to(grid), units.moment(start_times).to(grid), grid[first:])
-        x, death_time, absorbed = walk.run((kept - first).clamp_min(0))
+        x, death_time, absorbed = walk.run(kept := (kept - first).clamp_min(0))
+        if family is not None:
+            family[:, rows] = walk.log_family(kept).cpu().double().exp()
         # Adding displacements to the starts keeps the starts exact in double precision.
         x = starts + (x[1:] - x[0]).cpu().double() * units.scale
         death_time = torch.maximum(units.begin + death_time * units.horizon, start_times)
@@ -153,4 +187,4 @@ def _gather(
             x[:-1] = torch.where((absorbed & (times[:, None] >= death_time))[..., None], x[-1], x[:-1])
         paths.positions[:, rows], paths.death_place[rows] = x[:-1], x[-1]
         paths.death_time[rows], on_wall[rows] = death_time, absorbed
-    return replace(paths, on_wall=on_wall) if walls else paths
+    return replace(paths, on_wall=on_wall if walls else None, family=family)

@@ -9,7 +9,7 @@ from torch import Tensor
 from nsb._process.absorption import WalledPotentials
 from nsb._process.ensemble import Ensemble, WalledEnsemble, running_integral
 from nsb._process.euler import Displacement, Memory, integrate
-from nsb._process.potentials import OnGrid, Potentials
+from nsb._process.potentials import OnGrid, Potentials, birth_rate
 from nsb._process.start import NEVER
 from nsb._process.steps import Touch
 
@@ -66,7 +66,9 @@ def simulate(potentials: Potentials, starts: Starts, times: Tensor) -> Ensemble:
         waiting, first = times[:, None] < starts.t, potentials.parts(starts.t, starts.x)
         start = torch.where(waiting[..., None], first, start)
         phi = torch.where(waiting, potentials.corrected(starts.t)(starts.x, first), phi)
-    killing = dynamics.killing(moments.expand(-1, n).flatten(), x.flatten(0, 1)).view(x.shape[:2])
+    rows = moments.expand(-1, n).flatten(), x.flatten(0, 1)
+    killing, births = (rate(*rows).view(x.shape[:2]) for rate in (dynamics.killing, dynamics.births))
+    splitting = birth_rate(births, phi, grid.log_rate_limit[:, None])
     log_death = [grid.log_death(first, x[first : first + size]) for first in range(0, len(x), size)]
     paths = Ensemble(
         times=times,
@@ -78,8 +80,10 @@ def simulate(potentials: Potentials, starts: Starts, times: Tensor) -> Ensemble:
         log_phi=phi,
         log_death=torch.cat(log_death),
         killing=killing,
+        births=births,
+        birth_rate=splitting,
         control_cost=torch.stack([*squared_controls, squared_controls[-1]]) / 2,
-        log_prior=torch.stack(ratios).cumsum(0) - running_integral(killing, moments),
+        log_prior=torch.stack(ratios).cumsum(0) - running_integral(killing + births - splitting, moments),
     )
     if not isinstance(potentials, WalledPotentials):
         return paths

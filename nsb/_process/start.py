@@ -44,6 +44,15 @@ class Fates:
         return self.timed and self.placed
 
     @property
+    def branches(self) -> bool:
+        """Whether particles also split in two."""
+        return False
+
+    @property
+    def kills(self) -> bool:
+        return self.killed_mass > 0
+
+    @property
     def survival(self) -> float:
         return max(1 - self.killed_mass - self.otherwise, LEAST_SURVIVAL)
 
@@ -84,7 +93,7 @@ class Start(nn.Module):
 
     def offset(self, t: Tensor) -> Tensor:
         """c(t). Known times of death undo the prior's own thinning."""
-        if not self.fates.killed_mass:
+        if not self.fates.kills:
             return torch.full_like(t, NEVER)
         if not self.fates.timed:
             return self.offsets.expand_as(t)
@@ -103,6 +112,10 @@ class Start(nn.Module):
         later, left = self.timetable.later_deaths(t, self.quadrature[0])
         log_weights = (left[:, None] * self.quadrature[1]).log().clamp_min(NEVER)
         return self.deaths(t, later, log_weights + self.offset(later) - self.fates.prior_hazard * (later - t[:, None]))
+
+    def with_births(self, t: Tensor, parts: Tensor) -> Tensor:
+        """The logarithms of φ's two parts, of shape (n, 2), from those that they have if nothing is born."""
+        return parts
 
     def freeze(self) -> None:
         self.deaths.freeze()

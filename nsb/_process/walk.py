@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from nsb._process.absorption import WalledPotentials
+from nsb._process.ensemble import running_integral
 from nsb._process.euler import Memory, integrate
-from nsb._process.potentials import OnGrid, Potentials, capped_rate
+from nsb._process.potentials import OnGrid, Potentials, birth_rate, capped_rate
 from nsb._process.simulation import on_walls
 from nsb._process.steps import Stride, displaced
 from nsb._process.timetable import cell_edges
@@ -18,7 +19,7 @@ class Walk:
     the rate was evaluated, so nobody dies where the rate is zero. The time is spread over the node's cell.
 
     It dies on a wall with the odds of a `WalledEnsemble`, which are known once its step has arrived.
-    Until its start time it neither moves nor dies.
+    Until its start time it neither moves nor dies. Where particles split, it follows one line of descent.
     """
 
     def __init__(self, potentials: Potentials, starts: Tensor, start_times: Tensor, times: Tensor) -> None:
@@ -36,6 +37,7 @@ class Walk:
         self.nodes = torch.full_like(self.living, -1)  # of a death by V
         self.wall_times = torch.full_like(start_times, torch.inf)
         self.wall_places = torch.zeros_like(starts)
+        self.splitting = starts.new_zeros(len(times), len(starts)) if potentials.fates.branches else None  # Bφ
 
     def run(self, nodes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The places at the first node, at `nodes` and at the end; the times of death; and which are on a wall."""
@@ -51,11 +53,22 @@ class Walk:
         moments = self.potentials.start.timetable.death_times(begin, edges[ends + 1], torch.rand(len(ends)).double())
         return x, torch.where(ends < 0, self.wall_times.cpu().double(), moments), absorbed
 
+    def log_family(self, nodes: Tensor) -> Tensor:
+        """After the run, ∫ Bφ dt up to these nodes, and then up to the end."""
+        assert self.splitting is not None
+        found = running_integral(self.splitting, torch.maximum(self.times[:, None], self.start_times))
+        last = self.nodes.where(self.nodes >= 0, len(self.times) - 1)
+        own = torch.arange(len(last), device=last.device)
+        return torch.cat([found[nodes], found[last, own][None]])
+
     def _visit(self, node: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """The places and ∇log φ of those who outlive this node."""
         grid = self.grid
         log_phi, grad = grid.phi_field(node, x)
         rate = capped_rate(grid.log_death(node, x[None])[0], log_phi, grid.log_rate_limit[node])
+        if self.splitting is not None:
+            births = self.potentials.dynamics.births(self.times[node], x)
+            self.splitting[node, self.living] = birth_rate(births, log_phi, grid.log_rate_limit[node])
         if node <= self.last_entry:
             self.clocks -= rate * (self.edges[node + 1] - self.start_times[self.living]).clamp(0, self.widths[node])
         else:

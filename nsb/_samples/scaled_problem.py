@@ -16,6 +16,7 @@ from nsb._problem.problem import Problem
 from nsb._problem.releases import Releases
 from nsb._process.absorption import Survey
 from nsb._process.boundary import Boundary
+from nsb._process.branching import Families
 from nsb._process.dynamics import Dynamics, Units
 from nsb._process.potentials import Potentials
 from nsb._process.simulation import Starts
@@ -45,6 +46,7 @@ from nsb._util.devices import CPU
 from nsb._util.draws import Draws
 
 _PROBES = 2048
+_STRATUM = 8  # starts, of which one is taken
 _FOR_FACES = 2**16  # draws
 
 
@@ -77,10 +79,22 @@ class ScaledProblem:
     released: Released | None
 
     def draw_starts(self, potentials: Potentials, n: int) -> Starts:
-        """With the model's own shares, if it fits those of the sources."""
-        return (
-            Starts(self.starts.draw(n).x) if self.released is None else self.released.draw(n, potentials.log_shares)[0]
-        )
+        """With the model's own shares, if it fits those of the sources.
+
+        Where particles split, the sizes of their families vary widely with φ(0, ·), so the draws are stratified by it.
+        """
+        if not self.fates.branches:
+            return self._some_starts(potentials, n)
+        pool = self._some_starts(potentials, _STRATUM * n).to(potentials.like)
+        with torch.no_grad():
+            order = potentials.log_phi(pool.times, pool.x).argsort()
+        rows = order[_STRATUM * torch.randperm(n) + torch.randint(_STRATUM, (n,))]
+        return Starts(pool.x[rows], None if pool.t is None else pool.t[rows])
+
+    def _some_starts(self, potentials: Potentials, n: int) -> Starts:
+        if self.released is None:
+            return Starts(self.starts.draw(n).x)
+        return self.released.draw(n, potentials.log_shares)[0]
 
     @property
     def starts_at_once(self) -> bool:
@@ -118,7 +132,7 @@ class ScaledProblem:
     def ends(self) -> list[tuple[Source, float]]:
         """Each with its share of the problem's starts."""
         on_walls = self.alive * self.fates.otherwise
-        ends = [(self.deaths, self.dying), (self.survivors, self.alive - self.dying - on_walls)]
+        ends = [(self.deaths, self.dying), (self.survivors, self.alive * self.fates.survival)]
         ends.append((self.absorbed.deaths if self.absorbed else None, on_walls))
         return [(source, mass) for source, mass in ends if source]
 
@@ -176,6 +190,9 @@ def _scaled(
     missing = None if leg.observed.times == leg.observed.places else "places" if leg.observed.times else "times"
     known = survivors is not None, max(hazard, 1e-12), missing
     fates = Fates(leg.killed.mass, deaths is not None, *known, leg.absorbed.mass)
+    if leg.prior.births != 0:
+        births = float(dynamics.births(*probes).mean())
+        fates = Families(**vars(fates), prior_births=births, population=leg.population, free_deaths=leg.free_deaths)
     absorbed = None
     if leg.prior.walls.absorbing:
         begin("the walls")

@@ -29,7 +29,7 @@ class Ends:
         self.offers.append(Draws(t.to(paths.x), paths.x[nodes, torch.arange(n).to(nodes)]))
 
     def add_absorbed(self, paths: WalledEnsemble) -> None:
-        steps = self._chosen(paths.log_wall_chances.exp())
+        steps = self._chosen(paths.log_wall_counts.exp())
         rows = torch.arange(len(steps)).to(steps)
         self.offers.append(Draws(paths.touch_t[steps, rows], paths.touch_x[steps, rows]))
 

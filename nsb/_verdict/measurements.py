@@ -30,28 +30,32 @@ class Measurements:
     def add(self, paths: Ensemble) -> None:
         paths = paths.double()
         log_chances = paths.log_chances
-        chances = log_chances.exp()
+        chances, counts = log_chances.exp(), paths.log_counts.exp()
         log_worths = paths.log_ends - paths.log_phi[0]  # of chance × w
         found = {
-            "killed": 1 - chances[-1],
-            "absorbed": chances[len(paths.times) : -1].sum(0),
+            "killed": counts[:-1].sum(0),
+            "absorbed": counts[len(paths.times) : -1].sum(0),
+            "living": counts[-1],
+            "born": (paths.lived * paths.birth_rate).sum(0),
             "kl": paths.kl(),
             "exposure": (paths.lived * paths.killing).sum(0),
-            "log_w": paths.log_w,
+            "fertility": (paths.lived * paths.births).sum(0),
+            "log_w": paths.log_w + paths.log_w_of_kin,
             "log_phi": paths.log_phi[0],
         }
         if self.twins:
-            found["mean_log_w"] = (chances * (log_worths - log_chances)).sum(0)
+            found["mean_log_w"] = (chances * (log_worths - log_chances)).sum(0) + paths.log_w_of_kin
             found = {name: values.view(2, -1).mean(0) for name, values in found.items()}
-            found["gap"] = twin_gaps(chances, log_worths - log_chances)
+            lines = paths.lived.sum() / (paths.lived / paths.log_family.exp()).sum()  # each adds its own variance
+            found["gap"] = lines * twin_gaps(chances, log_worths - log_chances)
         for name, values in found.items():
             self.columns.setdefault(name, []).append(values)
         if self.potentials.fates.killed_mass:
-            self.ends["deaths"].add_deaths(paths, chances[: len(paths.times)], self.potentials.start.timetable)
+            self.ends["deaths"].add_deaths(paths, counts[: len(paths.times)], self.potentials.start.timetable)
         if isinstance(paths, WalledEnsemble) and isinstance(self.potentials, WalledPotentials):
             self.ends["deaths" if self.potentials.absorption.pooled else "absorbed"].add_absorbed(paths)
-        if self.potentials.fates.survivors:
-            self.ends["survivors"].add_survivors(paths, chances[-1])
+        if self.potentials.fates.survivors or self.potentials.fates.branches:
+            self.ends["survivors"].add_survivors(paths, counts[-1])
 
     def __getitem__(self, name: str) -> Tensor:
         return torch.cat(self.columns[name])
@@ -60,10 +64,13 @@ class Measurements:
         """The least KL from a prior with the killing rate cV, over constants c.
 
         With m the mass that V kills and A = E ∫ V dt over a life, it is KL − m log c + (c − 1) A, least at c = m / A.
+        The births get a constant of their own in the same way.
         """
-        killed, exposure = (self["killed"] - self["absorbed"]).clamp_min(0), self["exposure"]
-        factor = killed.mean().clamp_min(1e-300) / exposure.mean().clamp_min(1e-300)
-        return Estimate.of(self["kl"] - killed * factor.log() + (factor - 1) * exposure)
+        kl, killed = self["kl"], (self["killed"] - self["absorbed"]).clamp_min(0)
+        for events, exposure in ((killed, self["exposure"]), (self["born"], self["fertility"])):
+            factor = events.mean().clamp_min(1e-300) / exposure.mean().clamp_min(1e-300)
+            kl = kl - events * factor.log() + (factor - 1) * exposure
+        return Estimate.of(kl)
 
     def log_start(self) -> Estimate:
         """E log φ(0, X₀) + log E w, which by Jensen's inequality bounds E log φ(0, X₀) for the exact φ of this Λ."""

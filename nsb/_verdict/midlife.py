@@ -14,6 +14,7 @@ from nsb._bridge.sde import SDE
 from nsb._data.dataset import Dataset
 from nsb._problem.marginals import Points, draw_rows
 from nsb._problem.prior import Prior
+from nsb._process.sampling import living
 from nsb._util.energy import BLOCK, energy_distance, some_rows
 from nsb._util.random import stream
 
@@ -50,7 +51,7 @@ def sample_size(dim: int) -> int:
 def bridge_living(bridge: Bridge, times: Sequence[float], n: int, seed: int = 0) -> list[np.ndarray]:
     """At each time, the places of those of n particles that are alive."""
     paths = bridge.sample(n, times, seed)
-    return [places[alive].numpy() for places, alive in zip(paths.positions, paths.alive, strict=True)]
+    return [living(paths, moment).numpy() for moment in range(len(paths.times))]
 
 
 @torch.no_grad()

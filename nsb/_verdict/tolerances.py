@@ -11,6 +11,7 @@ _FEW = 0.25  # a killed mass below which that floor shrinks with it
 _OWN_MISMATCH = 0.2, 1.0  # nats
 _SLIGHT_DISTANCE = 0.015, 0.02  # above the noise floor, and in all
 _MASS, _RELATIVE_MASS, _STRAGGLERS = 0.01, 0.2, 0.002
+_COUNT = 0.02  # relative
 
 
 def allowed_error(least_kl: float, fates: Fates) -> float:
@@ -34,6 +35,11 @@ def allowed_mass(fates: Fates) -> float:
     """Relative when few die or few survive. A few stragglers may outlive deaths that were to take all."""
     surviving = max(_RELATIVE_MASS * fates.survival, 0.0 if fates.survivors else _STRAGGLERS)
     return min(_MASS, _RELATIVE_MASS * fates.killed_mass, surviving) if fates.killed_mass else _MASS
+
+
+def allowed_count(wanted: float) -> float:
+    """Where particles split, for the number of the living or of the dead for each start."""
+    return min(_COUNT * max(wanted, 0.5), _RELATIVE_MASS * wanted)
 
 
 def _steered(fates: Fates) -> float:

@@ -21,6 +21,7 @@ from nsb._util.draws import Draws, Sample
 from nsb._verdict.estimate import Estimate
 from nsb._verdict.evidence import FEWEST_ENDS, Evidence, examine, mean_potential
 from nsb._verdict.gap import at_zero_step
+from nsb._verdict.headcounts import Count, headcounts, living_so_far
 from nsb._verdict.measurements import Measurements
 
 _PATHS, _STEPS = 4096, 96  # for the killed mass and the KL, at full effort; more steps get fewer paths
@@ -59,21 +60,19 @@ class Trial:
             Estimate.total((getattr(leg, name), leg.scaled.alive) for leg in self.legs)
             for name in ("gap", "kl", "least_kl", "bound", "kl_change")
         )
-        self.mass_kl = sum(leg.scaled.alive * leg.mass_kl for leg in self.legs)
         self.share_gap = share_gap(*legs[0])
         self.absorbed = Estimate.total((leg.absorbed, leg.scaled.alive) for leg in self.legs)
         known = all(scaled.absorbed and not scaled.absorbed.pooled for scaled, _ in legs)
         self.wanted_absorbed = sum(scaled.alive * scaled.fates.otherwise for scaled, _ in legs) if known else None
-        self.dead = _dead_so_far([leg.killed for leg in self.legs])
-        self.wanted = [*(1 - leg.scaled.alive for leg in self.legs[1:]), killed_mass]
-        self.killed = self.dead[-1]
-        self.mass_change = _dead_so_far([leg.finely_killed for leg in self.legs])[-1].plus(self.killed, -1)
+        self.counts = headcounts([leg.count for leg in self.legs], self.whole)
+        finely_living = living_so_far([leg.finely_living for leg in self.legs])[-1]
+        self.mass_change = self.counts.living[-1].plus(finely_living, -1)
 
     def figures(self) -> dict[str, Any]:
         on_walls = {"absorbed_mass": self.absorbed.mean} if self.legs[0].scaled.absorbed else {}
-        return on_walls | {
-            "killed_mass": self.killed.mean,
-            "killed_mass_error": self.killed.error,
+        return {
+            **on_walls,
+            **self.counts.figures(),
             "kl": self.kl.mean,
             "kl_error": self.kl.error,
             "least_kl": self.least_kl.mean,
@@ -115,10 +114,11 @@ class _LegTrial:
         self.killed, self.kl = Estimate.of(measured["killed"]), Estimate.of(measured["kl"])
         self.absorbed = Estimate.of(measured["absorbed"])
         on_walls = 0.0 if scaled.absorbed is None or scaled.absorbed.pooled else self.absorbed.mean
-        wanted = scaled.fates.killed_mass, scaled.fates.otherwise
-        self.mass_kl = _chances_kl(wanted, (self.killed.mean - on_walls, on_walls))
+        self.count = Count(
+            scaled, self.killed, on_walls, Estimate.of(measured["living"]), float(measured["born"].mean())
+        )
         self.least_kl, self.bound = measured.least_kl(), self._lower_bound()
-        self.finely_killed = Estimate.of(self.halved["killed"])
+        self.finely_living = Estimate.of(self.halved["living"])
         self.kl_change = self.halved.least_kl().plus(self.least_kl, -1)
 
     def ends(self, kind: str, count: int, effort: float) -> Draws:
@@ -150,16 +150,6 @@ class _LegTrial:
         return bound
 
 
-def _dead_so_far(killed: list[Estimate]) -> list[Estimate]:
-    """The share that is dead at the end of each leg, from each leg's own."""
-    dead = killed[:1]
-    for each in killed[1:]:
-        before = dead[-1]
-        error = math.hypot(before.error * (1 - each.mean), each.error * (1 - before.mean))
-        dead.append(Estimate(before.mean + (1 - before.mean) * each.mean, error))
-    return dead
-
-
 def _pooled(parts: list[Draws], shares: list[float]) -> Draws:
     """As many rows as these proportions allow. A part with a slight share does not hold the others back."""
     if len(parts) == 1:
@@ -167,9 +157,3 @@ def _pooled(parts: list[Draws], shares: list[float]) -> Draws:
     pairs = list(zip(parts, shares, strict=True))
     rows = min((len(part.t) / share for part, share in pairs if share > _SLIGHT * sum(shares)), default=0)
     return Draws.join([part.at(torch.randperm(len(part.t))[: round(rows * share)]) for part, share in pairs])
-
-
-def _chances_kl(wanted: Sequence[float], found: Sequence[float]) -> float:
-    """The KL between the data's and the model's chances of dying in each way, or else surviving."""
-    pairs = zip([*wanted, 1 - sum(wanted)], [*found, 1 - sum(found)], strict=True)
-    return max(sum(p * math.log(p / max(q, 1e-12)) for p, q in pairs if p > 0), 0.0)

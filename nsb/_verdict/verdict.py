@@ -28,7 +28,7 @@ def judge(
     """On fresh paths with the sampler's number of `steps`. No run passes with less than the full `effort` of 1."""
     trial = Trial(legs, killed_mass, steps, effort)
     blank = Report(converged=False, solved=False, reasons=[], rounds=training.rounds, target_killed_mass=killed_mass)
-    if not all(map(math.isfinite, trial.figures().values())):
+    if not all(each is None or math.isfinite(each) for each in trial.figures().values()):
         return replace(blank, reasons=[f"The process gives non-finite values. {training.advice('training')}"])
     checks = _Checks(trial, trial.evidence(_GLANCE), training)
     if checks.solved() and effort < 1:
@@ -69,8 +69,8 @@ class _Checks:
     ) -> None:
         self.trial, self.evidence, self.training, self.by_rows = trial, evidence, training, by_rows
         self.allowed = allowed_error(trial.least_kl.mean, trial.whole)
-        self.mismatch, sampling_kl = Estimate(trial.mass_kl, 0.0), trial.legs[0].scaled.starts.sampling_error
-        self.parts = {"gap": trial.gap.at_least(1), "mass": trial.mass_kl, "shares": trial.share_gap}
+        self.mismatch, sampling_kl = Estimate(trial.counts.kl, 0.0), trial.legs[0].scaled.starts.sampling_error
+        self.parts = {"gap": trial.gap.at_least(1), "mass": trial.counts.kl, "shares": trial.share_gap}
         for fate in trial.fates:
             if found := evidence.get(fate):
                 self.mismatch = self.mismatch.plus(found.mismatch, fate.mass)
@@ -98,14 +98,14 @@ class _Checks:
             "sampling_error": self.parts["chance"],
             "target_absorbed_mass": self.trial.wanted_absorbed,
         }
-        last = len(self.trial.legs) - 1
+        last, counts = len(self.trial.legs) - 1, self.trial.counts
         for fate in sorted(self.evidence, key=lambda fate: fate.mass * self.evidence[fate].mismatch.mean):
             kind = "survivors" if fate.ends == "survivors" else "deaths"
             if kind == "deaths" or fate.first == last:  # of the deaths, those of the worst leg and way stand
                 figures |= {f"{kind}_{name}": value for name, value in self._compared(fate).items()}
         living = {fate.first: self._compared(fate) for fate in self.trial.fates if fate.ends == "survivors"}
         figures["snapshots"] = [
-            {"time": leg.scaled.end, "alive": 1 - self.trial.dead[k].mean, "target_alive": 1 - self.trial.wanted[k]}
+            {"time": leg.scaled.end, "alive": counts.living[k].mean, "target_alive": counts.wanted[k]}
             | {"label": leg.scaled.labels[1]}
             | living[k]
             for k, leg in enumerate(self.trial.legs[:last])
@@ -132,7 +132,7 @@ class _Checks:
             )
         if self._coarse():
             found.append(
-                f"Halving the time step moves the killed mass by {trial.mass_change.mean:+.2g} and the KL by "
+                f"Halving the time step moves the living by {-trial.mass_change.mean:+.2g} and the KL by "
                 f"{trial.kl_change.mean:+.3g}. {self._advice()}"
             )
         return [reason for reason in found if reason]
@@ -144,19 +144,8 @@ class _Checks:
         return f"The walls take {found.mean:.4g} of the mass, not {wanted:.4g}. {self._advice()}"
 
     def _wrong_mass(self) -> str | None:
-        """At the end of the first leg where it is wrong."""
-        trial = self.trial
-        ends = list(zip(trial.legs, trial.dead, trial.wanted, strict=True))
-        wrong = [
-            (leg, dead, wanted)
-            for leg, dead, wanted in ends
-            if not abs(dead.mean - wanted) <= allowed_mass(replace(trial.whole, killed_mass=wanted)) + 2 * dead.error
-        ]
-        if not wrong and not self._to_blame("mass"):
-            return None
-        leg, dead, wanted = wrong[0] if wrong else max(ends, key=lambda end: abs(end[1].mean - end[2]))
-        when = "" if leg is trial.legs[-1] else f" by time {leg.scaled.labels[1]}"
-        return f"The model kills {dead.mean:.4g} of the mass{when}, not {wanted:.4g}. {self._advice()}"
+        fault = self.trial.counts.fault(self._to_blame("mass"))
+        return fault and f"{fault} {self._advice()}"
 
     def _too_few(self) -> str | None:
         for fate in self.trial.fates:
@@ -194,7 +183,7 @@ class _Checks:
         return not self.total <= self.allowed and not self.parts[part] < max(self.parts.values()) / 3
 
     def _coarse(self) -> bool:
-        mass = allowed_mass(self.trial.whole)
+        mass = self.trial.counts.allowed_change
         return not (self.trial.mass_change.within(mass, 3) and self.trial.kl_change.within(self.allowed, 3))
 
     def _advice(self, cause: Cause = "training") -> str:

@@ -1,0 +1,106 @@
+"""The start of a prior whose particles also split in two, at the rate B. FS1 then gains the term Bφ(φ − 1)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nsb._closed_form.experts import Experts, Sums
+from nsb._process.start import LEAST_SURVIVAL, Fates, Start
+from nsb._process.timetable import Timetable
+
+_MOST_GROWTH = 4.0  # of one start's family in the closed form, over that of the whole population
+_HEIGHTS = -40.0, 40.0, 24  # the bisection of the survivors' height: its range, and its steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class Families(Fates):
+    """Masses are numbers for each particle that begins, and need not add up to 1."""
+
+    prior_births: float  # B̄: a typical B, times the horizon
+    population: float | None  # at the end, if it is known
+    free_deaths: bool  # whether nothing is known of the deaths, so that Λ = 1
+
+    @property
+    def branches(self) -> bool:
+        return True
+
+    @property
+    def kills(self) -> bool:
+        return self.free_deaths or self.killed_mass > 0
+
+    @property
+    def survival(self) -> float:
+        """The prior's own, unless it is known."""
+        growth = min(self.prior_births - self.prior_hazard, 30.0)
+        return max(math.exp(growth) if self.population is None else self.population, LEAST_SURVIVAL)
+
+
+def fates_of(stored: dict[str, Any]) -> Fates:
+    return Families(**stored) if "prior_births" in stored else Fates(**stored)
+
+
+class BranchingStart(Start):
+    """With ψ the φ of the same ends without births, and b = B̄(T − t), Yule's process gives
+
+        φ = e⁻ᵇψ / (1 − (1 − e⁻ᵇ)ψ).
+
+    That is exact where ψ does not vary along a path. φ has no free scale now, so its surviving part has a `level`,
+    which the rounds move until the population is right.
+    """
+
+    fates: Families
+
+    def __init__(self, timetable: Timetable, fates: Families, deaths: Experts, survivors: Experts) -> None:
+        super().__init__(timetable, fates, deaths, survivors)
+        self.height = nn.Parameter(torch.zeros(1, dtype=torch.float32), requires_grad=fates.population is not None)
+        self.level = nn.Parameter(torch.zeros(1, dtype=torch.float32), requires_grad=False)
+        self.offsets.data.fill_(_first_offset(fates))
+        self.offsets.requires_grad_(not fates.free_deaths)
+
+    def surviving(self, t: Tensor) -> Sums:
+        found = super().surviving(t)
+        return found._replace(heights=found.heights + self.height)
+
+    def with_births(self, t: Tensor, parts: Tensor) -> Tensor:
+        """Near the pole, log φ goes on as a straight line in log ψ."""
+        births = self.fates.prior_births * (1 - t)
+        log_share = (-(-births).expm1()).clamp_min(1e-30).log() + parts.logsumexp(1)
+        most = _MOST_GROWTH * max(self.fates.survival, 1.0)
+        inside = log_share.clamp(max=math.log1p(-1 / most))
+        log_growth = -(-inside.expm1()).log() + (most - 1) * (log_share - inside)
+        return parts + (log_growth - births)[:, None] + nn.functional.pad(self.level, (0, 1))
+
+    @torch.no_grad()
+    def match_population(self, x: Tensor) -> None:
+        """Set the `height` at which the starts x have the known number of descendants, ∂ log φ(0, x) / ∂ height."""
+        if self.fates.population is None:
+            return
+        zero = x.new_zeros(1)
+        parts = torch.stack([each(zero).value(x[None])[0] for each in (self.surviving, self.dying)], 1)
+        low, high, steps = _HEIGHTS
+        for _ in range(steps):
+            middle = (low + high) / 2
+            above, below = (
+                self.with_births(zero, parts + x.new_tensor([middle + change, 0])).logsumexp(1) for change in (0.01, 0)
+            )
+            low, high = (low, middle) if (above - below).mean() / 0.01 > self.fates.population else (middle, high)
+        if _HEIGHTS[0] < low and high < _HEIGHTS[1]:
+            self.height.add_(low)
+
+
+def _first_offset(fates: Families) -> float:
+    """That at which Λ is 1, or else the ratio of the killed mass to the prior's."""
+    if fates.free_deaths:
+        return math.log(fates.prior_hazard)
+    growth = min(fates.prior_births - fates.prior_hazard, 30.0)
+    lived = math.expm1(growth) / growth if growth else 1.0
+    return math.log(max(fates.killed_mass, 1e-30) / lived) + fates.timed * fates.prior_hazard / 2
+
+
+def start_of(timetable: Timetable, fates: Fates, deaths: Experts, survivors: Experts) -> Start:
+    if isinstance(fates, Families):
+        return BranchingStart(timetable, fates, deaths, survivors)
+    return Start(timetable, fates, deaths, survivors)
