@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 
 from tests.grid import TINY, Grid, _divide, _fixed_point, _generator
 
-_NEAREST = 0.25  # the least share of a jump that counts as inside, which bounds the rates
+_NEAREST = 0.25  # of a cell: one whose centre is nearer to an absorbing wall belongs to it, which bounds the rates
 _DENSE = 1000  # cells, up to which a step is one exact matrix
 
 
@@ -24,7 +24,7 @@ class Crossings(NamedTuple):
 
     cell: np.ndarray
     target: np.ndarray
-    inside: np.ndarray  # the share of the jump
+    inside: np.ndarray  # the share of the jump, which is above 1 if the wall is just behind its target
     rate: np.ndarray
     place: np.ndarray
     area: np.ndarray  # of the wall, that each stands for
@@ -40,25 +40,25 @@ class WalledChain:
             np.min([np.full(len(points), 1e9), *(distance(points) for distance, own in walls if own == kind)], axis=0)
             for kind in (True, False)
         )
-        self.open = (absorbing > 0) & (reflecting > 0)
+        beyond = absorbing <= _NEAREST * grid.widths.min()
+        self.open = ~beyond & (reflecting > 0)
         jumps = _generator(grid, drift, sigma, 0 * self.killing).tocoo()
         moves = (jumps.row != jumps.col) & self.open[jumps.row] & (jumps.data > 0)
         cell, target, rate = jumps.row[moves], jumps.col[moves], jumps.data[moves]
-        kept, lost = self.open[target], absorbing[target] <= 0
-        self.crossings = self._crossings(cell[lost], target[lost], rate[lost], absorbing)
+        kept, lost = self.open[target], beyond[target]
+        across = np.bincount(cell, rate * (absorbing[cell] - absorbing[target]) ** 2 / 2, len(points))
+        self.crossings = self._crossings(cell[lost], target[lost], rate[lost], absorbing, across)
         shape = len(points), len(points)
         inner = sparse.csr_array((rate[kept], (cell[kept], target[kept])), shape)
         leaving = inner.sum(1) + self.killing + self.onto_cells(self.crossings.rate)
         self.generator = (inner - sparse.diags_array(leaving)).tocsr()
 
-    def _crossings(self, cell, target, rate, distance):
-        points, widths = self.grid.points, self.grid.widths
-        jump, fall = points[target] - points[cell], distance[cell] - distance[target]
+    def _crossings(self, cell, target, rate, distance, across):
+        """Jumps share a piece of the wall as they share the flux. `across` is nᵀσσᵀn / 2, in each cell."""
+        points, fall = self.grid.points, distance[cell] - distance[target]
         inside = distance[cell] / fall
-        is_straight = np.count_nonzero(jump.round(12), axis=1) == 1
-        area = widths.prod() * fall / np.square(jump).sum(1) * np.where(is_straight, 1, 1e-9)
-        share = inside.clip(min=_NEAREST)
-        return Crossings(cell, target, share, rate / share, points[cell] + inside[:, None] * jump, area)
+        place = points[cell] + inside.clip(max=2)[:, None] * (points[target] - points[cell])
+        return Crossings(cell, target, inside, rate / inside, place, self.grid.widths.prod() * rate * fall / across[cell])
 
     def onto_cells(self, values):
         return np.bincount(self.crossings.cell, values, len(self.grid.points))
