@@ -74,21 +74,52 @@ class BranchingStart(Start):
         return parts + (log_growth - births)[:, None] + nn.functional.pad(self.level, (0, 1))
 
     @torch.no_grad()
-    def match_population(self, x: Tensor) -> None:
-        """Set the `height` at which the starts x have the known number of descendants, ∂ log φ(0, x) / ∂ height."""
+    def match_population(self, starts: Tensor, survivors: Tensor) -> None:
+        """Set the `height` to that which maximises the dual, N E log φ(T, survivors) − E log φ(0, starts)."""
         if self.fates.population is None:
             return
-        zero = x.new_zeros(1)
-        parts = torch.stack([each(zero).value(x[None])[0] for each in (self.surviving, self.dying)], 1)
+        first, last = self._parts(0.0, starts), self._parts(1.0, survivors)
+
+        def dual(change: float) -> Tensor:
+            shift = starts.new_tensor([change, 0]).double()
+            before = self.with_births(shift.new_zeros(1), first + shift).logsumexp(1)
+            return self.fates.survival * self.with_births(shift.new_ones(1), last + shift)[:, 0].mean() - before.mean()
+
         low, high, steps = _HEIGHTS
         for _ in range(steps):
             middle = (low + high) / 2
-            above, below = (
-                self.with_births(zero, parts + x.new_tensor([middle + change, 0])).logsumexp(1) for change in (0.01, 0)
-            )
-            low, high = (low, middle) if (above - below).mean() / 0.01 > self.fates.population else (middle, high)
+            low, high = (middle, high) if dual(middle + 0.01) > dual(middle) else (low, middle)
         if _HEIGHTS[0] < low and high < _HEIGHTS[1]:
             self.height.add_(low)
+
+    def _parts(self, t: float, x: Tensor) -> Tensor:
+        at = x.new_full((1,), t)
+        return torch.stack([each(at).value(x[None])[0] for each in (self.surviving, self.dying)], 1).double()
+
+
+class GatheringStart(BranchingStart):
+    """Where the survivors are given, ψ climbs steeply along a path, so that a family travels as one and splits late.
+
+    Yule's map is therefore taken at the end of the path, and not at its beginning. The surviving part of φ is
+
+        e^level ψ / (1 + tψ),
+
+    and 1 + ψ(T, x) is the size of a family that ends at x. That too is exact where ψ does not vary along a path.
+    """
+
+    def with_births(self, t: Tensor, parts: Tensor) -> Tensor:
+        births = self.fates.prior_births * (1 - t)
+        surviving, dying = parts[:, 0] - births, parts[:, 1] - births / 2
+        log_family = nn.functional.softplus(surviving + t.clamp_min(1e-30).log())
+        return torch.stack([surviving - log_family + self.level, dying], 1)
+
+    @torch.no_grad()
+    def match_population(self, starts: Tensor, survivors: Tensor) -> None:
+        """If log ψ climbs by λ, a family splits for the time τ = (1 − exp(−λ)) / λ, and the level is −log B̄τ."""
+        climb = self._parts(1.0, survivors)[:, 0].mean() - self._parts(0.0, starts)[:, 0].mean()
+        climb = max(float(climb) + self.fates.prior_births, 1e-3)
+        self.level.fill_(-math.log(self.fates.prior_births * -math.expm1(-climb) / climb))
+        super().match_population(starts, survivors)
 
 
 def _first_offset(fates: Families) -> float:
@@ -102,5 +133,5 @@ def _first_offset(fates: Families) -> float:
 
 def start_of(timetable: Timetable, fates: Fates, deaths: Experts, survivors: Experts) -> Start:
     if isinstance(fates, Families):
-        return BranchingStart(timetable, fates, deaths, survivors)
+        return (GatheringStart if survivors.layout else BranchingStart)(timetable, fates, deaths, survivors)
     return Start(timetable, fates, deaths, survivors)
