@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from nsb._bridge.report import Report
     from nsb._fitting.fit import fit
     from nsb._forecasts.cells import annotate
+    from nsb._forecasts.couplings import couplings
     from nsb._geometry.grid_drift import GridDrift
     from nsb._geometry.wall import Wall
     from nsb._plots.figures import figures, forecast_figure, origins_figure
@@ -37,6 +38,7 @@ __all__ = [
     "TrainingError",
     "Wall",
     "annotate",
+    "couplings",
     "figures",
     "fit",
     "forecast_figure",
@@ -57,6 +59,7 @@ _HOMES = {
     "Report": "_bridge.report",
     "Wall": "_geometry.wall",
     "annotate": "_forecasts.cells",
+    "couplings": "_forecasts.couplings",
     "figures": "_plots.figures",
     "fit": "_fitting.fit",
     "forecast_figure": "_plots.figures",

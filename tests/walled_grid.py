@@ -58,7 +58,8 @@ class WalledChain:
         points, fall = self.grid.points, distance[cell] - distance[target]
         inside = distance[cell] / fall
         place = points[cell] + inside.clip(max=2)[:, None] * (points[target] - points[cell])
-        return Crossings(cell, target, inside, rate / inside, place, self.grid.widths.prod() * rate * fall / across[cell])
+        area = self.grid.widths.prod() * rate * fall / across[cell]
+        return Crossings(cell, target, inside, rate / inside, place, area)
 
     def onto_cells(self, values):
         return np.bincount(self.crossings.cell, values, len(self.grid.points))

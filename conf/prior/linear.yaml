@@ -2,6 +2,7 @@
 name: linear
 sigma: null
 killing: null
+births: null
 matrix: null  # required
 offset: null
 walls: null

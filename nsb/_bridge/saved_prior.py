@@ -15,7 +15,8 @@ from nsb._problem.prior import LinearDrift, Prior
 from nsb._process.dynamics import Noise, Units
 from nsb._util.random import private_randomness
 
-PARTS = ("sigma", "killing", "drift")
+_ALWAYS = ("sigma", "killing", "drift")
+PARTS = (*_ALWAYS, "births")  # each is a constant or a function
 _PROBES = 16
 _TOLERANCE = 1e-4  # allows for single precision on another processor
 
@@ -33,7 +34,7 @@ class WarpedPrior(Prior):
 def parts(prior: Prior) -> dict[str, Any]:
     """The arguments that make it."""
     optional = {name: part for name in ("walls", "births") if (part := getattr(prior, name))}
-    return {name: getattr(prior, name) for name in PARTS} | optional
+    return {name: getattr(prior, name) for name in _ALWAYS} | optional
 
 
 def pack_prior(prior: Prior) -> dict[str, Any]:
@@ -56,7 +57,7 @@ def pack_prior(prior: Prior) -> dict[str, Any]:
 
 def unpack_parts(stored: dict[str, Any]) -> dict[str, Any]:
     """A wall that is a Python function has None in its place."""
-    found = {name: stored[name] for name in (*PARTS, "births") if name in stored}
+    found = {name: stored[name] for name in PARTS if name in stored}
     found |= {name: CellRate(**tensors) for name, tensors in stored.get("cell_rates", {}).items()}
     if "linear" in stored:
         found["drift"] = LinearDrift(**stored["linear"])

@@ -111,7 +111,7 @@ def _prior(tree: dict[str, Any], given: dict[str, Any], path: Path, clock: Clock
         known = saved | given
         if isinstance(given.get("walls"), list):
             known["walls"] = [own or kept for own, kept in zip_longest(given["walls"], saved.get("walls", []))]
-        missing = [name for name in (*PARTS, "births") if name in tree["probes"] and name not in known]
+        missing = [name for name in PARTS if name in tree["probes"] and name not in known]
         if missing := missing + ["walls"] * (None in known.get("walls", [])):
             raise MissingPrior(path, missing)
         prior = posed_on(Prior(**known), tree["columns"], clock)

@@ -8,7 +8,7 @@ from nsb._command.references import imported, users_code
 from nsb._problem.prior import Prior
 from nsb._util.errors import InputError
 
-_WORDS = {"sigma": ["auto", "validated"]}
+_WORDS = {"sigma": ["auto", "validated"], "births": ["auto", "validated"]}
 
 
 def prior_functions(values: Config, stated: dict[str, Any]) -> dict[str, Any]:

@@ -16,8 +16,9 @@ from nsb._data.whole_tracks import Tracks
 
 STORMS = Path(__file__).with_name("atlantic_storms.csv")
 TYPHOONS = Path(__file__).with_name("typhoons.csv")
+GENES = Path(__file__).with_name("gene_network.csv")
 READERS: dict[str, Any] = {"table": read_table_problem, "tracks": read_tracks_problem}
-READERS |= {"snapshots": read_snapshots_problem, "choices": read_choices_problem}
+READERS |= {"snapshots": read_snapshots_problem, "genes": read_snapshots_problem, "choices": read_choices_problem}
 
 __all__ = ["Dataset", "Tracks", "auto_killing", "auto_sigma", "write_table"]
 
@@ -27,4 +28,9 @@ def keys_of(reader: Any) -> dict[str, Any]:
     found = dict(inspect.signature(reader).parameters)
     if found.pop("spelled", None):
         found |= inspect.signature(Spelling).parameters
-    return {name: each.default for name, each in found.items() if name != "clock"}
+    return {name: each.default for name, each in found.items() if name not in ("clock", "births")}
+
+
+def told_of_births(reader: Any, births: bool) -> dict[str, bool]:
+    """The argument that says whether the prior has births, for a reader that counts otherwise then."""
+    return {"births": births} if "births" in inspect.signature(reader).parameters else {}

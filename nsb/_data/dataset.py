@@ -43,6 +43,9 @@ class Dataset:
     life_sizes: np.ndarray | None = None  # (k + j,): how many lives each death and each censored row stands for
     mass_from_survivors: bool = False  # then killed_mass is the share lost, which a prior that never kills overrules
     mass_is_counted: bool = False  # as the deaths over the starts
+    mass_is_known: bool = True  # if not, nobody dies, or else under births the bridge decides how many
+    births: bool = False  # whether it was read for a prior that has them
+    alive: dict[float, float] = field(default_factory=dict)  # for each start, as stated or counted
     clock: Clock = field(default_factory=Clock)
     tracks: Tracks | None = None  # all of them, held out or not
     held_out: np.ndarray | None = None  # a mask of the tracks whose endpoints are left out of the arrays above
@@ -106,7 +109,9 @@ class Dataset:
         return (self.tracks.subset(self.held_out) if held_out else self.tracks).at(t)
 
 
-def closing(horizon: float, clock: Clock, killed_mass: float) -> str:
-    """The last sentence of a summary."""
+def closing(horizon: float, clock: Clock, killed_mass: float | None, population: float | None = None) -> str:
+    """The last sentence of a summary. Under births it has what is known of the dead and of the living."""
     length = clock.name(horizon) if clock.labels else f"{horizon:g} {clock.unit or ''}".strip()
-    return f"The horizon is {length} and the killed mass is {killed_mass:.4g}."
+    dead = "" if killed_mass is None else f" and the killed mass is {killed_mass:.4g}"
+    living = "" if population is None else f" and the population is then {population:.4g} times its start"
+    return f"The horizon is {length}{dead}{living}."

@@ -14,7 +14,10 @@ from nsb._process.sampling import Paths
 def deaths(
     paths: Paths, each: int, names: list[str], times: list[float], quantiles: list[float], clock: Clock
 ) -> dict[str, Tensor]:
-    """From `each` paths a start: chances, and quantiles of the time and place of death, as far as `names` go."""
+    """From `each` paths a start: chances, and quantiles of the time and place of death, as far as `names` go.
+
+    Where particles split, they are those of one line of descent.
+    """
     death_time = paths.death_time.view(-1, each)
     died = death_time.isfinite()
     found = {"death_chance": died.double().mean(1)}
@@ -28,10 +31,18 @@ def deaths(
 
 def places(paths: Paths, each: int, start_times: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and deviation of the living, of shape (k, m, d). NaN before a start's time, or if none is alive."""
-    alive = paths.alive.unflatten(1, (-1, each)) & (paths.times[:, None] >= start_times)[..., None]
-    living = paths.positions.double().unflatten(1, (-1, each)).where(alive[..., None], torch.nan)
-    mean = living.nanmean(2)
-    return mean, (living - mean[:, :, None]).square().nanmean(2).sqrt()
+    weights = (paths.weights.unflatten(1, (-1, each)) * (paths.times[:, None] >= start_times)[..., None])[..., None]
+    x, total = paths.positions.double().unflatten(1, (-1, each)), weights.sum(2)
+    mean = (weights * x).sum(2) / total
+    return mean, ((weights * (x - mean[:, :, None]).square()).sum(2) / total).sqrt()
+
+
+def descendants(paths: Paths, each: int, start_times: Tensor, times: list[float], clock: Clock) -> dict[str, Tensor]:
+    """Where particles split, how many live of each start's family at the paths' first `times`. NaN before its time."""
+    if paths.family is None:
+        return {}
+    sizes = paths.weights.unflatten(1, (-1, each)).mean(2).where(paths.times[:, None] >= start_times, torch.nan)
+    return {f"descendants_{clock.own(t):.15g}": size for t, size in zip(times, sizes, strict=False)}
 
 
 def with_intervals(bridge: Bridge, figures: Callable[[Bridge], dict[str, Tensor]]) -> dict[str, Tensor]:

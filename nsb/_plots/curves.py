@@ -1,4 +1,4 @@
-"""Figures of plain curves: the living in one dimension, and the killed mass over time."""
+"""Figures of plain curves: the living in one dimension, and the killed mass and the population over time."""
 
 import math
 from collections.abc import Sequence
@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from nsb._plots.clouds import Cloud
 from nsb._plots.marks import AS_DATA, compare_densities, on_clock
-from nsb._plots.scene import Scene
-from nsb._plots.style import DATA, DYING, LIVING, add_legend, name_axes, panels
+from nsb._plots.scene import FRAMES, Scene
+from nsb._plots.style import DATA, DYING, LIVING, WIDTH, add_legend, name_axes, panels
 
 
 def draw_living(scene: Scene) -> Figure:
@@ -33,12 +33,29 @@ def draw_mass(scene: Scene) -> Figure:
     total.plot(times, dead_by(times, scene.model_deaths), color=DYING, linewidth=1.6)
     if deaths is not None:
         total.plot(times, dead_by(times, deaths), **AS_DATA)
-    else:
+    elif scene.killed_mass is not None:
         total.plot(times[-1], scene.killed_mass, "o", color=DATA, markersize=4, clip_on=False, label="stated mass")
     for axes, name in ((rate, "share that dies per unit of time"), (total, "share dead")):
         name_axes(axes, scene.time.label, name)
         axes.set(xlim=scene.time.limits, ylim=(0, None))
         on_clock(axes.xaxis, scene.time)
+    add_legend(figure)
+    return figure
+
+
+def draw_population(scene: Scene) -> Figure:
+    figure, (axes,) = panels(1, 1, 3.0, 0.7 * WIDTH)
+    living = {scene.moment(frame): scene.living(frame) for frame in range(FRAMES + 1)}
+    living |= {each.time: each.model for each in scene.snapshots}
+    times = sorted(living)
+    axes.plot(times, [living[t].weights.sum() for t in times], color=LIVING, linewidth=1.6, label="bridge")
+    wanted = {each.time: each.alive for each in scene.snapshots}
+    wanted |= {} if scene.surviving is None else {scene.moment(FRAMES): scene.surviving}
+    if wanted:
+        axes.plot(list(wanted), list(wanted.values()), "o", color=DATA, markersize=4, clip_on=False, label="wanted")
+    axes.set(xlim=scene.time.limits, ylim=(0, None))
+    name_axes(axes, scene.time.label, "living, for each start")
+    on_clock(axes.xaxis, scene.time)
     add_legend(figure)
     return figure
 

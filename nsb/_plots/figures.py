@@ -99,7 +99,9 @@ def of_scene(scene: Scene, bridge: Bridge) -> Iterator[tuple[str, Figure]]:
         yield "mass", curves.draw_mass(scene)
     if scene.deaths and scene.model_deaths and not scene.deaths_along(scene.time, *scene.planes[0]):
         yield "inferred", inferred.draw(scene, scene.model_deaths)
-    if scene.kaplan_meier or ((scene.snapshots or bridge.replicates) and scene.killed_mass):
+    if scene.model.family is not None:
+        yield "population", curves.draw_population(scene)
+    elif scene.kaplan_meier or ((scene.snapshots or bridge.replicates) and scene.killed_mass):
         yield "survival", survival.draw(scene, bridge.replicates)
     if scene.snapshots:
         yield "snapshots", snapshots.draw(scene)

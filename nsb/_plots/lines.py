@@ -1,6 +1,6 @@
 """Simulated paths and real tracks in one form, so that both are drawn alike."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -25,6 +25,7 @@ class Lines:
     died: np.ndarray  # (n,)
     lost: np.ndarray | None = None  # (n,): the real tracks that leave view before the horizon
     start_times: np.ndarray | None = None  # (n,), if they are not all 0
+    family: np.ndarray | None = None  # (k, n), if particles split: how many each line stands for
 
     @classmethod
     def of_paths(cls, paths: Paths) -> Self:
@@ -32,7 +33,8 @@ class Lines:
         times = np.minimum(paths.times.numpy()[:, None], death_time)
         begun = None if paths.start_time is None else paths.start_time.numpy()
         times = times if begun is None else np.maximum(times, begun)
-        return cls(times, paths.positions.numpy(), np.isfinite(death_time), start_times=begun)
+        family = None if paths.family is None else paths.family[:-1].numpy()
+        return cls(times, paths.positions.numpy(), np.isfinite(death_time), start_times=begun, family=family)
 
     @classmethod
     def of_tracks(cls, tracks: Tracks, chosen: np.ndarray, horizon: float) -> Self:
@@ -60,5 +62,15 @@ class Lines:
 
     def living(self, row: int, t: float) -> Cloud:
         """The row must be that of the time t."""
-        alive = self.alive(t)
-        return Cloud.of(t, self.places[row, alive], alive.mean())
+        return self._cloud(row, self.alive(t), t)
+
+    def deaths(self) -> Cloud | None:
+        return self._cloud(-1, self.died, self.times[-1, self.died]) if self.died.any() else None
+
+    def at(self, rows: np.ndarray) -> "Lines":
+        family = None if self.family is None else self.family[rows]
+        return replace(self, times=self.times[rows], places=self.places[rows], family=family)
+
+    def _cloud(self, row: int, chosen: np.ndarray, times: np.ndarray | float) -> Cloud:
+        cloud = Cloud.of(times, self.places[row, chosen], chosen.mean())
+        return cloud if self.family is None else replace(cloud, weights=cloud.weights * self.family[row, chosen])

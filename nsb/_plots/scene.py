@@ -43,7 +43,8 @@ class Scene:
     snapshots: list[Snapshot]
     model_deaths: Cloud | None
     kaplan_meier: Cloud | None  # if lives are censored: all the deaths, whose weights are that estimate's steps
-    killed_mass: float
+    killed_mass: float | None  # None if particles split and nothing is known of the deaths
+    surviving: float | None  # for each start; None if particles split and that is not known
     time: Axis
     planes: list[Plane]
     dataset: Dataset | None
@@ -52,16 +53,14 @@ class Scene:
 
     @classmethod
     def of(cls, bridge: Bridge, problem: Problem | None, dataset: Dataset | None = None) -> Self:
-        horizon, mass = bridge.horizon, bridge.report.target_killed_mass if problem is None else problem.killed_mass
+        horizon, mass, surviving = bridge.horizon, *_wanted(bridge, problem)
         n = int(np.clip(_PARTICLE_STEPS / (bridge.steps + FRAMES), *_PARTICLES) / bridge.dim**0.5)
         reported = {each["time"]: each["target_alive"] for each in bridge.report.snapshots or []}
-        shares = reported if problem is None else problem.alive
+        shares = reported if problem is None else {t: problem.alive[t] for t in problem.snapshots}
         model, between = _sample(bridge, n, list(shares))
         alone: _Data = Cloud.of(0.0, model.places[0], 1.0), None, None, {}
-        starts, deaths, survivors, seen = alone if problem is None else _data(problem)
+        starts, deaths, survivors, seen = alone if problem is None else _data(problem, surviving or 0.0)
         snapshots = [Snapshot(t, shares[t], cloud, seen.get(t)) for t, cloud in zip(shares, between, strict=True)]
-        died = model.died
-        model_deaths = Cloud.of(model.times[-1, died], model.places[-1, died], died.mean()) if died.any() else None
 
         # The data take part in the choice, so that a branch that the bridge has dropped stays in sight.
         given = [each.places for each in (deaths, survivors, *seen.values()) if each and np.isfinite(each.places).all()]
@@ -73,8 +72,8 @@ class Scene:
         if bridge.dim > 2:
             planes.insert(0, principal_plane(ends, groups))
         estimate = None if problem is None else _kaplan_meier(problem)
-        clouds = starts, deaths, survivors, snapshots, model_deaths, estimate
-        return cls(model, *clouds, mass, time, planes, dataset, bridge.clock, bridge.prior)
+        clouds = starts, deaths, survivors, snapshots, model.deaths(), estimate
+        return cls(model, *clouds, mass, surviving, time, planes, dataset, bridge.clock, bridge.prior)
 
     def deaths_along(self, *axes: Axis) -> Cloud | None:
         """The deaths in the data, if they were observed along all these axes."""
@@ -90,7 +89,9 @@ class Scene:
         return when(self.clock, t)
 
     def caption(self, t: float) -> str:
-        return f"{self.when(t)}\n{self.model.alive(t).mean():.0%} alive"
+        frame = round(FRAMES * t / self.time.limits[1])
+        living = next((each.model for each in self.snapshots if each.time == t), None) or self.model.living(frame, t)
+        return f"{self.when(t)}\n{living.weights.sum():.0%} alive"
 
     def known_living(self, frame: int) -> Cloud | None:
         """The data on the living: the starts, the survivors, a snapshot, or the real tracks in between."""
@@ -113,21 +114,29 @@ class Scene:
         return list(range(0, last + 1, last // 4))
 
 
+def _wanted(bridge: Bridge, problem: Problem | None) -> tuple[float | None, float | None]:
+    """The killed mass, and the living at the horizon."""
+    mass, population = bridge.report.target_killed_mass, bridge.report.target_population
+    if problem is not None:
+        mass, population = None if problem.free_deaths else problem.killed_mass, problem.alive.get(problem.horizon)
+    return mass, population if bridge.prior.births != 0 or mass is None else 1 - mass
+
+
 def _sample(bridge: Bridge, n: int, times: list[float]) -> tuple[Lines, list[Cloud]]:
     """Paths at the frames, and the same particles' living at other times."""
     kept, index = np.unique(np.r_[np.linspace(0, bridge.horizon, FRAMES + 1), times], return_inverse=True)
     lines, frames = Lines.of_paths(bridge.sample(n, kept)), index[: FRAMES + 1]
     living = [lines.living(row, t) for row, t in zip(index[FRAMES + 1 :], times, strict=True)]
-    return replace(lines, times=lines.times[frames], places=lines.places[frames]), living
+    return lines.at(frames), living
 
 
-def _data(problem: Problem) -> _Data:
+def _data(problem: Problem, surviving: float) -> _Data:
     """The starts, the deaths, the survivors and the snapshots."""
     mass, dim = problem.killed_mass, problem.dim
     with stream(0, "figures"):
         starts = _cloud(problem.starts, 0.0, 1.0, dim)
         deaths = None if problem.deaths is None else _cloud(problem.deaths, None, mass, dim)
-        survivors = None if problem.survivors is None else _cloud(problem.survivors, problem.horizon, 1 - mass, dim)
+        survivors = None if problem.survivors is None else _cloud(problem.survivors, problem.horizon, surviving, dim)
         seen = {t: _cloud(living, t, problem.alive[t], dim) for t, living in problem.snapshots.items()}
     return starts, deaths, survivors, seen
 

@@ -14,7 +14,7 @@ _COLUMNS = 4
 def draw(scene: Scene) -> Figure:
     shown = list(scene.snapshots)
     if scene.survivors:
-        shown.append(Snapshot(scene.moment(FRAMES), 1 - scene.killed_mass, scene.living(FRAMES), scene.survivors))
+        shown.append(Snapshot(scene.moment(FRAMES), scene.surviving or 0.0, scene.living(FRAMES), scene.survivors))
     blocks, views = math.ceil(len(shown) / _COLUMNS), len(scene.planes)
     columns = math.ceil(len(shown) / blocks)
     figure, grid = panels(blocks * views, columns, 0.6 + 2 * blocks * views, min(WIDTH, 1.4 + 2.4 * columns))
@@ -29,7 +29,7 @@ def draw(scene: Scene) -> Figure:
             else:
                 compare(axes, plane, model, data, LIVING, size=0.3)
             axes.yaxis.label.set_visible(column == 0)
-        title = f"{scene.caption(t)} (wanted {alive:.0%})" if scene.killed_mass else scene.when(t)
+        title = f"{scene.caption(t)} (wanted {alive:.0%})" if scene.surviving != 1 else scene.when(t)
         cells[0].set_title(title, parse_math=False, fontsize=8)
     for axes in grid:
         axes.set_visible(bool(axes.get_xlabel()))

@@ -30,7 +30,7 @@ def draw(scene: Scene, replicates: Sequence[Bridge] = ()) -> Figure:
     elif deaths := scene.deaths_along(scene.time):
         axes.plot(times, 1 - dead_by(times, deaths), **AS_DATA)
     if scene.snapshots:
-        shares = {each.time: each.alive for each in scene.snapshots} | {times[-1]: 1 - scene.killed_mass}
+        shares = {each.time: each.alive for each in scene.snapshots} | {times[-1]: scene.surviving or 0.0}
         axes.plot(list(shares), list(shares.values()), "o", color=DATA, markersize=4, clip_on=False, label="wanted")
     axes.set(xlim=scene.time.limits, ylim=(0, 1.02))
     name_axes(axes, scene.time.label, "share alive")

@@ -99,7 +99,8 @@ def from_snapshots(data: Any, time: str = "t", *, prior: Prior | str = "auto", *
         data: A row for each particle that was seen: a data frame, a dictionary of columns, AnnData or a path.
         time: The column of times, labels or dates, which in AnnData is in `obs`.
         prior: A `Prior`; "auto", a Brownian one; or "validated", the one that best predicts snapshots left out.
-        options: Any other key of `problem=snapshots`, such as `obsm`, `alive`, `deaths` or `labels`.
+        options: Any other key of `problem=snapshots`, such as `obsm`, `alive`, `growth`, `deaths` or `labels`.
+            With alive="counts" the rows count the living, and "auto" has births if they rise.
 
     >>> cells = {"stage": ["E6.5", "E6.5", "E8.5", "E8.5"], "x": [0.0, 0.2, 0.9, 1.4]}
     >>> problem = nsb.Problem.from_snapshots(cells, time="stage", alive={"E8.5": 0.75})

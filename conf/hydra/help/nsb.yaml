@@ -10,6 +10,7 @@ template: |
     nsb-train problem=storms out=DIR seed=1         Atlantic storms
     nsb-train problem=typhoons                      West Pacific storms, with a prior learned from their tracks
     nsb-train problem=choices                       reaction times, as deaths on two walls
+    nsb-train problem=genes                         cells that divide
     nsb-train problem=mixture problem.dim=64        a case with an exact answer
     nsb-train problem=table problem.starts=a.csv problem.deaths=b.csv problem.horizon=10 prior.sigma=2
     nsb-train problem=tracks problem.file=f.csv problem.id=storm problem.time=day 'problem.columns=[lon,lat]'

@@ -139,7 +139,8 @@ class _Tables:
         self.bridge, self.origins, self.log_density = bridge, bool(options.origins), options.log_density
         self.origin = bridge.clock.origin
         self.names: dict[str, str] = {}
-        for role in ("time", "particle", "alive", *["log_density"] * self.log_density):
+        weighs = bridge.prior.births != 0
+        for role in ("time", "particle", "alive", *["weight"] * weighs, *["log_density"] * self.log_density):
             wanted = bridge.clock.column if role == "time" else role
             name = unused(wanted, [*bridge.columns, *self.names.values()])
             if name != wanted:
@@ -150,6 +151,8 @@ class _Tables:
         k, n, _ = paths.positions.shape
         t, x, alive = paths.times.repeat(n), paths.positions.transpose(0, 1).flatten(0, 1), paths.alive.T.flatten()
         table = self._table(first, paths, x, time=t + self.origin, alive=alive)
+        if paths.family is not None:
+            table[self.names["weight"]] = paths.weights.T.flatten().numpy()
         if self.log_density:
             values = t.new_full((k * n,), math.nan)
             if alive.any():
@@ -164,6 +167,7 @@ class _Tables:
         known = {unused(name, taken): each for name, each in particulars(paths).items()}
         if self.origins:
             return self._table(first, paths, paths.positions[0]) | known
+        known |= {} if paths.family is None else {self.names["weight"]: paths.end_weights.numpy()}
         died = paths.death_time.isfinite().numpy()
         table = self._table(first, paths, paths.death_place, time=paths.death_time + self.origin) | known
         return {name: column[died] for name, column in table.items()}

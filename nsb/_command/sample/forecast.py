@@ -19,6 +19,7 @@ from nsb._data.columns.options import Spelling
 from nsb._data.particles import Particles, read_particles
 from nsb._forecasts import fates
 from nsb._problem.clock import Clock
+from nsb._problem.prior import is_immortal
 from nsb._process.sampling import lots
 from nsb._util.errors import InputError
 from nsb._util.names import unused
@@ -118,13 +119,15 @@ def _tables(
     numbers = {} if particles.others else {unused("particle", given): np.arange(len(x))}
     known = numbers | particles.others | {unused(bridge.clock.column, given): t.numpy() + bridge.clock.origin} | given
     names, course = [unused(bridge.clock.column, bridge.columns), *bridge.columns], bool(bridge.clock.labels)
-    kept = fates.forecast_times(options.times, bridge.clock, bridge.horizon) if course else []
+    kept = fates.forecast_times(options.times, bridge.clock, bridge.horizon)
+    kept = kept if course or bridge.prior.births != 0 else []
 
     def forecasts(rows: slice, seed: int, each: Bridge) -> dict[str, Tensor]:
         paths = each.sample(options.count, kept, seed, starts=x[rows], start_time=t[rows])
         found: dict[str, Tensor] = {}
-        if not course or bridge.prior.killing != 0:
+        if not course or not is_immortal(bridge.prior):
             found |= fates.deaths(paths, options.count, names, options.times or kept, options.quantiles, bridge.clock)
+        found |= fates.descendants(paths, options.count, t[rows], kept, bridge.clock)
         for moment, *figures in zip(kept, *fates.places(paths, options.count, t[rows]), strict=True):
             for suffix, values in zip(("", "_sd"), figures, strict=True):
                 ending = f"_at_{bridge.clock.own(moment):.15g}{suffix}"

@@ -67,6 +67,10 @@ def _counts(data: Dataset, mass: float) -> dict[str, tuple[float, str]]:
             "survive": (weights @ lasting, "they are alive and in view at the horizon"),
             "censored": (weights @ (~dead & ~lasting), f"they leave view before the horizon: {data.reasons[1]}"),
         }
+    if data.births:
+        counts |= {"die": (mass * starts, "the killed mass, times the starts")} if data.mass_is_known else {}
+        living = data.alive.get(data.horizon)
+        return counts | ({} if living is None else {"survive": (living * starts, "they and their descendants")})
     counted = len(times) and np.isclose(weights.sum(), mass * starts)
     return counts | {
         "die": (mass * starts, data.reasons[0] if counted else "the killed mass of the starts"),
@@ -80,7 +84,7 @@ def _by_way(counts: dict[str, tuple[float, str]], problem: "Problem") -> dict[st
     from nsb._problem.legs import ways_to_die  # which needs torch, as the walls do
 
     inside, absorbed = ways_to_die(problem)
-    if absorbed.pooled or not problem.killed_mass:
+    if absorbed.pooled or not problem.killed_mass or "die" not in counts:
         return counts
     each = counts["die"][0] / problem.killed_mass
     parted = {"on_wall": (each * absorbed.mass, "of those, on a wall"), "inside": (each * inside.mass, "and elsewhere")}

@@ -25,7 +25,7 @@ _TEXT = (
     *(f"problem.{key}" for key in ("id", "time", "weight", "count", "date_format", "decimal", "encoding")),
     *(f"problem.{key}" for key in ("start_time", "source", "on_wall")),
     *("prior.u", "prior.v", "problem.separator", "prior.separator"),
-    *("problem.obsm", "problem.death_time", "problem.entry", "problem.end", "prior.end"),
+    *("problem.obsm", "problem.growth", "problem.death_time", "problem.entry", "problem.end", "prior.end"),
     *(f"prior.{key}" for key in ("id", "time", "date_format", "decimal", "encoding")),
     *(f"logger.{key}" for key in ("project", "entity", "group")),
 )

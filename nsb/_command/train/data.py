@@ -5,14 +5,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from nsb._command.config import Config, given
-from nsb._data import READERS, STORMS, TYPHOONS, Dataset, keys_of
+from nsb._data import GENES, READERS, STORMS, TYPHOONS, Dataset, keys_of, told_of_births
 from nsb._util.errors import InputError
 
 BUILT_IN = ("paper", "mixture")  # the problems that have no files
 
 _FLAGS = ("header", "stranded", "backward", "calendar", "fit_sources")
 _EITHER = ("death_values", "censored_values")
-_SHIPPED = {"storms": str(STORMS), "typhoons": str(TYPHOONS)}
+_SHIPPED = {"storms": str(STORMS), "typhoons": str(TYPHOONS), "genes": str(GENES)}
 
 
 class Data(NamedTuple):
@@ -36,7 +36,8 @@ def read_data(config: Config) -> Data:
     shipped = name in _SHIPPED and values.setdefault("file", _SHIPPED[name]) == _SHIPPED[name]
     read = READERS.get(name, READERS["tracks"])
     arguments = with_defaults(read, values)
-    return Data(read(**arguments), arguments, shipped)
+    births = told_of_births(read, config["prior"].get("births") not in (None, 0))
+    return Data(read(**arguments, **births), arguments, shipped)
 
 
 def with_defaults(function: Callable[..., Any], values: dict[str, Any]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nsb._bridge.bridge import Bridge
 from nsb._data.snapshots.course import Course, Withheld
+from nsb._process.sampling import living
 from nsb._util.energy import energy_distance, some_rows
 from nsb._util.transport import midpoints, wasserstein
 from nsb._verdict.midlife import sample_size
@@ -27,7 +28,7 @@ def holdout_score(bridge: Bridge, course: Course, withheld: Withheld) -> dict[st
     """Distances from the held-out rows, in the user's units. One with under two rows on a side is None."""
     n, rng = sample_size(bridge.dim), np.random.default_rng(0)
     paths = bridge.sample(n, [withheld.time])
-    model, real = paths.positions[0, paths.alive[0]].numpy(), rng.permutation(withheld.rows)[:n]
+    model, real = living(paths, 0).numpy(), rng.permutation(withheld.rows)[:n]
 
     def distance(rows: np.ndarray) -> float | None:
         return energy_distance(rows, real) if min(len(rows), len(real)) > 1 else None
@@ -47,7 +48,7 @@ def holdout_score(bridge: Bridge, course: Course, withheld: Withheld) -> dict[st
         "baselines": {name: distance(rows) for name, rows in guesses.items()},
         "w1": w1(model),
         "w1_baselines": {name: w1(rows) for name, rows in guesses.items()},
-        "alive": len(model) / n,
+        "alive": float(paths.weights[0].mean()),
         "stated_alive": withheld.alive,
     }
 

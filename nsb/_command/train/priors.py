@@ -8,7 +8,8 @@ from nsb._command.prior_functions import prior_functions
 from nsb._command.walls import stated_currents, stated_walls
 from nsb._data import Dataset, auto_killing, auto_sigma
 from nsb._data.snapshots.course import Course, course_sigma
-from nsb._posing.validation import can_validate, chosen_before, validated
+from nsb._posing.rates import auto_rates
+from nsb._posing.validation import SIGMA, TURNOVER, can_validate, chosen_before, validated
 from nsb._problem.legs import ways_to_die
 from nsb._problem.prior import LinearDrift, Prior
 from nsb._util.errors import InputError
@@ -40,37 +41,56 @@ def build_prior(
 ) -> tuple[Prior, list[str]]:
     """Complete the stated parts from the problem's own prior, or else from its data. Sentences explain the choices.
 
-    `fitting` is for the trials of sigma=validated, whose first guess is the prior's own σ, or else that of auto.
+    `fitting` is for the trials of a part that is `validated`. Its first guess is the prior's own, or else that of auto.
     There are none if a checkpoint's `probes` show their outcome.
     """
-    checked = isinstance(stated.get("sigma"), str) and stated["sigma"] == "validated"
-    stated = {name: value for name, value in stated.items() if not (checked and name == "sigma")}
-    if checked and dataset is None:
-        raise InputError("prior.sigma=validated needs data from files, but this problem has its own sigma")
-    values = (parts(own) if own else {"sigma": "auto", "killing": "auto", "drift": None}) | stated
+    dials = [dial for dial in (SIGMA, TURNOVER) if _is(stated.get(dial.key), "validated")]
+    if dials and dataset is None:
+        key = dials[0].key
+        raise InputError(f"prior.{key}=validated needs data from files, but this problem has its own {key}")
+    grows = dataset is not None and (dataset.births or TURNOVER in dials) and not (own and own.births)
+    values = parts(own) if own else {"sigma": "auto", "killing": "auto", "drift": None}
+    values |= {"births": "auto"} if grows else {}
+    values |= {name: value for name, value in stated.items() if not _is(value, "validated")}
     guessed = isinstance(values["sigma"], str)
-    notes = []
-    choose_sigma: Any = course_sigma if isinstance(dataset, Course) else auto_sigma
-    for name in ("sigma", "killing"):
-        if isinstance(values[name], str):
-            if dataset is None:
-                raise InputError(f"prior.{name}=auto needs data from files, but this problem has its own {name}")
-            if name == "sigma":
-                values[name], note = choose_sigma(dataset, values["drift"])
-            else:
-                values[name], note = auto_killing(dataset, _share_inside(dataset, values))
-            notes.append(f"prior.{note}")
-    with prefixed("prior", [*PARTS, "sigma=validated"]):
+    notes = [f"prior.{note}" for note in _choose(values, dataset)]
+    with prefixed("prior", [*PARTS, "sigma=validated", "births=validated"]):
         prior = Prior(**values)
-        if checked and probes and (earlier := chosen_before(prior, probes)):
-            prior = earlier
-            notes.append("prior.sigma=validated is the checkpoint's.")
-        elif dataset and checked:
-            prior, scores = validated(dataset, prior, **fitting)
+        if dials and probes and (earlier := chosen_before(prior, probes, dials)):
+            return earlier, notes + [f"prior.{dial.key}=validated is the checkpoint's." for dial in dials]
+        for dial in dials:
+            assert dataset is not None
+            prior, scores = validated(dataset, prior, dial=dial, **fitting)
             notes.append("prior." + "\n".join(scores))
-        elif dataset and guessed and can_validate(dataset):
-            notes.append("prior.sigma=validated would choose sigma by predicting data that it leaves out.")
+    if dataset and guessed and SIGMA not in dials and can_validate(dataset):
+        notes.append("prior.sigma=validated would choose sigma by predicting data that it leaves out.")
     return prior, notes
+
+
+def _is(value: Any, word: str) -> bool:
+    return isinstance(value, str) and value == word
+
+
+def _choose(values: dict[str, Any], dataset: Dataset | None) -> list[str]:
+    """Replace each `auto` among the values, and say why."""
+    free = [name for name in PARTS if isinstance(values.get(name), str)]
+    if dataset is None:
+        for name in free:
+            raise InputError(f"prior.{name}=auto needs data from files, but this problem has its own {name}")
+        return []
+    notes = []
+    if "sigma" in free:
+        choose_sigma: Any = course_sigma if isinstance(dataset, Course) else auto_sigma
+        values["sigma"], note = choose_sigma(dataset, values["drift"])
+        notes.append(note)
+    by_cell = isinstance(dataset, Course) and dataset.rates is not None
+    if "births" in free or by_cell or ("killing" in free and values.get("births", 0) != 0):
+        values["births"], values["killing"], note = auto_rates(dataset, values["births"], values["killing"])
+        notes.append(note)
+    elif "killing" in free:
+        values["killing"], note = auto_killing(dataset, _share_inside(dataset, values))
+        notes.append(note)
+    return notes
 
 
 def _share_inside(dataset: Dataset, values: dict[str, Any]) -> float:

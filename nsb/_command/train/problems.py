@@ -21,7 +21,10 @@ from nsb._problem.problem import Problem
 from nsb._util.errors import InputError
 from nsb._util.memory import require_memory
 
-_TYPHOONS_CREDIT = "The typhoons are the JTWC's records, from NOAA NCEI's IBTrACS (Knapp et al. 2010)."
+_CREDITS = {
+    "typhoons": "The typhoons are the JTWC's records, from NOAA NCEI's IBTrACS (Knapp et al. 2010).",
+    "genes": "The cells are simulated, by Sha et al. (2024) and Zhang et al. (2025).",
+}
 _NEWFOUNDLAND = [10.0, -53.0, 48.0]  # day, lon, lat
 
 
@@ -58,11 +61,11 @@ def build_case(config: Config, say: Callable[[str], None] = lambda line: None) -
         return (_paper if name == "paper" else _mixture)(stated_keys(config), stated, config["seed"])
     dataset, arguments, shipped = read_data(config)
     learned, lessons, entry = learned_prior(config, dataset) if learns else (None, [], None)
-    probes = resumed_entry(config, "probes") if config["prior"].get("sigma") == "validated" else None
+    probes = resumed_entry(config, "probes") if "validated" in config["prior"].values() else None
     prior, choices = build_prior(stated, learned, dataset, probes, seed=config["seed"], say=say, **settings(config))
     problem = dataset.problem(prior)
     mapped = shipped and name == "storms" and problem.columns == ("lon", "lat") and problem.horizon >= _NEWFOUNDLAND[0]
-    credit = [_TYPHOONS_CREDIT] if shipped and name == "typhoons" else []
+    credit = [_CREDITS[name]] if shipped and name in _CREDITS else []
     read = lines(of_dataset(dataset, is_immortal(prior), problem))
     notes = [*credit, *read, *lessons, *(note for note in problem.notes if note not in read), *choices]
     return Case(problem, arguments, notes, dataset, origins=_NEWFOUNDLAND if mapped else None, learned=entry)

@@ -98,7 +98,9 @@ def horizon(value: Any, clock: Clock) -> float | None:
     return None if value is None else number(value, "horizon", "a positive number", lambda each: each > 0)
 
 
-def killed_mass(value: Any) -> float | None:
+def killed_mass(value: Any, births: bool = False) -> float | None:
+    if births and value is not None:
+        return number(value, "killed_mass", "a number from 0", lambda each: each >= 0)
     return None if value is None else number(value, "killed_mass", "between 0 and 1", lambda each: 0 <= each <= 1)
 
 

@@ -82,6 +82,17 @@ class Cells:
         arrays = [pa.chunked_array([np.ascontiguousarray(column)]) for column in values.T]
         return Sheet(self.path, [names[i] for i in chosen], arrays, row_numbers=np.arange(len(values)))
 
+    def keys(self, part: str) -> list[str]:
+        """The names in varm, layers or uns."""
+        return list(self.store.get(part, {}) if self.whole is None else getattr(self.whole, part))
+
+    def item(self, part: str, key: str) -> Any:
+        return self._part(f"{part}/{key}") if self.whole is None else getattr(self.whole, part)[key]
+
+    def names(self, key: str | None) -> list[str]:
+        """Those of the columns of an entry of obsm, or of X."""
+        return self._matrix(key)[1]
+
     def _part(self, name: str) -> Any:
         return self.anndata.io.read_elem(self.store[name]) if self.whole is None else getattr(self.whole, name)
 

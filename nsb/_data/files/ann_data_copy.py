@@ -12,10 +12,8 @@ from nsb._data.files.ann_data import is_current
 from nsb._util.files import drafting
 
 
-def write_copy(
-    source: Path, target: Path, obs: Mapping[str, Any], obsm: Mapping[str, Any], uns: Mapping[str, Any]
-) -> None:
-    """Entries of the same names are replaced. The copy appears whole or not at all."""
+def write_copy(source: Path, target: Path, parts: Mapping[str, Mapping[str, Any]]) -> None:
+    """The entries of `parts`, such as obs, replace those of the same names. The copy appears whole or not at all."""
     import anndata
     import h5py
 
@@ -29,7 +27,7 @@ def write_copy(
             with pd.option_context("future.infer_string", False):  # not every anndata writes pandas 3's strings
                 (anndata.read_zarr if source.is_dir() else anndata.read_h5ad)(source).write_h5ad(draft)
         with h5py.File(draft, "r+") as store:
-            _add(anndata.io, store, {"obs": obs, "obsm": obsm, "uns": uns})
+            _add(anndata.io, store, parts)
 
 
 def _add(io: Any, store: Any, parts: Mapping[str, Mapping[str, Any]]) -> None:

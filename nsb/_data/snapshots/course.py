@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from nsb._problem.prior import Prior
     from nsb._problem.problem import Problem
 
+_BESIDE_GROWTH = 0.5
+
 
 class Withheld(NamedTuple):
     """The snapshot of problem.holdout_time."""
@@ -23,13 +25,22 @@ class Withheld(NamedTuple):
     alive: float | None
 
 
+class Rates(NamedTuple):
+    """The prior's growth rate at each of some places: the column problem.growth."""
+
+    places: np.ndarray
+    values: np.ndarray
+    expected: dict[float, float]  # the population that they give at each snapshot
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Course(Dataset):
     """Its times count from the first snapshot, which is the starts. A snapshot at the horizon is also the survivors."""
 
     snapshots: dict[float, np.ndarray]  # those after the first, in order
-    alive: dict[float, float]  # as stated
-    mass_is_known: bool  # if not, nobody dies
+    mass_is_stated: bool = False  # by a key or by a table of deaths, and not by the living
+    living_counted: bool = False  # whether `alive` comes from the numbers of rows
+    rates: Rates | None = None
     withheld: Withheld | None = None
 
     @property
@@ -37,19 +48,23 @@ class Course(Dataset):
         return {0.0: self.starts} | self.snapshots
 
     def problem(self, prior: "Prior", **more: Any) -> "Problem":
-        if prior.killing != 0 and not self.mass_is_known:
+        if prior.births != 0:
+            more = more if self.mass_is_stated else more | {"killed_mass": None}
+        elif prior.killing != 0 and not self.mass_is_known:
             raise InputError(
                 "the snapshots leave the problem undetermined: the prior kills, but nothing says how many die; give "
                 "problem.alive or problem.deaths, or prior.killing=0 if nobody dies"
             )
-        return super().problem(prior, survivors=None, snapshots=self.snapshots, alive=self.alive)
+        problem = super().problem(prior, survivors=None, snapshots=self.snapshots, alive=self.alive, **more)
+        problem.census = problem.census._replace(living_counted=self.living_counted)
+        return problem
 
 
 def course_sigma(course: Course, drift: Any = None) -> tuple[list[float], str]:
     """The σ of a table's ends, pooled over consecutive snapshots.
 
     Each is centred first. A bridge moves a population as a whole at any σ, and noise large enough to do so by itself
-    would blur the times in between.
+    would blur the times in between. With births, growth and not noise moves the shares of distant groups.
     """
     if not course.snapshots:
         return auto_sigma(course, drift)
@@ -59,4 +74,6 @@ def course_sigma(course: Course, drift: Any = None) -> tuple[list[float], str]:
         pair = Dataset(columns=course.columns, horizon=1, killed_mass=0, starts=before, survivors=after)
         spread += np.square(auto_sigma(pair)[0])
     why = "the noise that covers each change in variance between snapshots, and at least half of their spread"
+    if course.births:
+        spread, why = _BESIDE_GROWTH * spread, f"{why}; its variance is halved, since growth also changes them"
     return told_sigma(spread / max(course.snapshots), course, why)

@@ -14,23 +14,23 @@ from nsb._data.files.sheet import Sheet
 from nsb._data.tables.read import read_table_problem
 from nsb._problem.clock import Clock
 from nsb._problem.mass import up_to_horizon
-from nsb._problem.shares import Shares
+from nsb._problem.shares import COUNTS, Shares
 from nsb._util.errors import InputError
 from nsb._util.names import shown
 from nsb._util.weights import worth
 
 
-def stated_alive(alive: Any, clock: Clock) -> dict[float, float]:
+def stated_alive(alive: Any, clock: Clock, rows: dict[float, float]) -> Shares:
     """The shares by elapsed time. With one for the first snapshot, they may be counts or percentages."""
-    if alive is None:
-        return {}
-    if isinstance(alive, Mapping):
+    if alive is None or is_counted(alive):
+        pairs = [] if alive is None else list(rows.items())
+    elif isinstance(alive, Mapping):
         pairs = [(clock.elapsed(key, "each time of problem.alive"), value) for key, value in alive.items()]
     elif isinstance(alive, list | tuple) and len(alive) == len(clock.times):
         pairs = list(zip(clock.times, alive, strict=True))
     else:
         raise InputError(
-            "problem.alive must be {time: share, ...}, or a list with a share for each snapshot "
+            "problem.alive must be counts, {time: share, ...}, or a list with a share for each snapshot "
             f"({shown(map(clock.name, clock.times))}), but got {alive!r}"
         )
     shares: dict[float, float] = {}
@@ -39,7 +39,11 @@ def stated_alive(alive: Any, clock: Clock) -> dict[float, float]:
             fault = "twice" if t in shares else f"before the first snapshot, {clock.name(0)}"
             raise InputError(f"problem.alive has the time {clock.name(t)} {fault}")
         shares[t] = options.number(value, f"alive at {clock.name(t)}", "a share from 0", lambda share: share >= 0)
-    return Shares.of(shares, clock, "problem.alive").stated
+    return Shares.of(shares, clock, "problem.alive", births=True)
+
+
+def is_counted(alive: Any) -> bool:
+    return isinstance(alive, str) and alive == COUNTS
 
 
 def check_shares(stated: dict[float, float], later: list[float], ends: Dataset, has_mass: bool) -> None:
@@ -69,7 +73,7 @@ def read_deaths(living: Dataset, by_horizon: float | None, spelling: options.Spe
 
     def read(mass: float | None) -> Dataset:
         keys.update(deaths=replace(sheet, notes=list(sheet.notes), headless=False), killed_mass=mass)
-        return read_table_problem(starts, **keys, clock=living.clock)
+        return read_table_problem(starts, **keys, clock=living.clock, births=living.births)
 
     mass, followed = keys["killed_mass"], not options.is_none(keys["event"]) or keys["entry"] is not None
     if mass is None and by_horizon is not None and not followed:

@@ -12,9 +12,11 @@ from nsb._data.columns.missing import check_fills
 from nsb._data.dataset import Dataset, closing
 from nsb._data.files.formats import File
 from nsb._data.snapshots.course import Course, Withheld
-from nsb._data.snapshots.deaths import check_shares, read_deaths, stated_alive
+from nsb._data.snapshots.deaths import check_shares, is_counted, read_deaths, stated_alive
+from nsb._data.snapshots.growth import percentage_warning, prior_rates
 from nsb._data.snapshots.rows import Rows, cell_rows, table_rows
 from nsb._problem.clock import Clock
+from nsb._problem.shares import Shares, growth_warning
 from nsb._util.errors import InputError
 from nsb._util.names import shown
 from nsb._util.stores import kind_of
@@ -33,7 +35,8 @@ def read_snapshots_problem(
     labels: Mapping[Any, float] | None = None,
     horizon: float | str | None = None,
     holdout_time: float | str | None = None,
-    alive: Mapping[Any, float] | Sequence[float] | None = None,
+    alive: Mapping[Any, float] | Sequence[float] | str | None = None,
+    growth: str | None = None,
     deaths: File | None = None,
     death_time: str | None = None,
     killed_mass: float | None = None,
@@ -44,22 +47,25 @@ def read_snapshots_problem(
     weight: str | None = None,
     count: str | None = None,
     cell: Sequence[float] | None = None,
+    births: bool = False,
     **spelled: Any,
 ) -> Course:
     """Read rows that each have a time and a place. Those of the first time are the starts.
 
-    docs/data.md explains each argument as a key. Every time among them is on the file's own clock.
+    docs/data.md explains each argument as a key. Every time among them is on the file's own clock. `births` is no
+    key: it says that the prior has them, which shares that rise and a column of rates imply.
     """
-    spelling, killed_mass = options.Spelling(**spelled), options.killed_mass(killed_mass)
+    spelling, growth = options.Spelling(**spelled), None if growth is None else str(growth)
     keys = {"event": event, "death_values": death_values, "censored_values": censored_values, "entry": entry}
     keys |= {"weight": weight, "count": count, "cell": cell}
     for key, value in ({"death_time": death_time} | keys).items():
         if value is not None and deaths is None:
             raise InputError(f"problem.{key} describes the table of deaths, but problem.deaths is not given")
-    rows = _rows(file, time, obsm, options.column_names(columns), components, spelling)
+    rows = _rows(file, time, obsm, options.column_names(columns), components, growth, spelling)
     if weight is not None and str(weight) in rows.names:
         raise InputError(f"problem.weight is for the deaths alone, but {weight!r} is a coordinate of the snapshots")
-    clock, living = _by_time(rows, labels, spelling)
+    clock, elapsed = _times(rows, labels, spelling)
+    living = {t: rows.places[elapsed == t] for t in clock.times}
     summary = [*dict.fromkeys(rows.source.lines + rows.remarks), *_described(clock, living)]
 
     end = max(living) if horizon is None else clock.elapsed(horizon, "problem.horizon")
@@ -69,10 +75,18 @@ def read_snapshots_problem(
     if later := [clock.name(t) for t in living if t > end]:
         summary.append(f"The snapshots after the horizon are not used: {', '.join(later)}.")
     living = {t: each for t, each in living.items() if t <= end}
-    shares = {t: share for t, share in stated_alive(alive, clock).items() if t <= end}
+    sizes = {t: float(len(each)) for t, each in living.items()}
+    shares = {t: share for t, share in stated_alive(alive, clock, sizes).stated.items() if t <= end}
+    stated, has_mass = Shares(shares, clock, "problem.alive"), deaths is not None or killed_mass is not None
+    births = births or stated.rises or growth is not None
+    killed_mass = options.killed_mass(killed_mass, births)
+    summary += percentage_warning(stated)
+    if alive is None and not births and not has_mass:
+        summary += growth_warning(sizes, clock, "problem.alive")
 
-    ends = Dataset(columns=rows.names, horizon=end, killed_mass=0.0, starts=living.pop(0.0), clock=clock)
-    by_horizon = 1 - shares[end] if end in shares else None
+    starts = living.pop(0.0)
+    ends = Dataset(columns=rows.names, horizon=end, killed_mass=0.0, starts=starts, clock=clock, births=births)
+    by_horizon = 1 - shares[end] if end in shares and not births else None
     if deaths is not None:
         keys |= {"deaths": deaths, "time": str(death_time or time), "killed_mass": killed_mass}
         ends = read_deaths(ends, by_horizon, spelling, keys)
@@ -85,15 +99,35 @@ def read_snapshots_problem(
         t = _held_out_time(holdout_time, clock, list(living), ends)
         withheld = Withheld(t, living.pop(t), shares.get(t) if t == end else shares.pop(t, None))
         summary.append(f"The snapshot at {clock.name(t)} is held out.")
-    check_shares(shares, list(living), ends, deaths is not None or killed_mass is not None)
-    summary.append(closing(end, clock, ends.killed_mass))
+    rates = None
+    if rows.growth is not None:
+        rates = prior_rates({0.0: starts} | living, {t: rows.growth[elapsed == t] for t in (0.0, *living)})
+        if alive is None:
+            shares = rates.expected
+            summary.append("No problem.alive is given, so the population is what the rates of problem.growth give.")
+    if births:
+        summary.append(closing(end, clock, ends.killed_mass if has_mass else None, shares.get(end)))
+    else:
+        check_shares(shares, list(living), ends, has_mass)
+        summary.append(closing(end, clock, ends.killed_mass))
 
     ends = replace(ends, survivors=living.get(end), sources=(rows.source, *ends.sources), summary=tuple(summary))
-    known = bool(shares) or deaths is not None or killed_mass is not None
-    return Course(**vars(ends), snapshots=living, alive=shares, mass_is_known=known, withheld=withheld)
+    ends = replace(ends, alive=shares, mass_is_known=has_mass or (bool(shares) and not births))
+    counted = births and is_counted(alive)
+    return Course(
+        **vars(ends), snapshots=living, mass_is_stated=has_mass, living_counted=counted, rates=rates, withheld=withheld
+    )
 
 
-def _rows(file: File, time: Any, obsm: Any, names: list[str] | None, first: Any, spelling: options.Spelling) -> Rows:
+def _rows(
+    file: File,
+    time: Any,
+    obsm: Any,
+    names: list[str] | None,
+    first: Any,
+    growth: str | None,
+    spelling: options.Spelling,
+) -> Rows:
     if not isinstance(time, str | int):
         raise InputError(f"problem.time must name one column, but got {time!r}")
     if first is not None and names is not None:
@@ -101,13 +135,13 @@ def _rows(file: File, time: Any, obsm: Any, names: list[str] | None, first: Any,
     if first is not None:
         first = int(options.number(first, "components", "a whole number from 1", lambda n: n >= 1 and not n % 1))
     if kind_of(file) == "anndata":
-        return cell_rows(file, str(time), None if obsm is None else str(obsm), names, first, spelling.codes)
+        return cell_rows(file, str(time), None if obsm is None else str(obsm), names, first, growth, spelling.codes)
     if obsm is not None:
         raise InputError("problem.obsm needs an .h5ad file or other AnnData; problem.columns chooses those of a table")
-    return table_rows(file, str(time), names, first, spelling)
+    return table_rows(file, str(time), names, first, growth, spelling)
 
 
-def _by_time(rows: Rows, labels: Any, spelling: options.Spelling) -> tuple[Clock, dict[float, np.ndarray]]:
+def _times(rows: Rows, labels: Any, spelling: options.Spelling) -> tuple[Clock, np.ndarray]:
     sheet, column = rows.sheet, rows.clock
     if labels is not None and not isinstance(labels, Mapping):
         raise InputError(f"problem.labels must be {{label: time, ...}}, but got {labels!r}")
@@ -122,7 +156,7 @@ def _by_time(rows: Rows, labels: Any, spelling: options.Spelling) -> tuple[Clock
             f"{where} has {len(moments):,} distinct times in {len(sheet):,} rows, which is too many for snapshots; "
             "round the times to a few, or use problem=tracks if the rows follow individuals"
         )
-    return clock, {t: rows.places[elapsed == t] for t in moments}
+    return clock, elapsed
 
 
 def _described(clock: Clock, living: dict[float, np.ndarray]) -> list[str]:

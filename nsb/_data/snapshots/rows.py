@@ -8,7 +8,7 @@ import numpy as np
 from nsb._data.columns.disowned import without_disowned
 from nsb._data.columns.flag_signs import flag_warnings
 from nsb._data.columns.missing import Codes, check_fills, complete_rows
-from nsb._data.columns.numbers import matrix
+from nsb._data.columns.numbers import finite, matrix
 from nsb._data.columns.options import Spelling
 from nsb._data.columns.outliers import stray_values
 from nsb._data.columns.roles import Source, chosen_coordinates, metadata_warning
@@ -28,15 +28,20 @@ class Rows(NamedTuple):
     places: np.ndarray
     source: Source
     remarks: list[str]
+    growth: np.ndarray | None
 
 
-def table_rows(file: File, time: str, names: list[str] | None, first: int | None, spelling: Spelling) -> Rows:
-    codes, (sheet,) = spelling.codes, read_alike([spelling.open(file, "file", [time, *(names or [])])], spelling.header)
+def table_rows(
+    file: File, time: str, names: list[str] | None, first: int | None, growth: str | None, spelling: Spelling
+) -> Rows:
+    named = [time, *(names or []), *([growth] if growth else [])]
+    codes, (sheet,) = spelling.codes, read_alike([spelling.open(file, "file", named)], spelling.header)
     if not len(sheet):
         raise InputError(f"{sheet.file} has a header but no rows")
     clock = sheet.index(time, "time")
-    sheet = without_disowned(sheet, [time, *(names or [])])
-    place = chosen_coordinates(sheet, names, [clock], clock)
+    rates = [sheet.index(growth, "growth")] if growth else []
+    sheet = without_disowned(sheet, named)
+    place = chosen_coordinates(sheet, names, [clock, *rates], clock)
     if first is not None and first > len(place):
         raise InputError(f"{sheet.file} has {len(place):,} coordinates, but problem.components is {first}")
     place = place[:first]
@@ -46,22 +51,37 @@ def table_rows(file: File, time: str, names: list[str] | None, first: int | None
         check_fills([(sheet, column, values)], codes)
     found = tuple(names or (sheet.names[i] for i in place)) if sheet.named else default_columns(len(place))
     remarks = stray_values(sheet, place, places) + ([] if names else metadata_warning(sheet.file, found))
-    free = sheet.rest([clock, *(place if names else [])])
+    free = sheet.rest([clock, *rates, *(place if names else [])])
     remarks += flag_warnings(sheet, free, place, "every row counts as alive, and the dead belong in problem.deaths")
-    return Rows(sheet, clock, found, places, Source.of(sheet, "snapshots", [clock, *place]), remarks)
+    source = Source.of(sheet, "snapshots", [clock, *place, *rates])
+    return Rows(sheet, clock, found, places, source, remarks, _rates(sheet, rates, codes))
 
 
-def cell_rows(file: File, time: str, obsm: Any, names: list[str] | None, first: int | None, codes: Codes) -> Rows:
+def cell_rows(
+    file: File, time: str, obsm: Any, names: list[str] | None, first: int | None, growth: str | None, codes: Codes
+) -> Rows:
     with open_cells(file, "problem.file") as cells:
-        times, sheet = cells.annotations(time, "problem.time"), cells.coordinates(obsm, names, first)
+        parts = [cells.annotations(time, "problem.time"), coordinates := cells.coordinates(obsm, names, first)]
+        parts += [cells.annotations(growth, "problem.growth")] if growth else []
         basis, others, unused = cells.entry(obsm), list(cells.obsm), [str(name) for name in cells.obs]
-    found, place = tuple(sheet.names), list(range(1, 1 + len(sheet.names)))
-    sheet = replace(sheet, names=times.names + sheet.names, columns=times.columns + sheet.columns)
+    found, place = tuple(coordinates.names), list(range(1, 1 + len(coordinates.names)))
+    rates = [1 + len(place)] if growth else []
+    columns = [column for each in parts for column in each.columns]
+    sheet = replace(coordinates, names=[name for each in parts for name in each.names], columns=columns)
     sheet = _complete(sheet, 0, place, codes)
-    source = Source.of(sheet, f"cells ({basis or 'X'})", [0, *place])
-    source.ignored.extend(name for name in unused if name != times.names[0])
+    source = Source.of(sheet, f"cells ({basis or 'X'})", [0, *place, *rates])
+    source.ignored.extend(name for name in unused if name not in (sheet.names[i] for i in (0, *rates)))
     hint = f"The coordinates are those of X; problem.obsm can choose an embedding: {', '.join(others)}."
-    return Rows(sheet, 0, found, matrix(sheet, place), source, [hint] if obsm is None and others else [])
+    remarks = [hint] if obsm is None and others else []
+    return Rows(sheet, 0, found, matrix(sheet, place), source, remarks, _rates(sheet, rates, codes))
+
+
+def _rates(sheet: Sheet, columns: list[int], codes: Codes) -> np.ndarray | None:
+    if not columns:
+        return None
+    values = finite(sheet, columns[0])
+    check_fills([(sheet, columns[0], values)], codes)
+    return values
 
 
 def has_no_time(sheet: Sheet, clock: int, codes: Codes) -> np.ndarray:

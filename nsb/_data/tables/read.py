@@ -49,14 +49,16 @@ def read_table_problem(
     origin: str | float | None = None,
     longitude: str | bool | None = None,
     clock: Clock | None = None,
+    births: bool = False,
     **spelled: Any,
 ) -> Dataset:
     """Read starts, and deaths (a column `time` and the starts' columns) or survivors or both.
 
-    docs/data.md explains each argument as a key. A time course gives its `clock`, which is no key.
+    docs/data.md explains each argument as a key. A time course gives its `clock`, which is no key. Nor is `births`,
+    which lets more die than start.
     """
     spelling = options.Spelling(**spelled)
-    killed_mass, flags = options.killed_mass(killed_mass), Flags.of(event, death_values, censored_values)
+    killed_mass, flags = options.killed_mass(killed_mass, births), Flags.of(event, death_values, censored_values)
     alone = deaths is None and survivors is None and killed_mass is None
     if alone and event is None and entry is None:
         raise InputError(
@@ -164,7 +166,8 @@ def read_table_problem(
         found |= censored(followed, died, horizon, clock, tables["deaths"].sheet.file, notes)
     else:
         found["mass_is_counted"] = killed_mass is None and not from_survivors
-        killed_mass = _counted_mass(tables, heads, from_survivors, notes) if killed_mass is None else killed_mass
+        if killed_mass is None:
+            killed_mass = _counted_mass(tables, heads, from_survivors, births, notes)
         found["killed_mass"] = killed_mass * died.share
     if died.share < 1:
         notes.append(late_note(died.share, clock.name(horizon), found["killed_mass"]))
@@ -172,7 +175,10 @@ def read_table_problem(
         tables, places = {"lives": lives.table}, {"lives": places["starts"]}
     elif lives:
         tables["deaths"] = lives.table
-    notes.append(closing(horizon, clock, found["killed_mass"]))
+    if births and survivors is not None:
+        found["alive"] = {horizon: heads["survivors"].share_of(heads["starts"], births)}
+    known = not (births and from_survivors)
+    notes.append(closing(horizon, clock, found["killed_mass"] if known else None, found.get("alive", {}).get(horizon)))
     sources = [Source.of(own.sheet, what, [own.clock, *places[what], *own.taken[1:]]) for what, own in tables.items()]
     return Dataset(
         columns=tuple(names),
@@ -186,6 +192,8 @@ def read_table_problem(
         survivor_weights=weights.get("survivors"),
         death_cell=died.cell,
         mass_from_survivors=from_survivors,
+        births=births,
+        mass_is_known=known,
         clock=clock,
         sources=tuple(sources),
         summary=(*(line for each in sources for line in each.lines), *notes),
@@ -235,13 +243,17 @@ def _join_longitudes(tables: dict[str, Table], places: dict, rows: dict, axis: i
             rows[what][:, axis] = own
 
 
-def _counted_mass(tables: dict[str, Table], heads: dict[str, Headcount], lost: bool, notes: list[str]) -> float:
+def _counted_mass(
+    tables: dict[str, Table], heads: dict[str, Headcount], lost: bool, births: bool, notes: list[str]
+) -> float:
+    if lost and births:
+        return 0.0
     if lost:
         left, starts = heads["survivors"], heads["starts"]
         notes.append(f"If the prior kills, the killed mass is the share lost: {left} of {starts}.")
         return max(0.0, 1 - left.total / starts.total)
     try:
-        mass = heads["deaths"].share_of(heads["starts"]) if heads["deaths"].total else 0.0
+        mass = heads["deaths"].share_of(heads["starts"], births) if heads["deaths"].total else 0.0
     except InputError as error:
         files = f"{tables['deaths'].sheet.file} and {tables['starts'].sheet.file}"
         raise InputError(f"{files}: {error}".replace("state killed_mass", "set problem.killed_mass")) from None
