@@ -28,7 +28,7 @@ def mass_errors(
     in every round. The total on the walls, which is measured well, therefore always gets most of its step.
 
     Where particles split, the curvature of the dual is the variance of a family's size, which grows with the number of
-    its births and deaths.
+    its births and deaths. The population always gets its whole step, since a φ that is too high raises its own target.
     """
     start, fates, found = potentials.start, potentials.fates, []
     chances = paths.log_counts.exp().mean(1)
@@ -36,8 +36,7 @@ def mass_errors(
     if isinstance(start, BranchingStart):  # the masses no longer add up to 1, so each is matched by itself
         events = (paths.lived * (paths.rate + paths.birth_rate)).sum(0).mean().clamp_min(_FEWEST_EVENTS)
         if (population := start.fates.population) is not None:
-            change = _level_at_once(paths, population) if in_all else (surviving / events).clamp(-1, 1)
-            found.append((start.level.data, pace * change))
+            found.append((start.level.data, _level_error(paths, population)))
         surviving, stiffness = torch.zeros_like(surviving), 1.0 if in_all else 1 + float(events)
     absorption = potentials.absorption if isinstance(potentials, WalledPotentials) else None
 
@@ -65,7 +64,7 @@ def mass_errors(
     return found
 
 
-def _level_at_once(paths: Ensemble, population: float) -> Tensor:
+def _level_error(paths: Ensemble, population: float) -> Tensor:
     """The δ at which these paths would have that population, if Bφ grew and VΛ/φ shrank by the factor exp δ."""
     changes = torch.linspace(-_WIDEST, _WIDEST, _TRIED).to(paths.times)[:, None]
     born, lost = paths.log_family[-1], paths.log_survival[-1]

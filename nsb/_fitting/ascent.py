@@ -11,7 +11,6 @@ from nsb._fitting.keeper import Keeper
 from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import most_rows
 from nsb._fitting.timing import is_steep, match_times, steer
-from nsb._process.branching import BranchingStart
 from nsb._process.potentials import Potentials
 from nsb._process.start import NEVER, Start
 from nsb._samples.scaled_problem import ScaledProblem
@@ -45,8 +44,6 @@ def ascend(scaled: ScaledProblem, potentials: Potentials, misfit: float, most_ro
     schedule = Schedule.between(one_pass, _LEAST, min(most_rounds, affordable), _SLIGHT)
     with private_randomness():
         starts = scaled.starts.draw(_TIMED_STARTS).x.to(potentials.like)
-    if isinstance(start, BranchingStart):
-        start.match_population(starts, (scaled.survivors or scaled.starts).draw(_TIMED_STARTS).x.to(starts))
     if steep := is_steep(start, starts):
         steer(start)
         match_times(start, starts)
@@ -107,7 +104,7 @@ def _dual(start: Start, starts: Tensor, deaths: Draws, survivors: Tensor) -> Ten
     dying = start.deaths(torch.cat([t, 0 * t]), t.repeat(2)[:, None], heights[:, None])
     surviving = start.surviving(torch.cat([t.new_ones(1), t.new_zeros(1)]))
     parts = surviving.at(slice(1, 2)), dying.at(slice(_SLICES, None)).summed()
-    log_phi = start.with_births(t.new_zeros(1), torch.stack([each.value(starts[None])[0] for each in parts], 1))
+    log_phi = start.log_phi(t.new_zeros(1), torch.stack([each.value(starts[None])[0] for each in parts], 1))
     log_death, last = dying.at(slice(_SLICES)).value(deaths.x), surviving.at(slice(1)).value(survivors[None])[0]
-    log_final = start.with_births(t.new_ones(1), torch.stack([last, torch.full_like(last, NEVER)], 1))[:, 0]
-    return fates.killed_mass * log_death.mean() + fates.survival * log_final.mean() - log_phi.logsumexp(1).mean()
+    log_final = start.log_phi(t.new_ones(1), torch.stack([last, torch.full_like(last, NEVER)], 1))
+    return start.lines_lost * log_death.mean() + fates.survival * log_final.mean() - log_phi.mean()

@@ -18,7 +18,7 @@ from nsb._fitting.settings import Settings, effort
 from nsb._networks.custom import Make
 from nsb._networks.network import Network, Shape, Sharp
 from nsb._process.absorption import BANDS, Absorption, WalledPotentials
-from nsb._process.branching import start_of
+from nsb._process.branching import BranchingStart, start_of
 from nsb._process.potentials import Potentials
 from nsb._process.simulation import simulate
 from nsb._process.timetable import Timetable
@@ -154,6 +154,8 @@ class Initialiser:
     def _potentials(self, shape: Shape, deaths: Experts, survivors: Experts) -> Potentials:
         scaled = self.scaled
         start = start_of(deepcopy(scaled.timetable), scaled.fates, deaths, survivors)
+        if isinstance(start, BranchingStart):
+            start.match_population(*((each or scaled.starts).draw(_STARTS).x for each in (None, scaled.survivors)))
         if absorbed := scaled.absorbed:
             timetable = Timetable(absorbed.deaths.times if absorbed.deaths else None)
             absorption = Absorption(absorbed.fates, timetable, absorbed.survey, absorbed.pooled)

@@ -108,7 +108,7 @@ class WalledPotentials(Potentials):
         levels = levels.unflatten(0, (-1, _POINTS)).logsumexp(1) - math.log(_POINTS)
         return lags[2 * _POINTS - 1 :: 2 * _POINTS], levels
 
-    def correct(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
+    def log_psi(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
         readings, scales, t, lags, levels = timing
         heights = (self.boundary.distances(t.expand(len(x)), x) / self.absorption.deviations).clamp_min(1e-9)
         by_face = _log_erf(heights * ((1 / lags[..., None] + self.absorption.bends) / 2).sqrt())
@@ -118,7 +118,7 @@ class WalledPotentials(Potentials):
         before = torch.cat([torch.zeros_like(log_clear[:1]), log_clear[:-1]])
         log_touching = before + (-(log_clear - before).expm1()).clamp_min(1e-34).log()
         bands = (levels + log_touching).unflatten(0, (BANDS, _CELLS)).logsumexp(1)
-        return self.phi(readings, x, scales, torch.cat([self.shifts(t, parts) + log_clear[-1], bands]))
+        return self.phi(readings, x, scales, torch.cat([self.shifts(t, parts) + log_clear[-1], self.start.as_psi(bands)]))
 
     def log_wall(self, t: Tensor, x: Tensor) -> Tensor:
         """log Λ, at places on the walls."""

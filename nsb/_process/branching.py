@@ -12,6 +12,7 @@ from nsb._process.start import LEAST_SURVIVAL, Fates, Start
 from nsb._process.timetable import Timetable
 
 _MOST_GROWTH = 4.0  # of one start's family in the closed form, over that of the whole population
+_BURST = 2.0  # the logarithm of a family that is born near the end, beyond that of the whole population
 _HEIGHTS = -40.0, 40.0, 24  # the bisection of the survivors' height: its range, and its steps
 
 
@@ -82,8 +83,8 @@ class BranchingStart(Start):
 
         def dual(change: float) -> Tensor:
             shift = starts.new_tensor([change, 0]).double()
-            before = self.with_births(shift.new_zeros(1), first + shift).logsumexp(1)
-            return self.fates.survival * self.with_births(shift.new_ones(1), last + shift)[:, 0].mean() - before.mean()
+            before, after = self.log_phi(shift.new_zeros(1), first + shift), self.log_phi(shift.new_ones(1), last + shift)
+            return self.fates.survival * after.mean() - before.mean()
 
         low, high, steps = _HEIGHTS
         for _ in range(steps):
@@ -100,18 +101,32 @@ class BranchingStart(Start):
 class GatheringStart(BranchingStart):
     """Where the survivors are given, ψ climbs steeply along a path, so that a family travels as one and splits late.
 
-    Yule's map is therefore taken at the end of the path, and not at its beginning. The surviving part of φ is
+    Yule's map is therefore taken forward in time, and after the networks have corrected ψ:
 
-        e^level ψ / (1 + tψ),
+        φ = e^level ψ / (1 + r(t) ψ),   r(0) = 0,   r(T) = 1.
 
-    and 1 + ψ(T, x) is the size of a family that ends at x. That too is exact where ψ does not vary along a path.
+    So 1 + ψ(T, x) is the size of a family that ends at x, and an error in log ψ cannot make a family explode. With
+    r = t and ℓ = B̄ e^level = 1, that is exact where ψ does not vary along a path. Where it climbs, ℓ is larger, and r
+    lets a particle split at the rate ℓ only near the end.
     """
+
+    @property
+    def lines_lost(self) -> float:
+        lived = math.expm1(growth) / growth if (growth := math.log(self.fates.survival)) else 1.0
+        return -math.expm1(-self.fates.killed_mass / lived)
 
     def with_births(self, t: Tensor, parts: Tensor) -> Tensor:
         births = self.fates.prior_births * (1 - t)
-        surviving, dying = parts[:, 0] - births, parts[:, 1] - births / 2
-        log_family = nn.functional.softplus(surviving + t.clamp_min(1e-30).log())
-        return torch.stack([surviving - log_family + self.level, dying], 1)
+        return torch.stack([parts[:, 0] - births, self.as_psi(parts[:, 1] - births / 2)], 1)
+
+    def as_psi(self, log_part: Tensor) -> Tensor:
+        return log_part - self.level
+
+    def saturated(self, t: Tensor, log_psi: Tensor) -> Tensor:
+        rate = self.fates.prior_births * self.level.exp()
+        lateness = (-rate * (1 - t) / (_BURST + math.log(max(self.fates.survival, 1.0)))).exp()
+        r = t * rate / (1 + (rate - 1) * lateness)
+        return self.level + log_psi - nn.functional.softplus(log_psi + r.clamp_min(1e-30).log())
 
     @torch.no_grad()
     def match_population(self, starts: Tensor, survivors: Tensor) -> None:
@@ -133,5 +148,5 @@ def _first_offset(fates: Families) -> float:
 
 def start_of(timetable: Timetable, fates: Fates, deaths: Experts, survivors: Experts) -> Start:
     if isinstance(fates, Families):
-        return (GatheringStart if survivors.layout else BranchingStart)(timetable, fates, deaths, survivors)
+        return (GatheringStart if fates.survivors else BranchingStart)(timetable, fates, deaths, survivors)
     return Start(timetable, fates, deaths, survivors)

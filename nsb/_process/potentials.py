@@ -104,6 +104,10 @@ class Potentials(nn.Module):
         return [self.start.timetable(t), self.scales(t), t]
 
     def correct(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
+        return self.start.saturated(timing[2], self.log_psi(timing, x, parts))
+
+    def log_psi(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
+        """log φ, but for the saturation that births may bring."""
         readings, scales, t = timing
         return self.phi(readings, x, scales, self.shifts(t, parts))
 
@@ -126,7 +130,7 @@ class Potentials(nn.Module):
     def final_learned(self, t: Tensor, x: Tensor) -> Tensor:
         """The network's part of log φ(T, ·), for t at the horizon."""
         surviving_alone = torch.stack([torch.zeros_like(t), torch.full_like(t, NEVER)], 1)
-        return self.corrected(t[:1])(x, surviving_alone)
+        return self.log_psi(self.timing(t[:1]), x, surviving_alone)
 
     def death_weights(self) -> Tensor:
         """Those that belong to G alone, in one vector."""

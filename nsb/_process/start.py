@@ -117,6 +117,22 @@ class Start(nn.Module):
         """The logarithms of φ's two parts, of shape (n, 2), from those that they have if nothing is born."""
         return parts
 
+    def saturated(self, t: Tensor, log_psi: Tensor) -> Tensor:
+        """log φ, from the logarithm of the sum of those two."""
+        return log_psi
+
+    def as_psi(self, log_part: Tensor) -> Tensor:
+        """What adds this part to φ, where that is far from saturation."""
+        return log_part
+
+    def log_phi(self, t: Tensor, parts: Tensor) -> Tensor:
+        return self.saturated(t, self.with_births(t, parts).logsumexp(1))
+
+    @property
+    def lines_lost(self) -> float:
+        """The deaths that the dying part accounts for."""
+        return self.fates.killed_mass
+
     def freeze(self) -> None:
         self.deaths.freeze()
         self.survivors.freeze()
