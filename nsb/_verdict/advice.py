@@ -9,6 +9,7 @@ from nsb._verdict.evidence import Cause
 
 MORE_DATA = "Give more rows, or fewer columns."
 _RESOLVED = 2.0  # steps times thickness, below which deaths are lost between the nodes
+_UNEVEN = 0.4
 _FEWEST_TO_LEVEL = 60  # rounds; the KL of a shorter run is too noisy to tell
 
 
@@ -24,6 +25,7 @@ class Training:
     ridge: float = 0.0  # the penalty that held log Λ near the prior's, in nats
     thickness: float = math.inf  # of the deaths, over the deviation of the prior's noise in a leg's whole time
     most_steps: int = 0  # that nsb would choose by itself
+    evenness: float = 1.0  # if particles split, the effective number of families over their number
 
     @property
     def rounds(self) -> int:
@@ -46,6 +48,11 @@ class Training:
             return (
                 f"The deaths are {1 / self.thickness:.0f} times thinner than the prior's noise, so a time step jumps "
                 "over them. Lower sigma, if the model allows that."
+            )
+        if self.evenness < _UNEVEN:
+            return (
+                f"A few large families make up the population, so the paths are worth {self.evenness:.0%} of their "
+                "number. Raise sigma, if the model allows that."
             )
         if cause == "steps":
             return f"Use finer steps (steps={2 * self.steps})."

@@ -68,6 +68,12 @@ class Trial:
         finely_living = living_so_far([leg.finely_living for leg in self.legs])[-1]
         self.mass_change = self.counts.living[-1].plus(finely_living, -1)
 
+    @property
+    def evenness(self) -> float:
+        """The least effective number of families in a leg, over their number."""
+        sizes = [leg.measured["living"] for leg in self.legs if leg.scaled.fates.branches]
+        return min((float(each.mean() ** 2 / each.square().mean()) for each in sizes if each.mean() > 1), default=1.0)
+
     def figures(self) -> dict[str, Any]:
         on_walls = {"absorbed_mass": self.absorbed.mean} if self.legs[0].scaled.absorbed else {}
         return {

@@ -27,6 +27,7 @@ def judge(
 ) -> Report:
     """On fresh paths with the sampler's number of `steps`. No run passes with less than the full `effort` of 1."""
     trial = Trial(legs, killed_mass, steps, effort)
+    training = replace(training, evenness=trial.evenness)
     blank = Report(converged=False, solved=False, reasons=[], rounds=training.rounds, target_killed_mass=killed_mass)
     if not all(each is None or math.isfinite(each) for each in trial.figures().values()):
         return replace(blank, reasons=[f"The process gives non-finite values. {training.advice('training')}"])

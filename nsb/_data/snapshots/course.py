@@ -8,13 +8,14 @@ import numpy as np
 
 from nsb._data.auto_prior import auto_sigma, told_sigma
 from nsb._data.dataset import Dataset
+from nsb._data.snapshots.families import noise_factor
 from nsb._util.errors import InputError
 
 if TYPE_CHECKING:
     from nsb._problem.prior import Prior
     from nsb._problem.problem import Problem
 
-_BESIDE_GROWTH = 0.5
+_BESIDE_GROWTH = 0.5**0.5
 
 
 class Withheld(NamedTuple):
@@ -64,7 +65,8 @@ def course_sigma(course: Course, drift: Any = None) -> tuple[list[float], str]:
     """The σ of a table's ends, pooled over consecutive snapshots.
 
     Each is centred first. A bridge moves a population as a whole at any σ, and noise large enough to do so by itself
-    would blur the times in between. With births, growth and not noise moves the shares of distant groups.
+    would blur the times in between. With births it begins lower, since growth and not noise should then change the
+    shares of distant groups.
     """
     if not course.snapshots:
         return auto_sigma(course, drift)
@@ -74,6 +76,9 @@ def course_sigma(course: Course, drift: Any = None) -> tuple[list[float], str]:
         pair = Dataset(columns=course.columns, horizon=1, killed_mass=0, starts=before, survivors=after)
         spread += np.square(auto_sigma(pair)[0])
     why = "the noise that covers each change in variance between snapshots, and at least half of their spread"
+    variance = spread / max(course.snapshots)
     if course.births:
-        spread, why = _BESIDE_GROWTH * spread, f"{why}; its variance is halved, since growth also changes them"
-    return told_sigma(spread / max(course.snapshots), course, why)
+        factor = _BESIDE_GROWTH * noise_factor(course.seen, course.alive, _BESIDE_GROWTH * np.sqrt(variance))
+        variance = factor**2 * variance
+        why += f"; with births it is taken {factor:.2g} times, the least at which no few families make up the growth"
+    return told_sigma(variance, course, why)
