@@ -118,7 +118,9 @@ class WalledPotentials(Potentials):
         before = torch.cat([torch.zeros_like(log_clear[:1]), log_clear[:-1]])
         log_touching = before + (-(log_clear - before).expm1()).clamp_min(1e-34).log()
         bands = (levels + log_touching).unflatten(0, (BANDS, _CELLS)).logsumexp(1)
-        return self.phi(readings, x, scales, torch.cat([self.shifts(t, parts) + log_clear[-1], self.start.as_psi(bands)]))
+        return self.phi(
+            readings, x, scales, torch.cat([self.shifts(t, parts) + log_clear[-1], self.start.as_psi(bands)])
+        )
 
     def log_wall(self, t: Tensor, x: Tensor) -> Tensor:
         """log Λ, at places on the walls."""

@@ -83,7 +83,10 @@ class BranchingStart(Start):
 
         def dual(change: float) -> Tensor:
             shift = starts.new_tensor([change, 0]).double()
-            before, after = self.log_phi(shift.new_zeros(1), first + shift), self.log_phi(shift.new_ones(1), last + shift)
+            before, after = (
+                self.log_phi(shift.new_zeros(1), first + shift),
+                self.log_phi(shift.new_ones(1), last + shift),
+            )
             return self.fates.survival * after.mean() - before.mean()
 
         low, high, steps = _HEIGHTS
