@@ -10,6 +10,7 @@ _SLOWEST = (
     "fitting/test_walls.py",
     "command/test_tutorial.py",
     "bridge/test_resuming_every_kind.py",
+    "fitting/test_births.py",
     "fitting/test_start.py",
     "fitting/test_ranges.py",
     "fitting/test_awkward.py",

@@ -107,5 +107,5 @@ def check_arguments(function: str, adata: Any, bridge: Any, n: Any) -> None:
         raise InputError(
             f"{function} needs AnnData and a bridge, but got {type(adata).__name__} and {type(bridge).__name__}"
         )
-    if not (n is None or isinstance(n, Integral) and n > 0):
+    if not (n is None or isinstance(n, Integral) and int(n) > 0):
         raise InputError(f"n must be a positive whole number, but got {n}")

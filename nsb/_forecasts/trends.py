@@ -33,7 +33,8 @@ class Moves(NamedTuple):
     def of(cls, paths: Paths, k: int) -> Self:
         (early, late), alive = paths.times[k : k + 2].tolist(), paths.alive[k]
         lived, descendants = paths.death_time.clamp(max=late) - early, paths.weights[k + 1] / paths.weights[k]
-        return cls(*paths.positions[k : k + 2, alive], lived[alive], descendants[alive], late - early)
+        begin, end = paths.positions[k : k + 2, alive]
+        return cls(begin, end, lived[alive], descendants[alive], late - early)
 
     def growth(self, x: Tensor) -> Tensor:
         descendants = self.descendants[nearest(x, self.begin, _NEIGHBOURS)].mean(1)

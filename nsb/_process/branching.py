@@ -134,8 +134,8 @@ class GatheringStart(BranchingStart):
     @torch.no_grad()
     def match_population(self, starts: Tensor, survivors: Tensor) -> None:
         """If log ψ climbs by λ, a family splits for the time τ = (1 − exp(−λ)) / λ, and the level is −log B̄τ."""
-        climb = self._parts(1.0, survivors)[:, 0].mean() - self._parts(0.0, starts)[:, 0].mean()
-        climb = max(float(climb) + self.fates.prior_births, 1e-3)
+        first, last = self._parts(0.0, starts)[:, 0].mean(), self._parts(1.0, survivors)[:, 0].mean()
+        climb = max(float(last - first) + self.fates.prior_births, 1e-3)
         self.level.fill_(-math.log(self.fates.prior_births * -math.expm1(-climb) / climb))
         super().match_population(starts, survivors)
 

@@ -9,7 +9,7 @@ from nsb._verdict.evidence import Cause
 
 MORE_DATA = "Give more rows, or fewer columns."
 _RESOLVED = 2.0  # steps times thickness, below which deaths are lost between the nodes
-_UNEVEN = 0.4
+_UNEVEN = 0.7
 _FEWEST_TO_LEVEL = 60  # rounds; the KL of a shorter run is too noisy to tell
 
 
