@@ -4,5 +4,6 @@ name: constant
 sigma: null  # a number, a list, a matrix, auto or validated
 killing: null  # a number or auto
 births: null  # a number, auto or validated; null is auto if the population rises, and else 0
+cost: null  # a running cost, usually a function
 drift: null  # a number or a list
 walls: null  # a list such as [{kind: plane, normal: [0, 1], offset: 0}]; see docs/walls.md

@@ -3,6 +3,7 @@ name: currents
 sigma: null
 killing: null
 births: null
+cost: null
 walls: null  # others, beside the coast
 file: null  # required
 u: null  # the variables of the two velocities, if their names do not tell

@@ -3,6 +3,7 @@ name: linear
 sigma: null
 killing: null
 births: null
+cost: null
 matrix: null  # required
 offset: null
 walls: null

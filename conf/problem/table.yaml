@@ -7,6 +7,7 @@ killed_mass: null
 horizon: null
 time: null  # none, if the deaths have only places
 columns: null
+free: null  # true if the columns that the deaths or the survivors lack are free there
 weight: null
 count: null
 cell: null

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from nsb._bridge import ancestry, connectivity, fields
+from nsb._bridge.controller import Controller
 from nsb._bridge.intervals import LEVEL, Interval, around, as_figure
 from nsb._bridge.replicate import Replicate
 from nsb._bridge.report import Report
-from nsb._bridge.saved_prior import parts
+from nsb._bridge.saved_prior import PARTS
 from nsb._bridge.sde import SDE
 from nsb._bridge.storage import Contents, read, write
 from nsb._networks.custom import Make
@@ -339,6 +340,17 @@ class Bridge:
         """
         return SDE(self.prior, self.dim, self.drift, self.killing_rate if hazard else None)
 
+    def controller(self) -> torch.nn.Module:
+        """A module from (t, x) to the pair of the `control` and the `killing_rate`, made of plain torch operations.
+
+        It can be exported, and then needs no nsb. It checks no argument, and takes a time beyond an end as that end.
+
+        >>> control, rate = bridge.controller()(torch.tensor([0.5, 1.0]), torch.zeros(2, 2))
+        >>> control.shape, rate.shape
+        (torch.Size([2, 2]), torch.Size([2]))
+        """
+        return Controller(self._legs)
+
     def to(self, device: str | torch.device) -> Self:
         """Compute on this device from now on. Like a module, the bridge itself is moved, and is returned.
 
@@ -383,7 +395,8 @@ class Bridge:
         ends, n = self._deaths(t, z), _count(n, "n")
         kept = self._kept(times, 0, self.horizon if t is None else float(ends.t.max()))
         with stream(seed, "origins", *self._stream):
-            if self.prior.walls or start_times(self._starts) is not None:
+            is_singular = self._legs[0].potentials.dynamics.is_singular
+            if self.prior.walls or is_singular or start_times(self._starts) is not None:
                 sampled = sample(
                     self._legs, self._starts, ancestry.PARTICLES, torch.cat([kept[:1] * 0, kept]), self._steps
                 )
@@ -530,9 +543,8 @@ def load(folder: str | PathLike[str], prior: Prior | None = None, network: Make 
     """
     if prior is not None and not isinstance(prior, Prior):
         raise InputError(f"prior must be an nsb.Prior, but got {type(prior).__name__}")
-    return Bridge(
-        *read(folder, {} if prior is None else parts(prior) | {"walls": prior.walls, "births": prior.births}, network)
-    )
+    given = {} if prior is None else {name: getattr(prior, name) for name in (*PARTS, "walls")}
+    return Bridge(*read(folder, given, network))
 
 
 def _count(value: Any, name: str) -> int:

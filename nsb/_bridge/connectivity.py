@@ -37,7 +37,7 @@ def connectivity(
     dead = paths.death_time.isfinite()
     places, normals = paths.death_place[dead], torch.zeros_like(paths.death_place)
     if paths.on_wall is not None and paths.on_wall.any():
-        walls, on_wall = legs[0].potentials.dynamics.prior.walls.absorbing, paths.on_wall
+        walls, on_wall = legs[0].potentials.dynamics.prior.walls.deadly, paths.on_wall
         normals[on_wall] = walls.nearest(paths.death_time[on_wall], paths.death_place[on_wall])[1]
 
     def dies_in(holds: Tensor) -> Tensor:

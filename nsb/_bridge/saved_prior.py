@@ -9,6 +9,7 @@ from torch import Tensor
 from nsb._geometry.currents import Currents
 from nsb._geometry.grid_drift import GridDrift, drift_of, pack_currents
 from nsb._geometry.wall import pack_wall, unpack_wall
+from nsb._geometry.walls import Obstacles
 from nsb._problem.cell_rates import CellRate
 from nsb._problem.learned import KINDS
 from nsb._problem.prior import LinearDrift, Prior
@@ -16,7 +17,7 @@ from nsb._process.dynamics import Noise, Units
 from nsb._util.random import private_randomness
 
 _ALWAYS = ("sigma", "killing", "drift")
-PARTS = (*_ALWAYS, "births")  # each is a constant or a function
+PARTS = (*_ALWAYS, "births", "cost")  # each is a constant or a function
 _PROBES = 16
 _TOLERANCE = 1e-4  # allows for single precision on another processor
 
@@ -33,7 +34,7 @@ class WarpedPrior(Prior):
 
 def parts(prior: Prior) -> dict[str, Any]:
     """The arguments that make it."""
-    optional = {name: part for name in ("walls", "births") if (part := getattr(prior, name))}
+    optional = {name: part for name in ("walls", "births", "cost") if (part := getattr(prior, name))}
     return {name: getattr(prior, name) for name in _ALWAYS} | optional
 
 
@@ -44,6 +45,8 @@ def pack_prior(prior: Prior) -> dict[str, Any]:
     stored = {name: value for name, value in parts(prior).items() if not callable(value)}
     if prior.walls:
         stored["walls"] = [pack_wall(each) for each in prior.walls]
+    if isinstance(prior.walls, Obstacles):
+        stored["obstacles"] = True
     if type(prior.drift) is GridDrift:
         stored["currents"] = pack_currents(prior.drift)
     if type(prior.drift) is LinearDrift:
@@ -82,8 +85,9 @@ def differences(prior: Prior, probes: dict[str, Tensor]) -> list[str]:
     count = probes["walls"].shape[1] // 2 if "walls" in probes else 0
     if len(prior.walls) != count:
         return [f"prior.walls had {count} and now has {len(prior.walls)}"]
-    if ("births" in probes) != (prior.births != 0):
-        return [f"prior.births {'is now' if 'births' in probes else 'was'} 0"]
+    for name in ("births", "cost"):
+        if (name in probes) != (getattr(prior, name) != 0):
+            return [f"prior.{name} {'is now' if name in probes else 'was'} 0"]
     found = []
     for name in parts(prior):
         then = probes[name]

@@ -12,6 +12,7 @@ from nsb._bridge.replicate import Replicate
 from nsb._bridge.report import Report
 from nsb._bridge.saved_leg import pack_leg, unpack_leg
 from nsb._bridge.saved_prior import PARTS, WarpedPrior, differences, pack_prior, probe, unpack_parts
+from nsb._geometry.walls import Obstacles, Walls
 from nsb._networks.custom import Make
 from nsb._problem.clock import Clock
 from nsb._problem.marginals import Points
@@ -75,7 +76,7 @@ def write(bridge: Contents, folder: str | PathLike[str]) -> None:
 
 
 def read(folder: str | PathLike[str], given: dict[str, Any], network: Make | None = None) -> Contents:
-    """`given` holds any of the prior's sigma, killing, drift, walls and births, by name.
+    """`given` holds any of the prior's sigma, killing, drift, walls, births and cost, by name.
 
     In a plain list of walls, None stands for the saved one.
     """
@@ -115,6 +116,7 @@ def _prior(tree: dict[str, Any], given: dict[str, Any], path: Path, clock: Clock
         if missing := missing + ["walls"] * (None in known.get("walls", [])):
             raise MissingPrior(path, missing)
         prior = posed_on(Prior(**known), tree["columns"], clock)
+        prior.walls = (Obstacles if stored.get("obstacles") else Walls)(prior.walls)
     if found := differences(prior, tree["probes"]):
         raise InputError(f"this is not the prior with which {path} was trained: {'; '.join(found)}")
     return prior

@@ -88,8 +88,17 @@ class Marginal(Constraint):
 
     def observed(self, rows: Draws) -> Draws:
         """What the data show of such ends."""
-        return rows
+        return rows if self._seen is None else Draws(rows.t, rows.x[:, self._seen])
 
     def directions(self, found: Tensor) -> Tensor:
         """Directions in time and place, from those that were `found` among the `observed` rows."""
-        return found
+        if self._seen is None:
+            return found
+        return found @ torch.eye(1 + self.legs[self.first].dim).to(found)[[0, *(k + 1 for k in self._seen)]]
+
+    @property
+    def _seen(self) -> list[int] | None:
+        """The coordinates of its rows, unless they have all."""
+        leg = self.legs[self.first]
+        free = {"deaths": leg.fates.free_at_death, "survivors": leg.fates.free_at_horizon}.get(self.ends)
+        return [k for k in range(leg.dim) if k not in free] if free else None

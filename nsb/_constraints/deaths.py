@@ -106,10 +106,10 @@ class DeathPlaces(Deaths):
         return drawn(paths.x, paths.log_dying, resample(shares, count or 1)[:count])
 
     def observed(self, rows: Draws) -> Draws:
-        return Draws(torch.ones_like(rows.t), rows.x)
+        return super().observed(Draws(torch.ones_like(rows.t), rows.x))
 
     def directions(self, found: Tensor) -> Tensor:
-        return found * (torch.arange(found.shape[1]).to(found) > 0)
+        return super().directions(found * (torch.arange(found.shape[1]).to(found) > 0))
 
 
 def drawn(x: Tensor, log_weights: Tensor, nodes: Tensor) -> Tensor:

@@ -116,6 +116,7 @@ def _from_endpoints(dataset: Dataset, velocity: _Drift) -> np.ndarray:
     parts = parts or [(np.full(len(starts), dataset.horizon), starts, start_shares)]
     times, ends, shares = (np.concatenate(each) for each in zip(*parts, strict=True))
     shares = shares / shares.sum()
+    ends = np.where(np.isnan(ends), starts[np.arange(len(ends)) % len(starts)], ends)  # in the free coordinates
 
     life = max(shares @ times - dataset.mean_start, dataset.horizon / 100)
     carried = life * (start_shares @ velocity(np.zeros(len(starts)), starts) + shares @ velocity(times, ends)) / 2

@@ -118,8 +118,12 @@ class Initialiser:
         return any(each.factors.thickness < _THIN for each in ends if each and each.factors and each.held_out)
 
     def _has_usual_ends(self) -> bool:
-        """The closed form knows only paths that all begin at once, and that no wall takes."""
-        absorbed = self.scaled.absorbed
+        """The closed form knows only paths that all begin at once, that no wall takes, and whose every coordinate has
+        noise and is observed.
+        """
+        absorbed, fates = self.scaled.absorbed, self.scaled.fates
+        if self.scaled.dynamics.is_singular or fates.free_at_death or fates.free_at_horizon:
+            return False
         return self.scaled.starts_at_once and not (absorbed and (absorbed.fates.killed_mass or absorbed.pooled))
 
     def _suits_experts(self) -> bool:

@@ -24,6 +24,12 @@ class Walls(tuple[Wall, ...]):
 
     @property
     def absorbing(self) -> "Walls":
+        """Those on which the bridge has deaths to match."""
+        return self.deadly
+
+    @property
+    def deadly(self) -> "Walls":
+        """Those on which a sampled particle dies."""
         return Walls(each for each in self if each.absorbing)
 
     @property
@@ -67,6 +73,14 @@ class Walls(tuple[Wall, ...]):
         """
         clear, wall = torch.stack([_clear_share(each, begin, end, x, y, margin) for each in self], 1).min(1)
         return clear, wall
+
+
+class Obstacles(Walls):
+    """Absorbing walls that no noise crosses, and on which nobody is to die. A steep cost keeps the bridge off them."""
+
+    @property
+    def absorbing(self) -> Walls:
+        return Walls()
 
 
 def _clear_share(wall: Wall, begin: Tensor, end: Tensor, x: Tensor, y: Tensor, margin: float) -> Tensor:

@@ -159,7 +159,8 @@ def chebyshev(s: Tensor) -> Tensor:
 
 def compress(x: Tensor) -> Tensor:
     """x, growing only logarithmically far from the data."""
-    if not x.numel() or (x.is_cpu and max(map(abs, torch.aminmax(x.detach()))) <= REACH):  # a GPU would stall
+    may_look = x.is_cpu and len(x) > 1  # a GPU would stall, and one row may be being traced
+    if not x.numel() or (may_look and max(map(abs, torch.aminmax(x.detach()))) <= REACH):
         return x
     inside = x.clamp(-REACH, REACH)
     return inside + (x - inside).abs().log1p().copysign(x)

@@ -37,7 +37,7 @@ class Cloud:
         return self.observed and len(self) <= FEW
 
     def known_along(self, axis: "Axis") -> bool:
-        return bool(np.isfinite(self.times[:1] if axis.direction is None else self.places[:1]).all())
+        return bool(np.isfinite(self.times[:1] if axis.direction is None else self.places[:1, axis.direction != 0]).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class Axis:
         """The values on this axis, for places of shape (..., d) and times that broadcast to (...)."""
         if self.direction is None:
             return np.broadcast_to(times, places.shape[:-1])
-        return (places - self.origin) @ self.direction
+        return np.where(self.direction != 0, places - self.origin, 0) @ self.direction
 
     def of(self, cloud: Cloud) -> np.ndarray:
         return self(cloud.times, cloud.places)

@@ -97,7 +97,9 @@ def of_scene(scene: Scene, bridge: Bridge) -> Iterator[tuple[str, Figure]]:
     if scene.deaths is not None or scene.model_deaths is not None:
         yield "deaths", planes.draw_deaths(scene)
         yield "mass", curves.draw_mass(scene)
-    if scene.deaths and scene.model_deaths and not scene.deaths_along(scene.time, *scene.planes[0]):
+    unknown = np.isnan(scene.deaths.places[0]) if scene.deaths else np.zeros(1, bool)
+    is_partial = unknown.any() and not unknown.all()
+    if scene.deaths and scene.model_deaths and not (is_partial or scene.deaths_along(scene.time, *scene.planes[0])):
         yield "inferred", inferred.draw(scene, scene.model_deaths)
     if scene.model.family is not None:
         yield "population", curves.draw_population(scene)

@@ -137,6 +137,7 @@ def _data(problem: Problem, surviving: float) -> _Data:
         starts = _cloud(problem.starts, 0.0, 1.0, dim)
         deaths = None if problem.deaths is None else _cloud(problem.deaths, None, mass, dim)
         survivors = None if problem.survivors is None else _cloud(problem.survivors, problem.horizon, surviving, dim)
+        survivors = survivors if survivors and np.isfinite(survivors.places).all() else None
         seen = {t: _cloud(living, t, problem.alive[t], dim) for t, living in problem.snapshots.items()}
     return starts, deaths, survivors, seen
 

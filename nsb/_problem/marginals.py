@@ -181,6 +181,7 @@ class Deaths:
         censored_entry: Shape (j,): the same for the censored lives.
         on_wall: True, False or shape (k,): whether each death is on an absorbing wall. By default its place decides, by
             the wall's `tolerance`.
+        coordinates: Those that the places have, by index or by name, if not all. The others are free.
 
     >>> nsb.Deaths(times=[0.4, 0.9], places=[1.0, 1.5], mass=0.3).places.shape
     torch.Size([2, 1])
@@ -200,7 +201,11 @@ class Deaths:
         entry: Any = None,
         censored_entry: Any = None,
         on_wall: Any = None,
+        coordinates: Any = None,
     ) -> None:
+        if coordinates is not None and places is None:
+            raise InputError("coordinates say which the places of death have, but places=None")
+        self.coordinates = coordinates
         self.observed = Observed(times is not None, places is not None)
         self.times = as_vector([] if times is None else times, "death times")
         self.places, self.columns = as_table([] if places is None else places, "death places")

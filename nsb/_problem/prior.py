@@ -60,11 +60,13 @@ class Prior:
     It may return a tensor or a NumPy array.
 
     Args:
-        sigma: A number, (d,) or (d, d). A function returns (n, d) or (n, d, d). The noise's covariance is σσᵀ dt.
+        sigma: A number, (d,) or (d, m). A function returns (n, d) or (n, d, m). The noise's covariance is σσᵀ dt. It may
+            be singular, and the control then acts only where there is noise.
         killing: A number from 0, in deaths for each unit of time. A function returns (n,).
         drift: None, a number, (d,), a `LinearDrift` or a `GridDrift`. A function returns (n, d).
         walls: A list of `Wall`. Particles live where all their distances are positive.
         births: The rate at which a particle splits in two: a number from 0. A function returns (n,).
+        cost: A running cost in nats for each unit of time, which the bridge minimises beside its KL. It has that form too.
 
     >>> prior = nsb.Prior(sigma=0.25, killing=0.3, drift=lambda t, x: -x)
     >>> t, x = torch.zeros(1), torch.tensor([[1.0, 2.0]])
@@ -74,10 +76,13 @@ class Prior:
 
     from_tracks: ClassVar["staticmethod[..., Prior]"]  # attached by nsb._posing
 
-    def __init__(self, sigma: Any, killing: Any = 0.0, drift: Any = None, walls: Any = None, births: Any = 0.0) -> None:
+    def __init__(
+        self, sigma: Any, killing: Any = 0.0, drift: Any = None, walls: Any = None, births: Any = 0.0, cost: Any = 0.0
+    ) -> None:
         self.sigma: Tensor | Coefficient = sigma if callable(sigma) else _constant_sigma(sigma)
         self.killing: float | Coefficient = killing if callable(killing) else _constant_rate(killing, "killing")
         self.births: float | Coefficient = births if callable(births) else _constant_rate(births, "births")
+        self.cost: float | Coefficient = cost if callable(cost) else _constant_rate(cost, "cost")
         self.drift: Tensor | Coefficient | None = drift if drift is None or callable(drift) else _constant_drift(drift)
         self.walls = Walls.of(walls)
         self._functions: dict[str, Float64] = {}
@@ -98,22 +103,27 @@ class Prior:
 
     def killing_at(self, t: Tensor, x: Tensor) -> Tensor:
         """The killing rate V, of shape (n,)."""
-        if not callable(self.killing):
-            return x.new_full((len(x),), self.killing)
-        return self._evaluate("killing", partial(_shape_rate, "killing"), t, x)
+        return self._rate_at("killing", t, x)
 
     def births_at(self, t: Tensor, x: Tensor) -> Tensor:
         """The rate B of splitting, of shape (n,)."""
-        if not callable(self.births):
-            return x.new_full((len(x),), self.births)
-        return self._evaluate("births", partial(_shape_rate, "births"), t, x)
+        return self._rate_at("births", t, x)
+
+    def cost_at(self, t: Tensor, x: Tensor) -> Tensor:
+        """The running cost c, of shape (n,)."""
+        return self._rate_at("cost", t, x)
 
     def sigma_at(self, t: Tensor, x: Tensor) -> Tensor:
-        """The noise σ: its diagonal of shape (n, d), or a full matrix of shape (n, d, d)."""
+        """The noise σ: its diagonal of shape (n, d), or a square matrix of shape (n, d, d) with the same σσᵀ."""
         if isinstance(self.sigma, Tensor):
             sigma = self.sigma.to(x)
-            return sigma.expand(len(x), -1, -1) if sigma.ndim == 2 else sigma.expand_as(x)
+            return _squared(sigma).expand(len(x), -1, -1) if sigma.ndim == 2 else sigma.expand_as(x)
         return self._evaluate("sigma", _shape_sigma, t, x)
+
+    def _rate_at(self, name: str, t: Tensor, x: Tensor) -> Tensor:
+        if not callable(rate := getattr(self, name)):
+            return x.new_full((len(x),), rate)
+        return self._evaluate(name, partial(_shape_rate, name), t, x)
 
     def _evaluate(self, name: str, shape: Callable[[Tensor, int, int], Tensor], t: Tensor, x: Tensor) -> Tensor:
         n, d = x.shape
@@ -126,8 +136,8 @@ class Prior:
 
     def __repr__(self) -> str:
         walls = f", walls={list(self.walls)}" if self.walls else ""
-        births = f", births={self.births!r}" if self.births != 0 else ""
-        return f"Prior(sigma={self.sigma!r}, killing={self.killing!r}, drift={self.drift!r}{walls}{births})"
+        rates = "".join(f", {name}={rate!r}" for name in ("births", "cost") if (rate := getattr(self, name)) != 0)
+        return f"Prior(sigma={self.sigma!r}, killing={self.killing!r}, drift={self.drift!r}{walls}{rates})"
 
 
 def is_immortal(prior: Prior) -> bool:
@@ -139,7 +149,7 @@ def posed_on(prior: Prior, columns: Sequence[str], clock: Clock) -> Prior:
     if not prior.walls and not isinstance(prior.drift, GridDrift):
         return prior
     posed = copy(prior)
-    posed.walls = Walls(in_columns(each, columns) for each in prior.walls)
+    posed.walls = type(prior.walls)(in_columns(each, columns) for each in prior.walls)
     if isinstance(prior.drift, GridDrift):
         date = None
         if clock.date and clock.unit:
@@ -157,13 +167,23 @@ def is_regular(matrices: Tensor) -> Tensor:
 
 def _constant_sigma(value: Any) -> Tensor:
     sigma = as_tensor(value, "sigma")
-    if sigma.ndim > 2 or not sigma.numel() or (sigma.ndim == 2 and sigma.shape[0] != sigma.shape[1]):
-        raise InputError(f"sigma must be a number or have shape (d,) or (d, d), but got {tuple(sigma.shape)}")
-    if sigma.ndim < 2 or sigma.numel() == 1:
+    if sigma.ndim > 2 or not sigma.numel():
+        raise InputError(f"sigma must be a number or have shape (d,) or (d, m), but got {tuple(sigma.shape)}")
+    if sigma.numel() == 1:
         require(sigma > 0, sigma, "sigma must be positive")
-    elif not is_regular(sigma):
-        raise InputError(f"sigma must be an invertible matrix, but got the singular {sigma.numpy()}")
+    elif sigma.ndim == 1:
+        require(sigma >= 0, sigma, "sigma must be positive, or 0 in a coordinate with no noise")
+    if not sigma.any():
+        raise InputError("sigma must be positive in some coordinate, since the control acts only where there is noise")
     return sigma
+
+
+def _squared(sigma: Tensor) -> Tensor:
+    """From shape (..., d, m) to (..., d, d), with the same σσᵀ."""
+    d, m = sigma.shape[-2:]
+    if m > d:
+        return torch.linalg.qr(sigma.mT).R.mT
+    return sigma if m == d else torch.nn.functional.pad(sigma, (0, d - m))
 
 
 def _constant_rate(value: Any, name: str) -> float:
@@ -204,7 +224,9 @@ def _shape_sigma(result: Tensor, n: int, d: int) -> Tensor:
         return result[:, None].expand(n, d)
     if result.shape in ((n, d), (), (1,), (d,), (1, d), (n, 1)):
         return result.expand(n, d)
-    raise _wrong_shape("sigma", "(n, d) or (n, d, d)", result, n, d)
+    if result.shape[:-1] in ((n, d), (1, d), (d,)) and result.shape != (n, n):
+        return _shape_sigma(_squared(result), n, d)
+    raise _wrong_shape("sigma", "(n, d) or (n, d, m)", result, n, d)
 
 
 def _wrong_shape(name: str, expected: str, result: Tensor, n: int, d: int) -> InputError:

@@ -8,8 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from nsb._geometry.grid_drift import GridDrift
+from nsb._geometry.walls import Obstacles
 from nsb._problem.clock import Clock
 from nsb._problem.consistency import check_consistency, wall_notes
 from nsb._problem.given import (
@@ -26,10 +28,12 @@ from nsb._problem.given import (
     stated_shares,
 )
 from nsb._problem.growth import populations
-from nsb._problem.legs import shares_dead, ways_to_die
+from nsb._problem.legs import placed_ends, shares_dead, ways_to_die
 from nsb._problem.marginals import Deaths, Law, Observed, Points, Truncated
 from nsb._problem.mass import ROUNDING, late_note, up_to_horizon
+from nsb._problem.noiseless import check_clear, check_reach, with_obstacles
 from nsb._problem.outliers import stray_rows
+from nsb._problem.partial import widened
 from nsb._problem.prior import Prior, is_immortal, posed_on
 from nsb._problem.releases import read_releases
 from nsb._problem.shares import COUNTS, Shares, growth_warning
@@ -62,6 +66,7 @@ class Problem:
             may exceed 1, as may `killed_mass`. "counts" takes them from the numbers of rows.
         start_weights: Shape (n,): how many particles each start stands for.
         survivor_weights: The same for the survivors.
+        survivor_coordinates: Those that the survivors have, by index or by name, if not all. The others are free.
         start_times: Shape (n,): when each start is released. The deaths' times are then on the same clock, and are no
             ages. The killed mass is a share of all that start.
         sources: Shape (n,): the label of each start's source.
@@ -101,6 +106,7 @@ class Problem:
         alive: Mapping[Any, float] | str | None = None,
         start_weights: Any = None,
         survivor_weights: Any = None,
+        survivor_coordinates: Any = None,
         start_times: Any = None,
         sources: Any = None,
         fit_sources: bool = False,
@@ -127,8 +133,9 @@ class Problem:
             columns = columns or first.names
             inner, survivors = inner_snapshots(snapshots, survivors, self.horizon, self.clock)
             last = None if survivors is None else read(survivors, survivor_weights, "survivors", columns)
-            if last is None and survivor_weights is not None:
-                raise InputError("survivor_weights were given, but survivors=None")
+            if last is None and (survivor_weights is not None or survivor_coordinates is not None):
+                known = "coordinates" if survivor_weights is None else "weights"
+                raise InputError(f"survivor_{known} were given, but survivors=None")
             living = {t: read(rows, None, f"living at time {self.clock.name(t)}", columns) for t, rows in inner.items()}
             names = deaths and deaths.columns, last and last.names, *(each.names for each in living.values())
             named = [each for each in names if isinstance(each, tuple)]
@@ -137,11 +144,11 @@ class Problem:
             if len(self.columns) != self.dim:
                 raise InputError(f"columns must name the {self.dim} coordinates, but got {list(self.columns)}")
 
-            self.prior = prior = self._posed(prior)
+            self.prior = prior = with_obstacles(self._posed(prior), self._aligned(first).rows)
             released = self.clock.since_start(start_times, "start_times")
             self.starts = read_releases(self._aligned(first), released, sources, fit_sources, self.horizon)
-            self._surveyor = self._survey(self._aligned(first), released, deaths) if prior.walls else None
-            self.survivors: Points | Law | None = self._living(last, self.horizon) if last else None
+            self._surveyor = self._survey(self._aligned(first), released, deaths)
+            self.survivors: Points | Law | None = last and self._living(last, self.horizon, survivor_coordinates)
             self.snapshots: dict[float, Points | Law] = {t: self._living(living[t], t) for t in living}
             births, seen = prior.births != 0, living | ({self.horizon: last} if last else {})
             by_rows = alive == COUNTS or (births and alive is None and last is not None and not snapshots)
@@ -170,6 +177,7 @@ class Problem:
             self.notes += check_learned(prior, self.columns, self.starts)
             ends = {} if self.survivors is None else {self.horizon: self.survivors}
             check_prior(prior, self.horizon, self.starts, ways_to_die(self)[0].deaths, self.snapshots | ends)
+            self._check_reach(self._aligned(first).rows)
         self._note_tied_times()
         self._warn_of_outliers([first, *seen.values()], deaths)
         if snapshots and alive is None and deaths is None and killed_mass is None:
@@ -190,16 +198,33 @@ class Problem:
                 self._note("The problem's times have no unit, so the currents take them for days; see their time_unit.")
         return prior
 
-    def _survey(self, starts: Given, released: Any, deaths: Deaths | None) -> Surveyor:
+    def _survey(self, starts: Given, released: Any, deaths: Deaths | None) -> Surveyor | None:
+        if not self.prior.walls or isinstance(self.prior.walls, Obstacles):
+            return None
         times = None if released is None else as_vector(released, "start_times")
         life = self.horizon
         if deaths is not None and len(deaths.times):
             life = float(deaths.times.clamp(max=self.horizon).mean() - (0 if times is None else times.mean()))
         return Surveyor(self.prior, starts, times, max(life, self.horizon / 100))
 
-    def _living(self, given: Given, time: float) -> Points | Law:
+    def _living(self, given: Given, time: float, coordinates: Any = None) -> Points | Law:
+        if coordinates is not None:
+            return widened(given, coordinates, self.columns).marginal()
         given = self._aligned(given)
         return (self._surveyor.living(given, time) if self._surveyor else given).marginal()
+
+    def _check_reach(self, starts: Tensor) -> None:
+        ends = placed_ends(self)
+        check_reach(self.prior, self.horizon, self.starts, ends, self.columns)
+        if isinstance(self.prior.walls, Obstacles):
+            timed = {"starts": pad(starts, (1, 0))}
+            if isinstance(self.deaths, Points) and self.observed.places:
+                timed["deaths"] = self.deaths.rows
+            for t, each in (self.snapshots | {self.horizon: self.survivors}).items():
+                if isinstance(each, Points):
+                    timed[f"living at time {self.clock.name(t)}"] = pad(each.rows, (1, 0), value=t)
+            check_clear(self.prior.walls, timed, starts)
+            self._note("No noise crosses the walls, so they are obstacles: the bridge steers around them.")
 
     def _note_tied_times(self) -> None:
         """Only where the spread does not fill the gaps between the times, as it does for plain rounding."""
@@ -354,11 +379,16 @@ class Problem:
     def _points_in_time(self, deaths: Deaths, weights: Tensor | None) -> tuple[Points | Law | None, float]:
         unknown = torch.tensor(torch.nan, dtype=torch.float64).expand(deaths.count, self.dim)
         given = Given("deaths", deaths.places, deaths.columns)
-        places = self._aligned(given).rows if deaths.observed.places else unknown
+        if deaths.coordinates is not None:
+            places = widened(given, deaths.coordinates, self.columns).rows
+        else:
+            places = self._aligned(given).rows if deaths.observed.places else unknown
         on_wall = None if deaths.on_wall is None else deaths.on_wall.expand(deaths.count)
         if on_wall is not None and on_wall.any() and not self.prior.walls.absorbing:
             raise InputError("on_wall says that some deaths are on a wall, but the prior has no wall that absorbs")
-        if self._surveyor and deaths.observed.places:
+        if deaths.coordinates is not None and on_wall is not None and on_wall.any():
+            raise InputError("deaths on a wall need every coordinate; leave coordinates out")
+        if self._surveyor and deaths.observed.places and deaths.coordinates is None:
             places, on_wall = self._surveyor.deaths(deaths, places, self.horizon)
         points, share = self._timely(
             deaths, places if on_wall is None else torch.column_stack([places, on_wall]), weights

@@ -51,10 +51,8 @@ def check_prior(
         x = _spread(_rows(marginal))
         probes.append(torch.column_stack([x.new_full((len(x),), moment), x]))
     died = None if deaths is None else _rows(deaths)
-    if died is not None:
-        some = _spread(died)
-        probes.append(torch.where(some.isnan(), probes[1][torch.arange(len(some)) % len(t)], some))
-    rows = torch.cat(probes)
+    probes += [] if died is None else [_spread(died)]
+    rows = torch.cat([torch.where(each.isnan(), probes[1][torch.arange(len(each)) % len(t)], each) for each in probes])
 
     if callable(prior.drift):
         _probe(prior.drift_at, "drift", rows)
@@ -62,16 +60,20 @@ def check_prior(
         some = _spread(rows, max(8, 2**22 // x.shape[1] ** 2))  # each row may give a d × d matrix
         sigma = _probe(prior.sigma_at, "sigma", some)
         if sigma.ndim == 2:
-            _require_at(sigma > 0, sigma, some, "sigma(t, x) must be positive")
+            silent = (sigma == 0).all(0) & sigma.any()
+            _require_at((sigma > 0) | silent, sigma, some, "sigma(t, x) must be positive, or 0 throughout a coordinate")
         else:
-            _require_at(is_regular(sigma), sigma, some, "sigma(t, x) must be an invertible matrix")
-    if callable(prior.births):
-        births = _probe(prior.births_at, "births", rows)
-        _require_at(births >= 0, births, rows, "births(t, x) must not be negative")
+            regular = is_regular(sigma)
+            singular = ~regular.any() & sigma.flatten(1).any(1)
+            _require_at(regular | singular, sigma, some, "sigma(t, x) must be an invertible matrix, or singular throughout")
+    for name in ("births", "cost"):
+        if callable(getattr(prior, name)):
+            rate = _probe(getattr(prior, f"{name}_at"), name, rows)
+            _require_at(rate >= 0, rate, rows, f"{name}(t, x) must not be negative")
     if callable(prior.killing):
         killing = _probe(prior.killing_at, "killing", rows)
         _require_at(killing >= 0, killing, rows, "killing(t, x) must not be negative")
-        if died is not None and not died[0, 1].isnan():
+        if died is not None and not died[0, 1:].isnan().any():
             _check_mortal(prior, died, torch.linspace(0, horizon, PROBES))
 
 

@@ -96,7 +96,7 @@ class WalledPotentials(Potentials):
 
     def timing(self, t: Tensor) -> list[Tensor]:
         """Also the ends ℓ of the quadrature's cells, and the mean of exp(c − V̄ℓ) over each."""
-        distinct, index = t.unique(return_inverse=True)
+        distinct, index = t.unique(return_inverse=True) if len(t) > 1 else (t, slice(None))
         return [*super().timing(t), *(each[:, index] for each in self._cells(distinct))]
 
     def _cells(self, t: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,7 +119,7 @@ class WalledPotentials(Potentials):
         log_touching = before + (-(log_clear - before).expm1()).clamp_min(1e-34).log()
         bands = (levels + log_touching).unflatten(0, (BANDS, _CELLS)).logsumexp(1)
         return self.phi(
-            readings, x, scales, torch.cat([self.shifts(t, parts) + log_clear[-1], self.start.as_psi(bands)])
+            readings, self.faded(t, x), scales, torch.cat([self.shifts(t, parts) + log_clear[-1], self.start.as_psi(bands)])
         )
 
     def log_wall(self, t: Tensor, x: Tensor) -> Tensor:

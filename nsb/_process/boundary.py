@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from nsb._geometry.shapes import Faces
-from nsb._geometry.walls import Walls
+from nsb._geometry.walls import Obstacles, Walls
 from nsb._process.dynamics import Dynamics
 
 _MARGIN = 1e-5  # by which particles stay inside, so that rounding cannot put them out
@@ -16,8 +16,8 @@ class Boundary:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.walls, self.absorbing = dynamics, dynamics.prior.walls, dynamics.prior.walls.absorbing
-        scattered = torch.arange(8.0 * len(dynamics.units.shift)).square().sin().view(8, -1)
-        self.margin = _MARGIN * float(self.faces(self.walls, torch.zeros(()), scattered).normal.norm(dim=2).max())
+        normals = self.faces(self.walls, torch.zeros(()), dynamics.scattered).normal
+        self.margin = _MARGIN * float(normals.norm(dim=2).max())
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Boundary":
         return self
@@ -89,4 +89,9 @@ class Boundary:
 
 
 def boundary_of(dynamics: Dynamics) -> Boundary | None:
-    return Boundary(dynamics) if dynamics.prior.walls else None
+    """That which confines the steps."""
+    return Boundary(dynamics) if dynamics.prior.walls and not obstacles_of(dynamics) else None
+
+
+def obstacles_of(dynamics: Dynamics) -> Boundary | None:
+    return Boundary(dynamics) if isinstance(dynamics.prior.walls, Obstacles) else None

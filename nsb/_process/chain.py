@@ -108,7 +108,7 @@ def forecast(
     if len(legs) == 1:
         return sampling.forecast(legs[0].potentials, starts, start_times, n, times, steps)
     x = starts.repeat_interleave(n, 0)
-    on_wall = torch.zeros(len(x), dtype=torch.bool) if legs[0].potentials.dynamics.prior.walls.absorbing else None
+    on_wall = torch.zeros(len(x), dtype=torch.bool) if legs[0].potentials.dynamics.prior.walls.deadly else None
     waiting = Paths(times, x.repeat(len(times), 1, 1), x.new_full((len(x),), torch.inf), x, on_wall=on_wall)
     if legs[0].potentials.fates.branches:
         waiting = replace(waiting, family=x.new_ones(len(times) + 1, len(x)))

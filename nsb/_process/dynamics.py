@@ -1,12 +1,17 @@
 """Internal units, in which time runs from 0 to 1 and places have spread about 1, and the prior in those units."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from nsb._problem.prior import LinearDrift, Prior
+from nsb._geometry.walls import Obstacles
+from nsb._problem.prior import LinearDrift, Prior, is_regular
 from nsb._util.devices import float64_device
+
+_BARRIER, _BERTH = 60.0, 0.1  # the cost at an obstacle, and the distance at which it begins
+_DEEPEST = 1.5  # berths, beyond which it rises no more
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,10 @@ class Noise:
         """σᵀn, for normals of shape (n, faces, d)."""
         return normals * self.sigma[..., None, :] if self.diagonal else normals @ self.sigma
 
+    def live(self) -> Tensor:
+        """1 for each channel of the noise that moves anything, and else 0."""
+        return (self.sigma != 0 if self.diagonal else (self.sigma != 0).any(-2)).to(self.sigma)
+
     def solve(self, v: Tensor) -> Tensor:
         if self.diagonal:
             return v / self.sigma
@@ -90,11 +99,29 @@ class Dynamics:
     @property
     def has_closed_form(self) -> bool:
         """Whether σ and V are constant, the drift is a constant plus a multiple of x, and nothing else acts."""
-        if self.prior.walls or self.prior.births != 0:
+        if self.prior.walls or self.prior.births != 0 or self.prior.cost != 0 or self.is_singular:
             return False
         matrix = self._matrix
         isotropic = matrix is None or torch.allclose(matrix, matrix[0, 0] * torch.eye(len(matrix)).to(matrix))
         return self._noise is not None and self._offset is not None and isotropic and not callable(self.prior.killing)
+
+    @cached_property
+    def scattered(self) -> Tensor:
+        """A few fixed points among the data."""
+        return torch.arange(8.0 * len(self.units.shift)).square().sin().view(8, -1)
+
+    @cached_property
+    def is_singular(self) -> bool:
+        """Whether some direction has no noise."""
+        with torch.no_grad():
+            sigma = self.prior.sigma_at(*self.outward(torch.tensor(0.5), self.scattered))
+        if sigma.ndim == 2:
+            return bool((sigma == 0).all(0).any())
+        return bool(sigma.isfinite().all() and not is_regular(sigma).any())
+
+    @property
+    def has_cost(self) -> bool:
+        return self.prior.cost != 0 or isinstance(self.prior.walls, Obstacles)
 
     @property
     def has_varying_drift(self) -> bool:
@@ -116,14 +143,24 @@ class Dynamics:
         return Noise(noise.sigma.to(x), noise.diagonal)
 
     def killing(self, t: Tensor, x: Tensor) -> Tensor:
-        if callable(self.prior.killing):
-            return _like(x, self.prior.killing_at(*self.outward(t, x)) * self.units.horizon)
-        return x.new_full((len(x),), self.prior.killing * self.units.horizon)
+        return self._rate("killing", t, x)
 
     def births(self, t: Tensor, x: Tensor) -> Tensor:
-        if callable(self.prior.births):
-            return _like(x, self.prior.births_at(*self.outward(t, x)) * self.units.horizon)
-        return x.new_full((len(x),), self.prior.births * self.units.horizon)
+        return self._rate("births", t, x)
+
+    def cost(self, t: Tensor, x: Tensor) -> Tensor:
+        """The prior's own, and that which stands for its obstacles."""
+        cost = self._rate("cost", t, x)
+        if not isinstance(self.prior.walls, Obstacles):
+            return cost
+        distance, normal = self.prior.walls.faces(*self.outward(t, x))
+        berths = distance / (_BERTH * (normal * self._on(normal, self.units.scale)).norm(dim=2).clamp_min(1e-300))
+        return cost + _like(x, _BARRIER * (1 - berths.amin(1)).clamp(0, _DEEPEST).square())
+
+    def _rate(self, name: str, t: Tensor, x: Tensor) -> Tensor:
+        if callable(rate := getattr(self.prior, name)):
+            return _like(x, getattr(self.prior, f"{name}_at")(*self.outward(t, x)) * self.units.horizon)
+        return x.new_full((len(x),), rate * self.units.horizon)
 
     def outward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """In the user's units, with a time for each row."""

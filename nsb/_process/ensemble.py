@@ -36,10 +36,8 @@ class Ensemble:
     killing: Tensor  # V
     births: Tensor  # B
     birth_rate: Tensor  # Bφ
-    control_cost: Tensor  # ½|σᵀ∇log φ|²
-    log_prior: (
-        Tensor  # −∫ (V + B − Bφ) dt up to a node, plus the log of the prior's density of the path over the model's
-    )
+    control_cost: Tensor  # ½|σᵀ∇log φ|², and the prior's running cost c
+    log_prior: Tensor  # −∫ (V + B − Bφ + c) dt up to a node, plus the log of the path's prior density over the model's
 
     @cached_property
     def log_widths(self) -> Tensor:

@@ -51,6 +51,7 @@ class Move(NamedTuple):
     increment: Tensor  # the step of the prior's Brownian motion that gives this displacement
     variance_ratio: Tensor  # the variance of the step's noise, over dt
     memory: Memory  # for the next step
+    channels: int | Tensor  # of the noise, that have that variance
 
 
 def step(
@@ -97,10 +98,14 @@ def controlled_step(
     response = ((control - memory.control) * memory.noise).sum(1, keepdim=True).add_(memory.response, alpha=fading)
     energy = memory.noise.square().sum(1, keepdim=True).add_(memory.energy, alpha=fading)
     variance_ratio = (1 + dt * response / (energy + dt / 2)).clamp_(0.5, 1.5)
+    channels: int | Tensor = x.shape[1]
     deviation = (variance_ratio * dt).sqrt()
     noise = draw * deviation
-
     increment = control * dt + noise
+    if dynamics.is_singular:  # a channel that moves nothing keeps the prior's law, and tells nothing of the curvature
+        live = sigma.live()
+        increment, noise, channels = torch.lerp(draw * dt**0.5, increment, live), noise * live, live.sum(-1)
+
     prior_drift = dynamics.drift(t, x) * (direction * dt)
     drift = sigma.times(control * dt).add_(prior_drift)
     if imposed is not None:
@@ -113,6 +118,7 @@ def controlled_step(
         increment=increment,
         variance_ratio=variance_ratio[:, 0],
         memory=Memory(control, noise, response, energy),
+        channels=channels,
     )
 
 
@@ -139,7 +145,7 @@ def later(t: Tensor, dt: float | Tensor) -> Tensor:
 
 def girsanov_log_weight(move: Move, draw: Tensor, dt: float | Tensor) -> Tensor:
     """The log density of a step under the prior, less that under `step`."""
-    return ((draw.square() - move.increment.square() / dt).sum(1) + draw.shape[1] * move.variance_ratio.log()) / 2
+    return ((draw.square() - move.increment.square() / dt).sum(1) + move.channels * move.variance_ratio.log()) / 2
 
 
 def integrate(advance: Advance, x: Tensor, nodes: Sequence[int]) -> Tensor:

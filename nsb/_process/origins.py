@@ -131,7 +131,7 @@ def _log_prior_step(dynamics: Dynamics, t: Tensor, dt: Tensor, x: Tensor, displa
     """The log density of surviving an Euler step of the prior from x, up to a constant."""
     noise = dynamics.noise(t, x)
     increment = noise.solve(displacement - dt[:, None] * dynamics.drift(t, x))
-    return -increment.square().sum(1) / (2 * dt) - noise.log_det() - dt * dynamics.killing(t, x)
+    return -increment.square().sum(1) / (2 * dt) - noise.log_det() - dt * (dynamics.killing(t, x) + dynamics.cost(t, x))
 
 
 def _choose_source(potentials: Potentials, sources: Points, later: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:

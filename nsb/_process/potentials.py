@@ -1,6 +1,7 @@
 """The potentials of the Schrödinger system, in internal units."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -32,6 +33,8 @@ class Potentials(nn.Module):
 
     log_shares: Tensor | None  # of the sources, if they are fitted
     advantages: Tensor | None  # each one's mean of log φ in the last round, less that of all
+    seen_at_death: Tensor | None  # 0 for each coordinate that is free there, if any is
+    seen_at_horizon: Tensor | None
 
     def __init__(self, dynamics: Dynamics, start: Start, shape: Shape, make: Make | None = None) -> None:
         super().__init__()
@@ -40,6 +43,8 @@ class Potentials(nn.Module):
         self.stepper = stepper_of(dynamics, self.boundary)
         self.register_parameter("log_shares", None)
         self.register_buffer("advantages", None)
+        self.register_buffer("seen_at_death", _seen(self.fates.free_at_death, shape.dim), persistent=False)
+        self.register_buffer("seen_at_horizon", _seen(self.fates.free_at_horizon, shape.dim), persistent=False)
         self.phi = make_network(shape, make)
         self.death: Network | Custom | Head | None = None
         if isinstance(self.phi, Network) and shape.heads:
@@ -109,7 +114,11 @@ class Potentials(nn.Module):
     def log_psi(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
         """log φ, but for the saturation that births may bring."""
         readings, scales, t = timing
-        return self.phi(readings, x, scales, self.shifts(t, parts))
+        return self.phi(readings, self.faded(t, x), scales, self.shifts(t, parts))
+
+    def faded(self, t: Tensor, x: Tensor) -> Tensor:
+        """x, with the coordinates that the survivors lack fading out towards the horizon."""
+        return x if self.seen_at_horizon is None else x * (1 - t[:, None] * (1 - self.seen_at_horizon))
 
     def shifts(self, t: Tensor, parts: Tensor) -> Tensor:
         """The two parts, dealt out to the experts that correct them."""
@@ -160,6 +169,7 @@ class Potentials(nn.Module):
         if self.death is None:
             return torch.zeros_like(t)
         readings = self.start.timetable(t) if self.fates.timed else torch.full_like(t, 0.5)
+        x = x if self.seen_at_death is None else x * self.seen_at_death
         return self.death(readings, x) - math.log(self.death.shape.experts)
 
     def death_prior_term(self, t: Tensor, x: Tensor) -> Tensor:
@@ -184,6 +194,10 @@ class Potentials(nn.Module):
         living = fates.survival + fates.killed_mass * self.start.timetable.left(t)
         hazard = fates.killed_mass * log_q.exp() / living
         return (_FASTEST * (1 + hazard + (0 if fates.complete else fates.prior_hazard))).log()
+
+
+def _seen(free: Sequence[int], dim: int) -> Tensor | None:
+    return torch.tensor([k not in free for k in range(dim)], dtype=torch.float32) if free else None
 
 
 def capped_rate(log_death: Tensor, log_phi: Tensor, log_limit: Tensor) -> Tensor:

@@ -163,7 +163,7 @@ def _gather(
     potentials: Potentials, chunks: Iterator[tuple[Tensor, Tensor, Tensor]], n: int, times: Tensor, steps: int
 ) -> Paths:
     """Simulate each chunk: its rows among the n particles, their starts and their start times, in the user's units."""
-    units, walls = potentials.dynamics.units, potentials.dynamics.prior.walls.absorbing
+    units, walls = potentials.dynamics.units, potentials.dynamics.prior.walls.deadly
     dim = len(units.shift)
     on_wall = torch.zeros(n, dtype=torch.bool)
     paths = Paths(times, times.new_empty(len(times), n, dim), times.new_empty(n), times.new_empty(n, dim))

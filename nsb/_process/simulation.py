@@ -68,6 +68,7 @@ def simulate(potentials: Potentials, starts: Starts, times: Tensor) -> Ensemble:
         phi = torch.where(waiting, potentials.corrected(starts.t)(starts.x, first), phi)
     rows = moments.expand(-1, n).flatten(), x.flatten(0, 1)
     killing, births = (rate(*rows).view(x.shape[:2]) for rate in (dynamics.killing, dynamics.births))
+    cost = dynamics.cost(*rows).view(x.shape[:2]) if dynamics.has_cost else 0.0
     splitting = birth_rate(births, phi, grid.log_rate_limit[:, None])
     log_death = [grid.log_death(first, x[first : first + size]) for first in range(0, len(x), size)]
     paths = Ensemble(
@@ -82,8 +83,8 @@ def simulate(potentials: Potentials, starts: Starts, times: Tensor) -> Ensemble:
         killing=killing,
         births=births,
         birth_rate=splitting,
-        control_cost=torch.stack([*squared_controls, squared_controls[-1]]) / 2,
-        log_prior=torch.stack(ratios).cumsum(0) - running_integral(killing + births - splitting, moments),
+        control_cost=torch.stack([*squared_controls, squared_controls[-1]]) / 2 + cost,
+        log_prior=torch.stack(ratios).cumsum(0) - running_integral(killing + births - splitting + cost, moments),
     )
     if not isinstance(potentials, WalledPotentials):
         return paths

@@ -1,7 +1,7 @@
 """The potentials from which proportional fitting starts. They are exact for a linear prior with a constant V."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -30,6 +30,8 @@ class Fates:
     prior_hazard: float  # V̄: a typical V, times the horizon
     missing: str | None = None  # "times" or "places", if the deaths are only half known
     otherwise: float = 0.0  # the share that dies in the other of the two ways, by V and on a wall
+    free_at_death: Sequence[int] = ()  # the coordinates that the places of death lack
+    free_at_horizon: Sequence[int] = ()  # and that the survivors lack
 
     @property
     def timed(self) -> bool:
@@ -141,6 +143,8 @@ class Start(nn.Module):
 
     def by_time(self, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
         """Apply a function of shapes (g,) and (g, m, d) to n rows. Those with one time share their experts."""
+        if len(t) == 1:
+            return function(t, x[None])[0]
         t, order = t.sort(stable=True)
         ranks = torch.arange(len(t), device=t.device) - torch.searchsorted(t, t)
         width = max(math.ceil(len(t) / max(int((ranks == 0).sum()), 1)), 1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from nsb._process.absorption import WalledPotentials
+from nsb._process.boundary import obstacles_of
 from nsb._process.ensemble import running_integral
 from nsb._process.euler import Memory, integrate
 from nsb._process.potentials import OnGrid, Potentials, birth_rate, capped_rate
@@ -25,6 +26,7 @@ class Walk:
     def __init__(self, potentials: Potentials, starts: Tensor, start_times: Tensor, times: Tensor) -> None:
         self.potentials, self.starts, self.start_times, self.times = potentials, starts, start_times, times
         self.grid = OnGrid(potentials, times)
+        self.obstacles = obstacles_of(potentials.dynamics)
         self.edges = cell_edges(times)
         self.widths = self.edges.diff().tolist()
         self.last_entry = int(torch.searchsorted(times, start_times.max()))
@@ -74,7 +76,7 @@ class Walk:
         else:
             self.clocks.sub_(rate, alpha=self.widths[node])
         dead = killed = self.clocks < 0
-        if (absorbed := self._absorb(log_phi)) is not None:
+        if (absorbed := self._crash(node, x) if self.obstacles else self._absorb(log_phi)) is not None:
             dead, killed = killed | absorbed, killed & ~absorbed
         if not dead.any():
             return x, grad
@@ -82,6 +84,17 @@ class Walk:
         kept = (~dead).nonzero()[:, 0]
         self.living, self.clocks, self.memory = self.living[kept], self.clocks[kept], self.memory.at(kept)
         return x.index_select(0, kept), grad.index_select(0, kept)
+
+    def _crash(self, node: int, x: Tensor) -> Tensor | None:
+        """Who has met an obstacle in the last step."""
+        if self.latest is None or self.obstacles is None:
+            return None
+        origin, (begin, end) = self.latest[0], self.times[node - 1 : node + 1]
+        clear, _ = self.obstacles.clear_share(begin, end, origin, x)
+        crashed = clear < 1
+        self.wall_times[self.living[crashed]] = torch.lerp(begin, end, clear[crashed])
+        self.wall_places[self.living[crashed]] = torch.lerp(origin, x, clear[:, None])[crashed]
+        return crashed
 
     def _absorb(self, log_phi: Tensor) -> Tensor | None:
         """Who has died on a wall in the last step."""

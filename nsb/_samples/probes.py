@@ -92,7 +92,7 @@ def evening_chart(dynamics: Dynamics, probes: Draws) -> Chart | None:
     That must also be the prior's main departure from a linear one. Otherwise the networks have to mend the closed form
     anyway, and one that was fitted more closely to the wrong drift leaves them more to undo.
     """
-    if not callable(dynamics.prior.sigma) or not (noise := dynamics.noise(*probes)).diagonal:
+    if dynamics.is_singular or not callable(dynamics.prior.sigma) or not (noise := dynamics.noise(*probes)).diagonal:
         return None
     chart = Chart.of(probes.x, noise.sigma)
     before = unevenness(dynamics, probes)
@@ -128,6 +128,9 @@ def _ratios(dynamics: Dynamics, probes: Draws, chart: Chart | None = None) -> Te
     if not callable(dynamics.prior.sigma):
         return torch.ones(1, 1)
     noise = charted_noise(dynamics, probes.at(slice(None, None, 16)), chart)
+    if dynamics.is_singular:  # then their sums
+        sizes = noise.sigma.square().flatten(1).sum(1, keepdim=True)
+        return sizes / sizes.mean()
     if noise.diagonal:
         return noise.sigma.square() / noise.sigma.square().mean(0)
     root = torch.linalg.cholesky(noise.covariance())

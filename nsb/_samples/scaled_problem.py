@@ -12,6 +12,7 @@ from nsb._closed_form.chart import Chart
 from nsb._closed_form.factors import Factors, factorise
 from nsb._problem.legs import Leg, Way, legs_of
 from nsb._problem.marginals import Law, Points, draw_rows
+from nsb._problem.partial import free_coordinates
 from nsb._problem.problem import Problem
 from nsb._problem.releases import Releases
 from nsb._process.absorption import Survey
@@ -48,6 +49,7 @@ from nsb._util.draws import Draws
 _PROBES = 2048
 _STRATUM = 8  # starts, of which one is taken
 _FOR_FACES = 2**16  # draws
+_FAINT = 0.1  # the noise by which a shape's thickness is measured, in a direction that has none
 
 
 @dataclass(frozen=True)
@@ -154,7 +156,7 @@ def scale(
     scaled: list[ScaledProblem] = []
     fit = partial(factorise, effort=effort, device=device)
     for leg, own, (times, places) in zip(legs, units, points, strict=True):
-        probes = Draws(own.moment(times).float(), own.inward(places))
+        probes = Draws(own.moment(times).float(), _filled(own.inward(places)))
         scaled.append(_scaled(leg, own, probes, scaled, fit, begin))
     return scaled
 
@@ -170,16 +172,19 @@ def _scaled(
     dynamics = Dynamics(leg.prior, units)
     chart = evening_chart(dynamics, probes)
     variances, axes = torch.linalg.eigh(charted_noise(dynamics, probes, chart).covariance().double())
+    if dynamics.is_singular:
+        variances = variances.where(variances > 1e-6 * variances.max(), _FAINT**2)
     whitener = (axes * variances.rsqrt() @ axes.T).float()
     fit = partial(fit, whitener=whitener, chart=chart, spin=prior_spin(dynamics, probes, chart, whitener))
     noise = dynamics.noise(*probes).covariance().diagonal().double().sqrt()
     deaths = survivors = None
+    free = [free_coordinates(each, len(noise)) for each in (leg.killed.deaths, leg.survivors)]
     if leg.killed.deaths is not None:
         begin("the deaths")
-        deaths = _death_source(leg, leg.killed.deaths, units, noise, fit, earlier)
+        deaths = _death_source(leg, _completed(leg.killed.deaths, units), units, noise, fit, earlier)
     if leg.survivors is not None:
         begin(f"the living at time {leg.clock.name(leg.end)}" if leg.snapshot else "the survivors")
-        survivors = end_source(leg.survivors, units, False, noise, fit)
+        survivors = end_source(_completed(leg.survivors, units), units, False, noise, fit)
     if earlier and (arriving := earlier[-1].survivors):
         starts = handed_on(arriving.draw, earlier[-1].dynamics.units, units)
     else:
@@ -189,7 +194,7 @@ def _scaled(
     hazard = math.log(len(probes.t)) - float((-dynamics.killing(*probes).double()).logsumexp(0))
     missing = None if leg.observed.times == leg.observed.places else "places" if leg.observed.times else "times"
     known = survivors is not None, max(hazard, 1e-12), missing
-    fates = Fates(leg.killed.mass, deaths is not None, *known, leg.absorbed.mass)
+    fates = Fates(leg.killed.mass, deaths is not None, *known, leg.absorbed.mass, *free)
     if leg.prior.births != 0:
         births = float(dynamics.births(*probes).mean())
         fates = Families(**vars(fates), prior_births=births, population=leg.population, free_deaths=leg.free_deaths)
@@ -216,6 +221,21 @@ def _scaled(
         room=room(dynamics, probes.x[:256]),
         released=Released(leg.starts, units) if isinstance(leg.starts, Releases) else None,
     )
+
+
+def _filled(x: Tensor) -> Tensor:
+    """With noise for what was not observed."""
+    return torch.where(x.isnan(), torch.randn_like(x), x) if x.isnan().any() else x
+
+
+def _completed(ends: Points | Law, units: Units) -> Points | Law:
+    """With noise in their free coordinates, which neither a potential nor the verdict looks at."""
+    dim = len(units.shift)
+    if not (isinstance(ends, Points) and free_coordinates(ends, dim)):
+        return ends
+    times, places = ends.rows.tensor_split([-dim], 1)
+    places = torch.where(places.isnan(), units.outward(torch.randn_like(places)), places)
+    return replace(ends, rows=torch.cat([times, places], 1))
 
 
 def _absorbed(way: Way, by_killing: Fates, boundary: Boundary, probes: Draws, fit: Factorise) -> Absorbed:
@@ -273,19 +293,28 @@ def _known_points(leg: Leg) -> tuple[Tensor, Tensor]:
 
 def _units(leg: Leg, places: Tensor) -> Units:
     """Units in which the data, and the prior's paths as far as they are left free, have spread 1."""
-    length = leg.end - leg.begin
+    length, unknown = leg.end - leg.begin, places.isnan()
+    places = torch.where(unknown, places[:_PROBES].repeat(len(places) // _PROBES, 1), places)
     middle = torch.full((len(places),), leg.begin + length / 2, dtype=torch.float64)
     sigma = leg.prior.sigma_at(middle[:256], places[:256]).square()
     noise = (sigma if sigma.ndim == 2 else sigma.sum(2)).mean(0) * length
-    rough = Units(places.mean(0), (places.var(0) + noise).sqrt(), length, leg.begin)
+    rough = Units(places.mean(0), _positive((places.var(0) + noise).sqrt(), places), length, leg.begin)
     paths = prior_paths(Dynamics(leg.prior, rough), rough.inward(places[:256]), steps=64)
     wanderers = rough.outward(paths[::8].flatten(0, 1))
+    if unknown.any():
+        places = torch.where(unknown, wanderers[torch.randint(len(wanderers), (len(places),))], places)
     dying = leg.killed.mass + leg.absorbed.mass
     free = 0.1 if leg.survivors is not None else max(1 - dying, 0.1)
     if leg.observed.times and not leg.observed.places:
         free += dying
     pooled = torch.cat([places, wanderers[torch.randint(len(wanderers), (round(free * _PROBES),))]])
-    return replace(rough, shift=pooled.mean(0), scale=pooled.std(0))
+    return replace(rough, shift=pooled.mean(0), scale=_positive(pooled.std(0), pooled))
+
+
+def _positive(spread: Tensor, places: Tensor) -> Tensor:
+    """A coordinate with no noise may never vary, and then takes its own size."""
+    size = places.abs().mean(0)
+    return spread.where(spread > 1e-14 * size, size.where(size > 0, 1.0))
 
 
 def _in_common(units: list[Units]) -> list[Units]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from nsb._process.absorption import WalledPotentials
+from nsb._process.boundary import Boundary, obstacles_of
 from nsb._process.ensemble import Ensemble, WalledEnsemble
 from nsb._process.potentials import Potentials
 from nsb._verdict.ends import Ends
@@ -24,6 +25,7 @@ class Measurements:
 
     def __init__(self, potentials: Potentials, twins: bool = False) -> None:
         self.potentials, self.twins = potentials, twins
+        self.obstacles = obstacles_of(potentials.dynamics)
         self.columns: dict[str, list[Tensor]] = {}
         self.ends = {"deaths": Ends(), "absorbed": Ends(), "survivors": Ends()}
 
@@ -43,6 +45,8 @@ class Measurements:
             "log_w": paths.log_w + paths.log_w_of_kin,
             "log_phi": paths.log_phi[0],
         }
+        if self.obstacles:
+            found["crashed"] = self._crashed(paths, self.obstacles)
         if self.twins:
             found["mean_log_w"] = (chances * (log_worths - log_chances)).sum(0) + paths.log_w_of_kin
             found = {name: values.view(2, -1).mean(0) for name, values in found.items()}
@@ -56,6 +60,13 @@ class Measurements:
             self.ends["deaths" if self.potentials.absorption.pooled else "absorbed"].add_absorbed(paths)
         if self.potentials.fates.survivors or self.potentials.fates.branches:
             self.ends["survivors"].add_survivors(paths, counts[-1])
+
+    @staticmethod
+    def _crashed(paths: Ensemble, obstacles: Boundary) -> Tensor:
+        """Each path's chance of living until it first meets one."""
+        t = paths.moments.expand(paths.x.shape[:2])
+        clear, _ = obstacles.clear_share(*(each.flatten(0, 1) for each in (t[:-1], t[1:], paths.x[:-1], paths.x[1:])))
+        return (paths.log_survival[:-1].exp() * (clear < 1).view(len(t) - 1, -1)).amax(0)
 
     def __getitem__(self, name: str) -> Tensor:
         return torch.cat(self.columns[name])

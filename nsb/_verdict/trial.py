@@ -62,7 +62,7 @@ class Trial:
         )
         self.share_gap = share_gap(*legs[0])
         self.absorbed = Estimate.total((leg.absorbed, leg.scaled.alive) for leg in self.legs)
-        known = all(scaled.absorbed and not scaled.absorbed.pooled for scaled, _ in legs)
+        known = all(scaled.absorbed and not scaled.absorbed.pooled for scaled, _ in legs) or self.legs[0].measured.obstacles
         self.wanted_absorbed = sum(scaled.alive * scaled.fates.otherwise for scaled, _ in legs) if known else None
         self.counts = headcounts([leg.count for leg in self.legs], self.whole)
         finely_living = living_so_far([leg.finely_living for leg in self.legs])[-1]
@@ -75,7 +75,7 @@ class Trial:
         return min((float(each.mean() ** 2 / each.square().mean()) for each in sizes if each.mean() > 1), default=1.0)
 
     def figures(self) -> dict[str, Any]:
-        on_walls = {"absorbed_mass": self.absorbed.mean} if self.legs[0].scaled.absorbed else {}
+        on_walls = {"absorbed_mass": self.absorbed.mean} if self.legs[0].scaled.dynamics.prior.walls.deadly else {}
         return {
             **on_walls,
             **self.counts.figures(),
@@ -118,7 +118,7 @@ class _LegTrial:
         whole, self.halved = self._twins(paths // 4, steps), self._twins(paths // 4, 2 * steps)
         self.gap = at_zero_step(whole["gap"], self.halved["gap"])
         self.killed, self.kl = Estimate.of(measured["killed"]), Estimate.of(measured["kl"])
-        self.absorbed = Estimate.of(measured["absorbed"])
+        self.absorbed = Estimate.of(measured["crashed" if measured.obstacles else "absorbed"])
         on_walls = 0.0 if scaled.absorbed is None or scaled.absorbed.pooled else self.absorbed.mean
         self.count = Count(
             scaled, self.killed, on_walls, Estimate.of(measured["living"]), float(measured["born"].mean())

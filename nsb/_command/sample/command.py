@@ -1,6 +1,7 @@
 """The command nsb-sample: particles of a saved bridge as tables. Torch is imported only once the options are good."""
 
 import argparse
+import io
 import math
 import pickle
 import signal
@@ -16,7 +17,7 @@ import numpy as np
 
 from nsb._command.sample.options import FORMATS, check, complete, count_from_the_start, make_parser
 from nsb._util.errors import InputError
-from nsb._util.files import writing
+from nsb._util.files import write_whole, writing
 from nsb._util.names import unused
 
 if TYPE_CHECKING:
@@ -52,6 +53,8 @@ def _run(options: argparse.Namespace) -> None:
 
     data, options.cells = TrainingData.of(_folder(options.run)), kind_of(options.starts) == "anndata"
     complete(options)
+    if options.export:
+        return _export(options)
     paths_file, ends_file = _files(options)
 
     from nsb._command.sample.loading import load_run
@@ -63,8 +66,7 @@ def _run(options: argparse.Namespace) -> None:
         bridge = replace(bridge, clock=data.clock)
     count_from_the_start(options, bridge.clock)
     check(options, bridge)
-    if not bridge.report.converged:
-        _tell(f"warning: this bridge has not converged. {' '.join(bridge.report.reasons)}")
+    _warn_unless_converged(bridge)
     if options.starts and bridge.replicates:
         from nsb._bridge.intervals import LEFT_OUT
 
@@ -90,6 +92,27 @@ def _run(options: argparse.Namespace) -> None:
                 rows[ends_file] = write_table(_kept_ends(spool), ends_file)
     for file, count in rows.items():
         print(f"Wrote {count:,} rows to {file}")
+
+
+def _export(options: argparse.Namespace) -> None:
+    if (file := options.export).is_dir() or (file.exists() and not options.force):
+        raise InputError(f"{file} exists; change --export, or add --force to replace a file")
+
+    import torch
+
+    from nsb._bridge.controller import exported
+    from nsb._command.sample.loading import load_run
+
+    bridge = load_run(options.run, options.config)
+    _warn_unless_converged(bridge)
+    torch.export.save(exported(bridge.controller(), bridge.dim), content := io.BytesIO())
+    write_whole(file, content.getvalue())
+    print(f"Wrote the controller to {file}. It takes the time since the start, and {', '.join(bridge.columns)}.")
+
+
+def _warn_unless_converged(bridge: "Bridge") -> None:
+    if not bridge.report.converged:
+        _tell(f"warning: this bridge has not converged. {' '.join(bridge.report.reasons)}")
 
 
 def _folder(run: Path) -> Path:

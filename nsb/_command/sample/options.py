@@ -19,6 +19,7 @@ _EXAMPLES = """examples:
   nsb-sample runs/storms --origins 10,-53,48 --out newfoundland
   nsb-sample runs/storms --starts today.csv --times 4,8
   nsb-sample runs/cells --starts cells.h5ad --fates cell_type
+  nsb-sample runs/docks --export controller.pt2
 """
 
 
@@ -56,6 +57,7 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="YAML",
         help="a config, such as DIR/config.yaml, that names the prior's functions or your own network; they are run",
     )
+    add("--export", type=_path, metavar="FILE", help="only write the controller there, for torch.export.load")
     add("--force", action="store_true", help="replace tables that exist")
     add = parser.add_argument_group("forecasts").add_argument
     add(
@@ -110,6 +112,9 @@ def _shares(text: str) -> list[float]:
 
 def complete(options: argparse.Namespace) -> None:
     """Refuse options that do not go together, and fill in the defaults that depend on others."""
+    for name in ("starts", "count", "times", "out", "format", *_NEVER_FORECASTS) if options.export else ():
+        if getattr(options, name):
+            raise InputError(f"--{name.replace('_', '-')} does not go with --export")
     for name in _ONLY_FORECASTS if options.starts is None else _NEVER_FORECASTS:
         if (value := getattr(options, name)) is not None and value is not False:
             rule = "needs" if options.starts is None else "does not go with"

@@ -10,7 +10,7 @@ from nsb._util.errors import InputError
 
 BUILT_IN = ("paper", "mixture")  # the problems that have no files
 
-_FLAGS = ("header", "stranded", "backward", "calendar", "fit_sources")
+_FLAGS = ("header", "stranded", "backward", "calendar", "fit_sources", "free")
 _EITHER = ("death_values", "censored_values")
 _SHIPPED = {"storms": str(STORMS), "typhoons": str(TYPHOONS), "genes": str(GENES)}
 

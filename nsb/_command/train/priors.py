@@ -23,7 +23,7 @@ def stated_parts(section: Config) -> dict[str, Any]:
         raise InputError(f"prior={section['name']} needs prior.{needed}")
     stated = {name: values[name] for name in PARTS if name in values}
     for name, value in stated.items():
-        if isinstance(value, bool) or (value == "auto" and name == "drift"):
+        if isinstance(value, bool) or (value == "auto" and name in ("drift", "cost")):
             raise InputError(f"prior.{name} must be a number, a list or file.py:name, but got {value!r}")
     if "matrix" in values:
         with prefixed("prior", values):

@@ -20,7 +20,7 @@ from nsb._data.tables.death_times import death_times, unused_releases
 from nsb._data.tables.grid import cell_sizes
 from nsb._data.tables.marks import release_times, source_labels, wall_flags
 from nsb._data.tables.one_table import open_lives, repeated_ids
-from nsb._data.tables.sources import Table, open_tables, shared_coordinates
+from nsb._data.tables.sources import Table, open_tables, shared_coordinates, with_free_columns
 from nsb._problem.clock import Clock
 from nsb._problem.mass import ROUNDING, Headcount, Timely, late_note, up_to_horizon
 from nsb._util.errors import InputError
@@ -45,6 +45,7 @@ def read_table_problem(
     source: str | None = None,
     fit_sources: bool = False,
     on_wall: str | None = None,
+    free: bool = False,
     cell: Sequence[float] | None = None,
     origin: str | float | None = None,
     longitude: str | bool | None = None,
@@ -84,12 +85,17 @@ def read_table_problem(
     )
     files = {"deaths": deaths, "starts": starts, "survivors": survivors}
     codes, guessed = spelling.codes, names is None
+    lacking: dict[str, list[int]] = {}
+    if options.flag(free, "free") and (one_table or count is not None):
+        raise InputError("problem.free needs the starts and the ends in two tables, and no problem.count")
     if one_table:
         keys = {"time": time, "weight": weight, "event": event, "entry": entry}
         tables, names, places = open_lives(starts, spelling, names, keys, origin)
     else:
         roles = time, weight, count, event, entry
         tables = open_tables(files, spelling, names, roles, "death_time" if clock else "time", marks)
+        if free:
+            tables, names, lacking = with_free_columns(tables, names)
         names, places = shared_coordinates(tables, names)
     notes = metadata_warning(tables["starts"].sheet.file, names) if guessed else []
     lives = DeathRows.of(tables["deaths"], places["deaths"], flags, codes) if "deaths" in tables else None
@@ -110,6 +116,10 @@ def read_table_problem(
         notes += stray_values(each.sheet, places[what], rows[what])
         if each.weight is not None and (own := weights[what]) is not None:
             check_fills([(each.sheet, each.weight, own)], codes, least=9999)  # counts span many powers of ten
+
+    for what, axes in lacking.items():
+        rows[what][:, axes] = np.nan
+        notes.append(f"The {what} lack {', '.join(names[axis] for axis in axes)}, which the bridge leaves free there.")
 
     found: dict[str, Any] = {"fit_sources": bool(fit_sources)}
     released = None

@@ -1,6 +1,10 @@
 """The files of problem=table, and the role of each of their columns."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
 
 from nsb._data.columns.disowned import without_disowned
 from nsb._data.columns.missing import Codes, complete_rows
@@ -115,6 +119,23 @@ def shared_coordinates(tables: dict[str, Table], names: list[str] | None) -> tup
         found = _likely(lead, list(tables.values()))
         names = [lead.sheet.names[i] for i in found] if lead.sheet.named else list(default_columns(len(found)))
     return names, {what: _coordinates(what, each, names) for what, each in tables.items()} | placeless
+
+
+def with_free_columns(
+    tables: dict[str, Table], names: list[str] | None
+) -> tuple[dict[str, Table], list[str], dict[str, list[int]]]:
+    """The tables with zeros for the coordinates that they lack, the starts' coordinates, and which each table lacks."""
+    if not all(each.sheet.named for each in tables.values()):
+        raise InputError("problem.free needs files whose columns have names")
+    names, _ = shared_coordinates({"starts": tables["starts"]}, names)
+    filled, lacking = dict(tables), {}
+    for what, table in tables.items():
+        sheet = table.sheet
+        if 0 < len(absent := [name for name in names if sheet.find(name) is None]) < len(names):
+            zeros = [pa.chunked_array([np.zeros(len(sheet))])] * len(absent)
+            filled[what] = table._replace(sheet=replace(sheet, names=sheet.names + absent, columns=sheet.columns + zeros))
+            lacking[what] = [names.index(name) for name in absent]
+    return filled, names, lacking
 
 
 def _coordinates(what: str, table: Table, names: list[str]) -> list[int]:
