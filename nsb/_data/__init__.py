@@ -18,7 +18,7 @@ STORMS = Path(__file__).with_name("atlantic_storms.csv")
 TYPHOONS = Path(__file__).with_name("typhoons.csv")
 GENES = Path(__file__).with_name("gene_network.csv")
 READERS: dict[str, Any] = {"table": read_table_problem, "tracks": read_tracks_problem}
-READERS |= {"snapshots": read_snapshots_problem, "genes": read_snapshots_problem, "choices": read_choices_problem}
+READERS |= {"snapshots": read_snapshots_problem, "choices": read_choices_problem}
 
 __all__ = ["Dataset", "Tracks", "auto_killing", "auto_sigma", "write_table"]
 

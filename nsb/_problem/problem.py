@@ -34,7 +34,7 @@ from nsb._problem.prior import Prior, is_immortal, posed_on
 from nsb._problem.releases import read_releases
 from nsb._problem.shares import COUNTS, Shares, growth_warning
 from nsb._problem.ties import TIME_BLUR, tie_width
-from nsb._problem.validation import DRAWS, check_dimension, check_learned, check_prior, checked_draws
+from nsb._problem.validation import DRAWS, check_dimension, check_learned, check_prior, checked_draws, learned_elsewhere
 from nsb._problem.walled import Surveyor, WalledDeaths
 from nsb._util.arrays import as_number, as_vector, column_order, require
 from nsb._util.errors import InputError
@@ -167,7 +167,7 @@ class Problem:
             self.alive: dict[float, float] = populations(self, shares) if births else self._shares(shares)
             check_consistency(self)
             self.notes += wall_notes(self, self._surveyor)
-            self.notes += check_learned(prior, self.columns, self.starts)
+            self.notes += learned_elsewhere(prior, self.columns, self.starts)
             ends = {} if self.survivors is None else {self.horizon: self.survivors}
             check_prior(prior, self.horizon, self.starts, ways_to_die(self)[0].deaths, self.snapshots | ends)
         self._note_tied_times()
@@ -182,6 +182,7 @@ class Problem:
         self.notes += (sentence,)
 
     def _posed(self, prior: Prior) -> Prior:
+        check_learned(prior, self.columns)
         check_dimension(prior, self.dim)
         prior = posed_on(prior, self.columns, self.clock)
         if isinstance(prior.drift, GridDrift):

@@ -89,17 +89,22 @@ def _check_mortal(prior: Prior, died: Tensor, times: Tensor) -> None:
         _require_at((killing > 0) & killing.isfinite(), killing, chunk, rule)
 
 
-def check_learned(prior: Prior, columns: tuple[str, ...], starts: Points | Law) -> tuple[str, ...]:
-    """Refuse a prior that was learned on other coordinates, and warn of one that was learned elsewhere."""
-    part = learned_among(prior.drift, prior.killing)
-    if part is None:
-        return ()
+def check_learned(prior: Prior, columns: tuple[str, ...]) -> None:
+    """Refuse a prior that was learned on other coordinates."""
+    if (part := learned_among(prior.drift, prior.killing)) is None:
+        return
     order = positions(part.columns, columns)
     if len(part.columns) != len(columns) or (order and order != sorted(order)):
         raise InputError(
             f"the prior was learned on the columns {list(part.columns)}, but the problem has {list(columns)}; "
             "give both the same columns, in the same order"
         )
+
+
+def learned_elsewhere(prior: Prior, columns: tuple[str, ...], starts: Points | Law) -> tuple[str, ...]:
+    """A warning, if the prior was learned far from the starts."""
+    if (part := learned_among(prior.drift, prior.killing)) is None:
+        return ()
     far = part.is_far(_rows(starts)).double().mean(0)
     if far.max() < 0.25:
         return ()

@@ -184,7 +184,7 @@ def test_text_needs_no_quoting(typed, key, value):
         (["+foo=1"], "no key 'foo'"),
         (["typo.yaml"], "did you mean trainer.learning_rate?"),
         (["broken.yaml"], "broken.yaml, line 3"),
-        (["problem=tabel"], "problem must be one of mixture, paper"),
+        (["problem=tabel"], "problem must be one of choices, genes, mixture, paper"),
         (["problem.dim=3"], "needs problem=mixture"),
         (["seed=0,1"], "add -m"),
         (["prior.sigma=[1,"], "cannot understand 'prior.sigma=[1,'"),

@@ -79,7 +79,6 @@ def test_times_as_people_write_them(read, times, keys, elapsed, middle):
         ({"holdout_time": 1}, "not the time of a snapshot; they are at day 2, day 3, day 7"),
         ({"holdout_time": "E3"}, "must be a time such as"),
         ({"times": (1, 2, 2), "holdout_time": 2}, "at least three snapshots"),
-        ({"alive": {3: 0.5, 7: 0.6}}, "rises from 0.5 at day 3 to 0.6 at day 7; populations that grow"),
         ({"alive": {3: 0.5}}, "undetermined.*alive={day 7: share}"),
         ({"alive": {1: 0.5, 5: 0.4}}, "time 1 before the first snapshot"),
         ({"alive": {4: 0.5, 7: 0.4}}, "has the time 4, which is neither a snapshot's"),

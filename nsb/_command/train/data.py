@@ -13,6 +13,7 @@ BUILT_IN = ("paper", "mixture")  # the problems that have no files
 _FLAGS = ("header", "stranded", "backward", "calendar", "fit_sources")
 _EITHER = ("death_values", "censored_values")
 _SHIPPED = {"storms": str(STORMS), "typhoons": str(TYPHOONS), "genes": str(GENES)}
+_KINDS = {"storms": "tracks", "typhoons": "tracks", "genes": "snapshots"}
 
 
 class Data(NamedTuple):
@@ -34,7 +35,7 @@ def stated_keys(config: Config) -> dict[str, Any]:
 def read_data(config: Config) -> Data:
     name, values = config["problem"]["name"], stated_keys(config)
     shipped = name in _SHIPPED and values.setdefault("file", _SHIPPED[name]) == _SHIPPED[name]
-    read = READERS.get(name, READERS["tracks"])
+    read = READERS[_KINDS.get(name, name)]
     arguments = with_defaults(read, values)
     births = told_of_births(read, config["prior"].get("births") not in (None, 0))
     return Data(read(**arguments, **births), arguments, shipped)
