@@ -150,7 +150,7 @@ class Sums(NamedTuple):
 
     def _chunks(self, x: Tensor) -> tuple[Tensor, ...]:
         most = max((each[..., 0].numel() for each in self.forms), default=1)
-        return x.split(max(_CACHED // max(most, 1), 32), 1) if x.is_cpu else (x,)
+        return x.split(max(_CACHED // max(most, 1), 32), 1) if x.is_cpu and x.shape[1] > 1 else (x,)
 
     @full_precision()  # the terms of an expanded quadratic cancel, so TF32 would lose several nats
     def _field(self, x: Tensor, with_grad: bool) -> Field:

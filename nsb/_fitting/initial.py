@@ -29,6 +29,7 @@ from nsb._util.draws import Draws
 _MOST_UNEVEN = 0.03  # a varying σ gives the experts errors that no network undoes, which only thin ends repay
 _THIN = 0.2  # a deviation of the ends, over that of the noise
 _LEAST_REACH = 3.0
+_ON_THE_WAY = 0.6  # of the noise over a leg: a little above the deviation in the middle of a Brownian bridge
 _STARTS = 4096
 _SLICES, _PATHS, _STEPS = 16, 512, 64  # of the prior's own paths
 _SETTLING = 10  # batches, on which the masses are first matched
@@ -58,6 +59,7 @@ class Initialiser:
         Few rows need a network of their own for G, which the ridge can hold while φ stays free.
         """
         scaled, shape = self.scaled, self.settings.shape(self.scaled.dim)
+        shape = replace(shape, spreads=self._spreads_on_the_way())
         plentiful = scaled.deaths is not None and scaled.deaths.held_out is not None
         if scaled.fates.complete and plentiful and self.make is None:
             shape = replace(shape, heads=1)
@@ -73,6 +75,12 @@ class Initialiser:
                 if isinstance(network, Sharp):
                     network.divide(shaped)
         return self._settled(potentials.to(self.device))
+
+    def _spreads_on_the_way(self) -> list[float]:
+        """The units follow the ends. A coordinate with much noise, such as a velocity, strays wider in between."""
+        noise = self.scaled.dynamics.noise(*self.scaled.probes).covariance().diagonal().sqrt()
+        spreads = (_ON_THE_WAY * noise).clamp_min(1)
+        return spreads.tolist() if spreads.max() > 1 else []
 
     def _settled(self, potentials: Potentials) -> Potentials:
         """Neither the flux into a wall nor the growth has a closed form, so those are first matched on paths."""

@@ -1,10 +1,13 @@
 """The network: a soft maximum of experts, each a quadratic form in x plus a perceptron's output."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
+
+from nsb._util.tracing import TRACING
 
 DEGREES = 12  # Chebyshev polynomials of the time that the perceptron sees
 MODULATED = 4  # the first few of them also modulate the quadratic forms
@@ -25,6 +28,7 @@ class Shape:
     reach: float = REACH  # of the data, for such a network
     bands: int = 0  # more experts, for the deaths on a wall
     wall_heads: int = 0  # more heads, for Λ there
+    spreads: Sequence[float] = ()  # by which it divides the coordinates, if the paths spread much wider than the data
 
     @classmethod
     def of(cls, dim: int, width: int, depth: int, experts: int) -> "Shape":
@@ -48,6 +52,7 @@ class Network(nn.Module):
     The products sx let a unit turn with time, as a shape does under a drift. Every eₖ begins at 0, or nearly.
     """
 
+    spreads: Tensor | None
     view: Tensor  # through which the perceptron sees x and |x|²
 
     def __init__(self, shape: Shape) -> None:
@@ -68,6 +73,7 @@ class Network(nn.Module):
             torch.randn(width, width + 1) * math.sqrt(2 / width) for _ in range(shape.depth - 1)
         )
         self.register_buffer("view", torch.eye(d + 1))
+        self.register_buffer("spreads", torch.tensor(shape.spreads) if shape.spreads else None, persistent=False)
         self.float()
 
     @torch.no_grad()
@@ -84,7 +90,7 @@ class Network(nn.Module):
 
     def outputs(self, s: Tensor, x: Tensor) -> Tensor:
         """The experts eₖ, then the heads and then the denoisers, of shape (outputs, n)."""
-        x = self.bounded(x)
+        x = self.bounded(x if self.spreads is None else x / self.spreads)
         time = chebyshev(s).expand(-1, len(x))
         hidden = self.first_layer(time, x.T)
         for layer in self.hidden:
@@ -159,8 +165,8 @@ def chebyshev(s: Tensor) -> Tensor:
 
 def compress(x: Tensor) -> Tensor:
     """x, growing only logarithmically far from the data."""
-    may_look = x.is_cpu and len(x) > 1  # a GPU would stall, and one row may be being traced
+    may_look = x.is_cpu and not TRACING.get()  # a GPU would stall
     if not x.numel() or (may_look and max(map(abs, torch.aminmax(x.detach()))) <= REACH):
         return x
     inside = x.clamp(-REACH, REACH)
-    return inside + (x - inside).abs().log1p().copysign(x)
+    return inside + (x - inside).abs().log1p() * x.sign()

@@ -14,6 +14,7 @@ from nsb._process.potentials import Potentials
 from nsb._process.start import NEVER, Fates, Start
 from nsb._process.steps import Choosing
 from nsb._process.timetable import Timetable, interpolate
+from nsb._util.tracing import TRACING
 
 BANDS = 3  # of the time until the wall is met, each with an expert of its own
 KNOTS = 49  # of the wall's c, which has no q beside it
@@ -96,7 +97,7 @@ class WalledPotentials(Potentials):
 
     def timing(self, t: Tensor) -> list[Tensor]:
         """Also the ends ℓ of the quadrature's cells, and the mean of exp(c − V̄ℓ) over each."""
-        distinct, index = t.unique(return_inverse=True) if len(t) > 1 else (t, slice(None))
+        distinct, index = (t, slice(None)) if TRACING.get() else t.unique(return_inverse=True)
         return [*super().timing(t), *(each[:, index] for each in self._cells(distinct))]
 
     def _cells(self, t: Tensor) -> tuple[Tensor, Tensor]:

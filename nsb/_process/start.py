@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from nsb._closed_form.experts import Experts, Sums
 from nsb._process.timetable import Timetable, interpolate
+from nsb._util.tracing import TRACING
 
 KNOTS = 13  # of c
 PROFILE = 129  # knots of a part of c that the rounds leave as it is
@@ -143,8 +144,8 @@ class Start(nn.Module):
 
     def by_time(self, function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
         """Apply a function of shapes (g,) and (g, m, d) to n rows. Those with one time share their experts."""
-        if len(t) == 1:
-            return function(t, x[None])[0]
+        if TRACING.get():
+            return function(t, x[:, None])[:, 0]
         t, order = t.sort(stable=True)
         ranks = torch.arange(len(t), device=t.device) - torch.searchsorted(t, t)
         width = max(math.ceil(len(t) / max(int((ranks == 0).sum()), 1)), 1)
