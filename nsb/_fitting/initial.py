@@ -66,7 +66,8 @@ class Initialiser:
         on_walls = scaled.absorbed and scaled.absorbed.fates.complete and scaled.absorbed.deaths
         if on_walls and on_walls.held_out is not None and self.make is None:
             shape = replace(shape, wall_heads=1)
-        if self._has_thin_ends() and self.make is None:
+        stays_near = not (shape.spreads or scaled.dynamics.is_singular)  # as the backward steps of its hints assume
+        if self._has_thin_ends() and stays_near and self.make is None:
             shape = replace(shape, denoisers=2, reach=_reach(scaled.probes.x))
         potentials = self._potentials(shape, Experts(scaled.dim), Experts(scaled.dim))
         potentials.start.freeze()

@@ -14,6 +14,7 @@ _RESOLUTION = 3.5  # the steps, times the deaths' thickness over the prior's spr
 _STIFF = 18.0  # steps for each unit of the drift's rate of change
 _ROOMY = 12.0  # steps, times the squared room between the walls
 _TRAINED_STEPS = 32  # at least, where the networks learn from the paths and so take on their error
+_CARRIED = 64  # where the control moves some coordinates only through others
 MOST_STEPS = 128
 _MOST_NODES = 2**15  # steps times paths, in one round
 SHORT = 24  # rounds
@@ -81,7 +82,7 @@ def most_rows(legs: list[ScaledProblem]) -> int:
 
 def _steps(leg: ScaledProblem) -> float:
     """Without a closed form, steps are only as fine as the rows can repay, and as stability needs."""
-    thin = _RESOLUTION / leg.thickness
+    thin = max(_RESOLUTION / leg.thickness, _CARRIED * leg.dynamics.is_singular)
     repaid = math.inf if leg.has_closed_form else 2 * math.sqrt(most_rows([leg]))
     return max(min(max(thin, _STIFF * leg.stiffness), repaid), _STIFF / 4 * leg.stiffness, _ROOMY / leg.room**2)
 
