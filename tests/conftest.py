@@ -11,6 +11,8 @@ _SLOWEST = (
     "command/test_tutorial.py",
     "bridge/test_resuming_every_kind.py",
     "fitting/test_births.py",
+    "fitting/test_agents.py",
+    "bridge/test_controller.py",
     "fitting/test_start.py",
     "fitting/test_ranges.py",
     "fitting/test_awkward.py",

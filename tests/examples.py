@@ -12,7 +12,7 @@ from nsb._command import sample
 from nsb._command.train import main
 
 ROOT = Path(__file__).parents[1]
-GUIDES = ("tracks", "tables", "survival", "snapshots", "walls", "sources")
+GUIDES = ("tracks", "tables", "survival", "snapshots", "walls", "sources", "control")
 # The shell only notes each command's arguments, which saves importing torch again. The wheel's test runs the scripts.
 # make says what it would do, and nothing is installed.
 _NOTING = r"""

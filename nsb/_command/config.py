@@ -23,7 +23,15 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 RUNS = "runs"
 GROUPS = ("problem", "prior", "model", "trainer", "logger")
 FILES = ("problem.starts", "problem.deaths", "problem.survivors", "problem.file", "prior.file")
-REFERENCES = ("prior.source", "prior.sigma", "prior.killing", "prior.births", "prior.cost", "prior.drift", "model.network")
+REFERENCES = (
+    "prior.source",
+    "prior.sigma",
+    "prior.killing",
+    "prior.births",
+    "prior.cost",
+    "prior.drift",
+    "model.network",
+)
 MAPPINGS = ("problem.alive", "problem.labels")  # their keys are the user's times, and no keys of the config
 
 

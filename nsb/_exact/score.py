@@ -79,7 +79,11 @@ class Reference:
         total = 0.0
         for t, x, weight, gap in zip(*(column.split(rows) for column in columns), strict=True):
             sigma = self.prior.sigma_at(t, x)
-            whitened = gap / sigma.where(sigma != 0, 1) if sigma.ndim == 2 else torch.linalg.solve(sigma, gap[..., None])[..., 0]
+            whitened = (
+                gap / sigma.where(sigma != 0, 1)
+                if sigma.ndim == 2
+                else torch.linalg.solve(sigma, gap[..., None])[..., 0]
+            )
             total += float(weight @ whitened.square().sum(1)) / 2
         return total
 

@@ -60,10 +60,10 @@ def fit_round(state: State, problem: Sequence[ScaledProblem], settings: Settings
 
 
 def _simulate(state: State, problem: Sequence[ScaledProblem], settings: Settings, team: Team) -> list[Ensemble]:
-    paths = []
+    paths, cost_share = [], state.schedule.cost_share(state.rounds_done)
     for leg, scaled in zip(state.legs, problem, strict=True):
         starts = scaled.draw_starts(leg, team.part(settings.paths))
-        paths.append(simulate(leg, starts, leg.grid(settings.steps)))
+        paths.append(simulate(leg, starts, leg.grid(settings.steps), cost_share))
     return paths
 
 

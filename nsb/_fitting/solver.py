@@ -17,7 +17,7 @@ from nsb._fitting.finish import Judged, Outline, judged, unfinished
 from nsb._fitting.initial import Initialiser
 from nsb._fitting.keeper import Keeper
 from nsb._fitting.rounds import fit_round
-from nsb._fitting.schedule import Schedule
+from nsb._fitting.schedule import COST_ROUNDS, Schedule
 from nsb._fitting.settings import Settings, check_seed, effort, most_rows
 from nsb._fitting.size import check_size
 from nsb._fitting.state import State
@@ -118,6 +118,8 @@ class Solver:
         rounds = most_rows(self.scaled) / self.settings.paths * (1 if has_experts else _PASSES)
         if (released := self.scaled[0].released) and released.releases.fitted:
             rounds = max(rounds, _FOR_SHARES)
+        if self.scaled[0].dynamics.has_cost:
+            rounds = max(rounds, 2 * COST_ROUNDS)
         schedule = Schedule.between(rounds, (0, 0) if self.exact else _LEAST, self.settings.rounds, _WORTH)
         if "rounds" in self.stated:
             schedule.rounds = self.settings.rounds

@@ -37,7 +37,9 @@ class Cloud:
         return self.observed and len(self) <= FEW
 
     def known_along(self, axis: "Axis") -> bool:
-        return bool(np.isfinite(self.times[:1] if axis.direction is None else self.places[:1, axis.direction != 0]).all())
+        return bool(
+            np.isfinite(self.times[:1] if axis.direction is None else self.places[:1, axis.direction != 0]).all()
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,7 +65,9 @@ def check_prior(
         else:
             regular = is_regular(sigma)
             singular = ~regular.any() & sigma.flatten(1).any(1)
-            _require_at(regular | singular, sigma, some, "sigma(t, x) must be an invertible matrix, or singular throughout")
+            _require_at(
+                regular | singular, sigma, some, "sigma(t, x) must be an invertible matrix, or singular throughout"
+            )
     for name in ("births", "cost"):
         if callable(getattr(prior, name)):
             rate = _probe(getattr(prior, f"{name}_at"), name, rows)

@@ -120,7 +120,10 @@ class WalledPotentials(Potentials):
         log_touching = before + (-(log_clear - before).expm1()).clamp_min(1e-34).log()
         bands = (levels + log_touching).unflatten(0, (BANDS, _CELLS)).logsumexp(1)
         return self.phi(
-            readings, self.faded(t, x), scales, torch.cat([self.shifts(t, parts) + log_clear[-1], self.start.as_psi(bands)])
+            readings,
+            self.faded(t, x),
+            scales,
+            torch.cat([self.shifts(t, parts) + log_clear[-1], self.start.as_psi(bands)]),
         )
 
     def log_wall(self, t: Tensor, x: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ from nsb._geometry.walls import Obstacles
 from nsb._problem.prior import LinearDrift, Prior, is_regular
 from nsb._util.devices import float64_device
 
-_BARRIER, _BERTH = 60.0, 0.1  # the cost at an obstacle, and the distance at which it begins
-_DEEPEST = 1.5  # berths, beyond which it rises no more
+_BARRIER = 100.0  # the cost within an obstacle
+_BERTH, _EDGE = 0.15, 0.04  # the distance at which it is half of that, and the width of its logistic rise
 
 
 @dataclass(frozen=True)
@@ -154,8 +154,8 @@ class Dynamics:
         if not isinstance(self.prior.walls, Obstacles):
             return cost
         distance, normal = self.prior.walls.faces(*self.outward(t, x))
-        berths = distance / (_BERTH * (normal * self._on(normal, self.units.scale)).norm(dim=2).clamp_min(1e-300))
-        return cost + _like(x, _BARRIER * (1 - berths.amin(1)).clamp(0, _DEEPEST).square())
+        spread = (normal * self._on(normal, self.units.scale)).norm(dim=2).clamp_min(1e-300)
+        return cost + _like(x, _BARRIER * ((_BERTH - (distance / spread).amin(1)) / _EDGE).sigmoid())
 
     def _rate(self, name: str, t: Tensor, x: Tensor) -> Tensor:
         if callable(rate := getattr(self.prior, name)):

@@ -62,7 +62,9 @@ class Trial:
         )
         self.share_gap = share_gap(*legs[0])
         self.absorbed = Estimate.total((leg.absorbed, leg.scaled.alive) for leg in self.legs)
-        known = all(scaled.absorbed and not scaled.absorbed.pooled for scaled, _ in legs) or self.legs[0].measured.obstacles
+        known = (
+            all(scaled.absorbed and not scaled.absorbed.pooled for scaled, _ in legs) or self.legs[0].measured.obstacles
+        )
         self.wanted_absorbed = sum(scaled.alive * scaled.fates.otherwise for scaled, _ in legs) if known else None
         self.counts = headcounts([leg.count for leg in self.legs], self.whole)
         finely_living = living_so_far([leg.finely_living for leg in self.legs])[-1]

@@ -29,6 +29,8 @@ def _untrained(config: Config) -> Config:
     """With the first guess in place of a prior that would have to be trained."""
     prior = config["prior"]
     if prior["name"] == "learned":
-        prior = {key: prior[key] for key in ("sigma", "killing", "births", "cost", "drift", "walls")} | {"name": "constant"}
+        prior = {key: prior[key] for key in ("sigma", "killing", "births", "cost", "drift", "walls")} | {
+            "name": "constant"
+        }
     guesses = {"sigma": None, "births": "auto"}
     return config | {"prior": prior | {key: guess for key, guess in guesses.items() if prior[key] == "validated"}}

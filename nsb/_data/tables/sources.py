@@ -133,7 +133,9 @@ def with_free_columns(
         sheet = table.sheet
         if 0 < len(absent := [name for name in names if sheet.find(name) is None]) < len(names):
             zeros = [pa.chunked_array([np.zeros(len(sheet))])] * len(absent)
-            filled[what] = table._replace(sheet=replace(sheet, names=sheet.names + absent, columns=sheet.columns + zeros))
+            filled[what] = table._replace(
+                sheet=replace(sheet, names=sheet.names + absent, columns=sheet.columns + zeros)
+            )
             lacking[what] = [names.index(name) for name in absent]
     return filled, names, lacking
 
