@@ -51,8 +51,8 @@ def check_clear(walls: Walls, rows: dict[str, Tensor], starts: Tensor) -> None:
         if (beyond := (walls.distances(own[:, 0], own[:, 1:]) <= 0).any(1)).any():
             raise InputError(
                 f"{int(beyond.sum()):,} of the {name} lie on or beyond a wall that no noise crosses, the first in row "
-                f"{int(beyond.nonzero()[0, 0])}, counted from 0. Such a wall is only an obstacle; for deaths on it, give "
-                "its coordinates a little noise"
+                f"{int(beyond.nonzero()[0, 0])}, counted from 0. Such a wall is only an obstacle; for deaths on it, "
+                "give its coordinates a little noise"
             )
 
 
@@ -80,7 +80,7 @@ def check_reach(
                 names = " and ".join(repr(columns[k]) for k in seen[axis.abs() > 0.1])
                 raise InputError(
                     f"the prior cannot reach the {name}: no noise moves {'a mix of ' * (' and ' in names)}{names}, "
-                    "directly or through the drift, and the drift alone does not lead there; add noise or mend the drift"
+                    "directly or through the drift, and the drift alone does not lead there; add noise, or a drift"
                 )
 
 

@@ -60,13 +60,13 @@ class Prior:
     It may return a tensor or a NumPy array.
 
     Args:
-        sigma: A number, (d,) or (d, m). A function returns (n, d) or (n, d, m). The noise's covariance is σσᵀ dt. It may
-            be singular, and the control then acts only where there is noise.
+        sigma: A number, (d,) or (d, m). A function returns (n, d) or (n, d, m). The noise's covariance is σσᵀ dt. It
+            may be singular, and the control then acts only where there is noise.
         killing: A number from 0, in deaths for each unit of time. A function returns (n,).
         drift: None, a number, (d,), a `LinearDrift` or a `GridDrift`. A function returns (n, d).
         walls: A list of `Wall`. Particles live where all their distances are positive.
         births: The rate at which a particle splits in two: a number from 0. A function returns (n,).
-        cost: A running cost in nats for each unit of time, which the bridge minimises beside its KL. It has that form too.
+        cost: A running cost in nats for each unit of time, which the bridge minimises beside its KL. As `births`.
 
     >>> prior = nsb.Prior(sigma=0.25, killing=0.3, drift=lambda t, x: -x)
     >>> t, x = torch.zeros(1), torch.tensor([[1.0, 2.0]])

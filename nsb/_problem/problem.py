@@ -148,7 +148,9 @@ class Problem:
             released = self.clock.since_start(start_times, "start_times")
             self.starts = read_releases(self._aligned(first), released, sources, fit_sources, self.horizon)
             self._surveyor = self._survey(self._aligned(first), released, deaths)
-            self.survivors: Points | Law | None = last and self._living(last, self.horizon, survivor_coordinates)
+            self.survivors: Points | Law | None = None
+            if last is not None:
+                self.survivors = self._living(last, self.horizon, survivor_coordinates)
             self.snapshots: dict[float, Points | Law] = {t: self._living(living[t], t) for t in living}
             births, seen = prior.births != 0, living | ({self.horizon: last} if last else {})
             by_rows = alive == COUNTS or (births and alive is None and last is not None and not snapshots)

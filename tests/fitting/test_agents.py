@@ -25,7 +25,7 @@ def test_survivors_known_by_their_place_alone_give_the_exact_control_of_the_velo
     rng = np.random.default_rng(0)
     starts, ends = rng.normal(0, 0.3, (8000, 2)), rng.normal(1 / 3, (0.18 + 1 / 3) ** 0.5, 8000)
     problem = nsb.Problem(nsb.Prior([[0], [1]], drift=CARRIED), starts, survivors=ends, survivor_coordinates=[0])
-    bridge = nsb.fit(problem, **BRIEF)
+    bridge = nsb.fit(problem, **BRIEF | {"rounds": 40, "steps": 12})
     paths = bridge.sample(2000, [0.2, 0.7])
     for t, x in zip((0.2, 0.7), paths.positions, strict=True):
         control = bridge.control(t, x)
@@ -63,7 +63,7 @@ def test_a_wall_that_no_noise_crosses_kills_by_contact_and_the_verdict_says_how_
     paths = bridge.sample(4000)
     assert (paths.positions[paths.alive][:, 0] > -1).all()
     assert paths.death_place[paths.on_wall, 0].tolist() == pytest.approx([-1] * int(paths.on_wall.sum()))
-    assert bridge.report.absorbed_mass == pytest.approx(paths.on_wall.double().mean(), abs=0.06)
+    assert bridge.report.absorbed_mass == pytest.approx(float(paths.on_wall.double().mean()), abs=0.06)
     assert any("The walls take" in reason for reason in bridge.report.reasons)
     assert "deaths" in nsb.figures(bridge, problem)
 

@@ -92,7 +92,10 @@ def test_the_sizes_of_snapshots_say_nothing_of_deaths():
     [
         ({"snapshots": {0.5: ROWS}}, "snapshots leave the problem undetermined.*alive={0.5: share, 1: share}"),
         ({"snapshots": {0.5: ROWS}, "deaths": PLACED}, "undetermined.*alive={0.5: share}"),
-        ({"snapshots": {0.3: ROWS, 0.6: ROWS}, "alive": {0.3: 0.5, 0.6: 0.7, 1: 0.4}}, "rises.*grows needs a prior with births"),
+        (
+            {"snapshots": {0.3: ROWS, 0.6: ROWS}, "alive": {0.3: 0.5, 0.6: 0.7, 1: 0.4}},
+            "rises.*grows needs a prior with births",
+        ),
         ({"snapshots": {0.5: ROWS}, "alive": {0.5: 1.2}}, "rises from 1.*needs a prior with births"),
         ({"snapshots": {0.5: ROWS}, "alive": {0.5: 0.3}, "deaths": PLACED}, "killed mass contradict.*would rise"),
         ({"snapshots": {0.5: ROWS}, "alive": {0.5: 0.9, 1: 0.8}, "deaths": PLACED}, "killed mass contradict"),

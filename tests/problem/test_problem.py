@@ -219,11 +219,13 @@ REFUSALS = {
     "steps of time_edges must be positive": lambda: Deaths.from_counts([1, 0], [0, 1], [[1]]),
     "rows .t, z. of 3 numbers": lambda: Problem(PRIOR, STARTS, Deaths.from_law(box(1.0, 1.0), 0.5)),
     "finite log_prob at its own draws": lambda: problem(starts=Law(torch.randn, torch.log)),
-    "sigma must be positive, but got 0": with_prior(sigma=[1, 0]),
-    "sigma must be an invertible matrix": with_prior(sigma=[[1, 2], [2, 4]]),
+    "sigma must be positive, but got 0": with_prior(sigma=0),
+    "sigma must be positive, or 0 in a coordinate with no noise, but got -1": with_prior(sigma=[1, -1]),
     r"sigma has shape \(3,\), but the starts have dimension 2": with_prior(sigma=[1, 1, 1]),
-    r"sigma\(t, x\) must be positive, but got \[0\., 1\.\] at t = 0": with_prior(sigma=lambda t, x: x),
-    r"sigma\(t, x\) must be an invertible": with_prior(sigma=lambda t, x: torch.ones(len(x), 2, 2)),
+    r"sigma\(t, x\) must be positive, or 0 throughout a coordinate, but got \[0\., 1\.\] at t = 0": with_prior(
+        sigma=lambda t, x: x
+    ),
+    r"sigma\(t, x\) must be an invertible": with_prior(sigma=lambda t, x: torch.eye(2) * x[:, :1, None]),
     "killing is a rate and must not be negative, but got -1": with_prior(killing=-1),
     r"killing rate is 0, so nothing can die, but the killed mass is 0\.5": with_prior(killing=0),
     r"killing\(t, x\) must not be negative": with_prior(killing=lambda t, x: 5 - x[:, 0]),
