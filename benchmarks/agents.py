@@ -31,7 +31,7 @@ def starts(n: int) -> Tensor:
 
 
 def simulated(controller: torch.nn.Module) -> tuple[float, float, float]:
-    """By Euler's steps: the share that finish, the share of those that are docked, and the share that touch the disc."""
+    """By Euler's steps: the share that finish, that of those that are docked, and that which touch the disc."""
     x, alive, touched = starts(AGENTS), torch.ones(AGENTS, dtype=torch.bool), torch.zeros(AGENTS, dtype=torch.bool)
     for step in range(STEPS):
         control, rate = controller(t := torch.full((AGENTS,), (step + 0.5) / STEPS), x)

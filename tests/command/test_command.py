@@ -210,7 +210,7 @@ def test_a_mistake_is_one_line_and_leaves_no_run(arguments, message, home):
 def test_conf_has_every_argument_and_repeats_no_default():
     for name, function in READERS.items():
         content = yaml.safe_load((CONF / "problem" / f"{name}.yaml").read_bytes())
-        assert content == {"name": name} | dict.fromkeys(keys_of(function))
+        assert content.get("problem", content) == {"name": name} | dict.fromkeys(keys_of(function))
     assert settings(composed()) == dict.fromkeys(each.name for each in fields(Settings))
 
 
