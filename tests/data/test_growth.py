@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import nsb
-from nsb._data.snapshots.families import noise_factor
+from nsb._data.snapshots.families import even_noise
 
 
 def course(*sizes, seed=0):
@@ -91,8 +91,12 @@ def test_faults_are_named(change, options, cause):
 
 
 def test_the_noise_is_raised_only_where_rare_ancestors_would_make_up_the_growth():
-    rng, sigma = np.random.default_rng(0), np.array([0.3])
-    first = rng.normal(0, 0.3, (500, 1))
-    near, arm = rng.normal(0, 0.4, (1000, 1)), rng.uniform(0, 3, (1000, 1))
-    assert noise_factor({0: first, 1: near}, {1: 2}, sigma) == 1
-    assert noise_factor({0: first, 1: np.r_[near, arm]}, {1: 4}, sigma) >= 2
+    rng, sigma = np.random.default_rng(0), np.array([0.3, 0.5])
+
+    def rows(along):
+        return np.column_stack([along, rng.normal(rng.choice([-2, 2], len(along)), 0.3)])
+
+    first, near, arm = rng.normal(0, 0.3, 500), rng.normal(0, 0.4, 1000), rng.uniform(0, 3, 1000)
+    assert even_noise({0: rows(first), 1: rows(near)}, {1: 2}, sigma).tolist() == [0.3, 0.5]
+    along, across = even_noise({0: rows(first), 1: rows(np.r_[near, arm])}, {1: 4}, sigma)
+    assert along >= 0.6 and across == 0.5

@@ -8,7 +8,7 @@ import numpy as np
 
 from nsb._data.auto_prior import auto_sigma, told_sigma
 from nsb._data.dataset import Dataset
-from nsb._data.snapshots.families import noise_factor
+from nsb._data.snapshots.families import even_noise
 from nsb._util.errors import InputError
 
 if TYPE_CHECKING:
@@ -78,7 +78,6 @@ def course_sigma(course: Course, drift: Any = None) -> tuple[list[float], str]:
     why = "the noise that covers each change in variance between snapshots, and at least half of their spread"
     variance = spread / max(course.snapshots)
     if course.births:
-        factor = _BESIDE_GROWTH * noise_factor(course.seen, course.alive, _BESIDE_GROWTH * np.sqrt(variance))
-        variance = factor**2 * variance
-        why += f"; with births it is taken {factor:.2g} times, the least at which no few families make up the growth"
+        variance = even_noise(course.seen, course.alive, _BESIDE_GROWTH * np.sqrt(variance)) ** 2
+        why += "; with births it begins lower, and is raised until no few families make up the growth"
     return told_sigma(variance, course, why)
