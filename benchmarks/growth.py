@@ -37,7 +37,7 @@ def days_of(frame: pd.DataFrame) -> dict[float, np.ndarray]:
 
 
 def cells_of(frame: pd.DataFrame) -> anndata.AnnData:
-    return anndata.AnnData(frame[COLUMNS].set_axis(frame.index.astype(str)), obs={"time": frame.time.to_numpy()})
+    return anndata.AnnData(frame[COLUMNS].rename(index=str), obs=frame[["time"]].rename(index=str))
 
 
 def by_nsb(frame: pd.DataFrame, seed: int, left_out: int | None) -> dict[str, Any]:

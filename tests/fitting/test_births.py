@@ -22,7 +22,7 @@ def grown():
 
 def test_one_culture_grows_while_the_other_shrinks(grown):
     case, bridge = grown
-    assert case.path_error(bridge) < 0.03 and bridge.report.solved  # twice the usual error
+    assert case.path_error(bridge) < 0.02 and bridge.report.solved  # three times the usual error
     assert (bridge.report.target_population, bridge.report.target_killed_mass) == (1.5, None)
     exact = case.solution.living[[0, 50, 100]].sum(1)
     assert bridge.population([0, 0.5, 1], n=20_000).numpy() == pytest.approx(exact, rel=0.03)
@@ -45,7 +45,7 @@ def test_a_path_s_weight_is_its_family_and_the_weighted_paths_are_the_living(gro
 def test_seen_deaths_are_met_where_the_living_are_free():
     case = shedding()
     bridge = nsb.fit(case.problem(8000), **BRIEF)
-    assert case.path_error(bridge) < 0.05  # twice the usual error
+    assert case.path_error(bridge) < 0.02  # three times the usual error
     assert bridge.report.killed_mass == pytest.approx(0.7, abs=0.03)
 
 
