@@ -277,7 +277,7 @@ class Bridge:
                 [ True,  True]])
         """
         times = self._times(times, "times").flatten()
-        return self._counted(lambda paths: paths.death_time >= times[:, None], [], starts, start_time, n, seed, steps)
+        return self._counted(partial(_share_alive, times), [], starts, start_time, n, seed, steps)
 
     def population(
         self,
@@ -299,7 +299,7 @@ class Bridge:
         """
         times = self._times(times, "times").flatten()
         n = _FAMILIES if n is None and starts is None else n
-        return self._counted(lambda paths: paths.weights, times, starts, start_time, n, seed, steps)
+        return self._counted(_mean_family, times, starts, start_time, n, seed, steps)
 
     def connectivity(self, regions: Any, n: int | None = None, seed: int = 0) -> "DataFrame":
         """The chance that a particle of each source (a row) dies in each region (a column). It is counted on paths.
@@ -425,7 +425,7 @@ class Bridge:
 
     def _counted(
         self,
-        count: Callable[[Paths], Tensor],
+        count: Callable[[Paths, int], Tensor],
         kept: Any,
         starts: Any,
         start_time: Any,
@@ -433,15 +433,15 @@ class Bridge:
         seed: int,
         steps: int | None,
     ) -> Tensor:
-        """The mean of a `count`, of shape (k, paths), over all the paths or over those of each start."""
+        """A `count` over all the paths, or over those of each start. It gives shape (k, m) for m runs of n paths."""
         n = (_POPULATION if starts is None else _FROM_EACH) if n is None else _count(n, "n")
         simulate = partial(self.sample, n, kept, steps=steps)
         if starts is None:
-            return count(simulate(seed, start_time=start_time)).double().mean(1)
+            return count(simulate(seed, start_time=start_time), n)[:, 0]
         x, t = self._particles(starts, start_time)
         shares = lots(len(x), n * (self.dim + 1) * (len(kept) + 1), seed)
         samples = (simulate(own, starts=x[rows], start_time=t[rows]) for rows, own in shares)
-        return torch.cat([count(paths).unflatten(1, (-1, n)).double().mean(2) for paths in samples], 1)
+        return torch.cat([count(paths, n) for paths in samples], 1)
 
     def _as_replicate(self) -> Replicate:
         weights = None if self._starts.weights is None else self._starts.weights.float()
@@ -545,6 +545,16 @@ def load(folder: str | PathLike[str], prior: Prior | None = None, network: Make 
         raise InputError(f"prior must be an nsb.Prior, but got {type(prior).__name__}")
     given = {} if prior is None else {name: getattr(prior, name) for name in (*PARTS, "walls")}
     return Bridge(*read(folder, given, network))
+
+
+def _share_alive(times: Tensor, paths: Paths, n: int) -> Tensor:
+    death_times = paths.death_time.view(-1, n)
+    dead = torch.searchsorted(death_times.sort(1).values, times.expand(len(death_times), -1).contiguous())
+    return 1 - dead.T.contiguous().double() / n
+
+
+def _mean_family(paths: Paths, n: int) -> Tensor:
+    return paths.weights.unflatten(1, (-1, n)).double().mean(2)
 
 
 def _count(value: Any, name: str) -> int:

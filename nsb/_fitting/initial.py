@@ -168,7 +168,9 @@ class Initialiser:
         scaled = self.scaled
         start = start_of(deepcopy(scaled.timetable), scaled.fates, deaths, survivors)
         if isinstance(start, BranchingStart):
-            start.match_population(*((each or scaled.starts).draw(_STARTS).x for each in (None, scaled.survivors)))
+            first = scaled.starts.draw(_STARTS).x
+            last = (scaled.survivors or scaled.starts).draw(_STARTS).x
+            start.match_population(first, last)
         if absorbed := scaled.absorbed:
             timetable = Timetable(absorbed.deaths.times if absorbed.deaths else None)
             absorption = Absorption(absorbed.fates, timetable, absorbed.survey, absorbed.pooled)

@@ -8,7 +8,7 @@ from torch import Tensor
 from nsb._geometry.walls import Obstacles, Walls
 from nsb._problem.marginals import Law, Points, draw_rows
 from nsb._problem.prior import Prior, is_regular
-from nsb._problem.validation import PROBES, blaming
+from nsb._problem.validation import blaming, thinned
 from nsb._util.errors import InputError
 
 _STEPS, _PATHS = 32, 2048
@@ -21,7 +21,7 @@ def with_obstacles(prior: Prior, starts: Tensor) -> Prior:
     """The prior, with its walls as `Obstacles` if no noise crosses them."""
     if not prior.walls:
         return prior
-    x = starts[:: -(-len(starts) // PROBES)]
+    x = thinned(starts)
     t = x.new_zeros(len(x))
     with blaming("sigma(t, x)"):
         sigma = _matrices(prior, t, x)
@@ -65,7 +65,8 @@ def check_reach(
     if is_regular(_matrices(prior, x.new_zeros(1), x[:1])).any():
         return
     paths = _twins(prior, horizon, x)
-    spread = paths.flatten(0, 2).std(0).where(paths.flatten(0, 2).std(0) > 1e-12 * x.abs().mean(0), 1.0)
+    spread = paths.flatten(0, 2).std(0)
+    spread = spread.where(spread > 1e-12 * x.abs().mean(0), 1.0)
     gaps = ((paths[:, 0] - paths[:, 1]) / spread).flatten(0, 1)
     if not gaps.isfinite().all():
         return

@@ -144,10 +144,11 @@ class Problem:
             if len(self.columns) != self.dim:
                 raise InputError(f"columns must name the {self.dim} coordinates, but got {list(self.columns)}")
 
-            self.prior = prior = with_obstacles(self._posed(prior), self._aligned(first).rows)
+            prior, aligned = self._posed(prior), self._aligned(first)
+            self.prior = prior = with_obstacles(prior, aligned.rows)
             released = self.clock.since_start(start_times, "start_times")
-            self.starts = read_releases(self._aligned(first), released, sources, fit_sources, self.horizon)
-            self._surveyor = self._survey(self._aligned(first), released, deaths)
+            self.starts = read_releases(aligned, released, sources, fit_sources, self.horizon)
+            self._surveyor = self._survey(aligned, released, deaths)
             self.survivors: Points | Law | None = None
             if last is not None:
                 self.survivors = self._living(last, self.horizon, survivor_coordinates)
@@ -179,7 +180,7 @@ class Problem:
             self.notes += learned_elsewhere(prior, self.columns, self.starts)
             ends = {} if self.survivors is None else {self.horizon: self.survivors}
             check_prior(prior, self.horizon, self.starts, ways_to_die(self)[0].deaths, self.snapshots | ends)
-            self._check_reach(self._aligned(first).rows)
+            self._check_reach(aligned.rows)
         self._note_tied_times()
         self._warn_of_outliers([first, *seen.values()], deaths)
         if snapshots and alive is None and deaths is None and killed_mass is None:

@@ -44,20 +44,20 @@ def check_prior(
     prior: Prior, horizon: float, starts: Points | Law, deaths: Points | Law | None, living: dict[float, Points | Law]
 ) -> None:
     """Refuse a prior that is not a killed diffusion where the data lie."""
-    x = _spread(_rows(starts))
+    x = thinned(_rows(starts))
     t = torch.linspace(0, horizon, len(x), dtype=torch.float64)
     probes = [torch.column_stack([torch.zeros_like(t), x]), torch.column_stack([t, x])]
     for moment, marginal in living.items():
-        x = _spread(_rows(marginal))
+        x = thinned(_rows(marginal))
         probes.append(torch.column_stack([x.new_full((len(x),), moment), x]))
     died = None if deaths is None else _rows(deaths)
-    probes += [] if died is None else [_spread(died)]
+    probes += [] if died is None else [thinned(died)]
     rows = torch.cat([torch.where(each.isnan(), probes[1][torch.arange(len(each)) % len(t)], each) for each in probes])
 
     if callable(prior.drift):
         _probe(prior.drift_at, "drift", rows)
     if callable(prior.sigma):
-        some = _spread(rows, max(8, 2**22 // x.shape[1] ** 2))  # each row may give a d × d matrix
+        some = thinned(rows, max(8, 2**22 // x.shape[1] ** 2))  # each row may give a d × d matrix
         sigma = _probe(prior.sigma_at, "sigma", some)
         if sigma.ndim == 2:
             silent = (sigma == 0).all(0) & sigma.any()
@@ -129,7 +129,7 @@ def _rows(marginal: Points | Law) -> Tensor:
     return marginal.rows if isinstance(marginal, Points) else marginal.sample(DRAWS)
 
 
-def _spread(rows: Tensor, most: int = PROBES) -> Tensor:
+def thinned(rows: Tensor, most: int = PROBES) -> Tensor:
     return rows[:: -(-len(rows) // most)]
 
 

@@ -90,7 +90,8 @@ class Boundary:
 
 def boundary_of(dynamics: Dynamics) -> Boundary | None:
     """That which confines the steps."""
-    return Boundary(dynamics) if dynamics.prior.walls and not obstacles_of(dynamics) else None
+    walls = dynamics.prior.walls
+    return Boundary(dynamics) if walls and not isinstance(walls, Obstacles) else None
 
 
 def obstacles_of(dynamics: Dynamics) -> Boundary | None:

@@ -33,10 +33,14 @@ class Families(Fates):
         return self.free_deaths or self.killed_mass > 0
 
     @property
+    def prior_growth(self) -> float:
+        """The logarithm of the prior's population at the end, kept from overflow."""
+        return min(self.prior_births - self.prior_hazard, 30.0)
+
+    @property
     def survival(self) -> float:
         """The prior's own, unless it is known."""
-        growth = min(self.prior_births - self.prior_hazard, 30.0)
-        return max(math.exp(growth) if self.population is None else self.population, LEAST_SURVIVAL)
+        return max(math.exp(self.prior_growth) if self.population is None else self.population, LEAST_SURVIVAL)
 
 
 def fates_of(stored: dict[str, Any]) -> Fates:
@@ -115,7 +119,7 @@ class GatheringStart(BranchingStart):
 
     @property
     def lines_lost(self) -> float:
-        lived = math.expm1(growth) / growth if (growth := math.log(self.fates.survival)) else 1.0
+        lived = _time_lived(math.log(self.fates.survival))
         return -math.expm1(-self.fates.killed_mass / lived)
 
     def with_births(self, t: Tensor, parts: Tensor) -> Tensor:
@@ -140,12 +144,16 @@ class GatheringStart(BranchingStart):
         super().match_population(starts, survivors)
 
 
+def _time_lived(growth: float) -> float:
+    """∫₀¹ exp(gt) dt: that of a whole family which grows at the rate g."""
+    return math.expm1(growth) / growth if growth else 1.0
+
+
 def _first_offset(fates: Families) -> float:
     """That at which Λ is 1, or else the ratio of the killed mass to the prior's."""
     if fates.free_deaths:
         return math.log(fates.prior_hazard)
-    growth = min(fates.prior_births - fates.prior_hazard, 30.0)
-    lived = math.expm1(growth) / growth if growth else 1.0
+    lived = _time_lived(fates.prior_growth)
     return math.log(max(fates.killed_mass, 1e-30) / lived) + fates.timed * fates.prior_hazard / 2
 
 
