@@ -10,6 +10,7 @@ horizon: null  # by default the last snapshot
 holdout_time: null  # leave this snapshot out, and score the prediction of it
 alive: null  # {time: share, ...}, if some die or are born; or counts, if the rows count the living
 growth: null  # a column with each row's prior rate of births less deaths
+free: null  # true leaves a coordinate free at a time whose rows all lack it
 deaths: null  # a table, which the next keys describe as for problem=table
 death_time: null  # its column of times, by default named as `time`; none, if it has only places
 killed_mass: null

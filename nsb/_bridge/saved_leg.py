@@ -53,6 +53,8 @@ def unpack_potentials(tree: dict[str, Any], dynamics: Dynamics, network: Make | 
         potentials = Potentials(dynamics, start, shape, network)
     if "log_shares" in stored["state"]:
         potentials.free_shares(stored["state"]["log_shares"])
+    if "seam.network.frame" in stored["state"]:
+        potentials.add_seam()
     # What format 3 lacks stays as it is in a new start.
     start.set_nodes(stored.get("nodes", start.nodes))
     blank = {name: each for name, each in start.state_dict(prefix="start.").items() if name.endswith(_FROM_FORMAT_4)}

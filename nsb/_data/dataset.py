@@ -78,7 +78,7 @@ class Dataset:
         if len(self.death_times):
             times = self.death_times if self.has_death_times else None
             lost = {name: getattr(self, name) for name in ("censored", "censored_weights", "censored_entry")}
-            places, seen = _known(self.death_places) if self.has_death_places else (None, None)
+            places, seen = known_columns(self.death_places) if self.has_death_places else (None, None)
             lost["coordinates"] = seen
             deaths = Deaths(
                 times, places, weights=self.death_weights, entry=self.death_entry, on_wall=self.on_wall, **lost
@@ -88,7 +88,7 @@ class Dataset:
         follows = self.mass_from_survivors or (deaths is not None and self.censored is not None)
         more = {"survivors": self.survivors, "killed_mass": None if follows else self.killed_mass} | more
         if more["survivors"] is not None:
-            more["survivors"], more["survivor_coordinates"] = _known(more["survivors"])
+            more["survivors"], more["survivor_coordinates"] = known_columns(more["survivors"])
         more |= {name: getattr(self, name) for name in ("start_weights", "survivor_weights", "columns", "clock")}
         more |= {"start_times": self.start_times, "sources": self.start_sources, "fit_sources": self.fit_sources}
         problem = ReadProblem(prior, self.starts, deaths, self.horizon, **more)
@@ -112,7 +112,7 @@ class Dataset:
         return (self.tracks.subset(self.held_out) if held_out else self.tracks).at(t)
 
 
-def _known(places: np.ndarray) -> tuple[np.ndarray, list[int] | None]:
+def known_columns(places: np.ndarray) -> tuple[np.ndarray, list[int] | None]:
     """The columns that are not free, and which those are unless they are all."""
     seen = np.isfinite(places[0])
     return (places, None) if seen.all() else (places[:, seen], np.flatnonzero(seen).tolist())

@@ -19,6 +19,7 @@ from nsb._problem.releases import Releases
 from nsb._process.chain import FittedLeg
 from nsb._process.potentials import Potentials
 from nsb._process.simulation import simulate
+from nsb._samples.arrivals import joined
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.devices import float64_device
 from nsb._verdict.advice import Training
@@ -77,7 +78,7 @@ def judged(
     settings, work = outline.settings, effort(outline.settings.rounds)
     copies: Any = deepcopy(legs)
     copies.to(float64_device(copies[0].like.device))
-    for scaled, leg in zip(problem, copies, strict=True):
+    for scaled, leg in zip(joined(problem, copies, outline.steps, _BATCHES * settings.paths), copies, strict=True):
         if (trained or len(outline.columns) > _NARROW) and (
             leg.fates.kills or leg.fates.otherwise or leg.fates.branches
         ):

@@ -130,8 +130,8 @@ class Initialiser:
         """The closed form knows only paths that all begin at once, that no wall takes, and whose every coordinate has
         noise and is observed.
         """
-        absorbed, fates = self.scaled.absorbed, self.scaled.fates
-        if self.scaled.dynamics.is_singular or fates.free_at_death or fates.free_at_horizon:
+        absorbed = self.scaled.absorbed
+        if self.scaled.dynamics.is_singular or not self.scaled.has_whole_ends:
             return False
         return self.scaled.starts_at_once and not (absorbed and (absorbed.fates.killed_mass or absorbed.pooled))
 
@@ -180,6 +180,8 @@ class Initialiser:
             potentials = Potentials(scaled.dynamics, start, shape, self.make)
         if scaled.released and scaled.released.releases.fitted:
             potentials.free_shares(scaled.released.releases.shares.log())
+        if scaled.seams[1]:
+            potentials.add_seam()
         return potentials
 
     def _likeliest(

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import huber_loss
 
 from nsb._process.ensemble import CLIP, Ensemble, WalledEnsemble
 from nsb._process.potentials import Potentials
 from nsb._process.start import NEVER
+from nsb._samples.arrivals import log_onward
 from nsb._util.random import resample
 
 _STRETCHES = 7.0  # a target looks ahead by about one of so many parts of the grid
@@ -57,3 +59,12 @@ def _on_walls(paths: WalledEnsemble, n: int) -> tuple[Tensor, ...]:
     rows = resample(paths.log_wall_counts.exp(), n)
     t, x, log_wall = (each.flatten(0, 1)[rows] for each in (paths.touch_t, paths.touch_x, paths.log_wall))
     return t, x, x.new_full((n, 2), NEVER), log_wall
+
+
+def seam_losses(earlier: Potentials, later: Potentials, paths: Ensemble, updates: int) -> Iterator[Tensor]:
+    """For the condition φ(s⁻, ·) = g φ(s⁺, ·), at the ends of the earlier leg's `paths`."""
+    assert earlier.seam is not None
+    x = paths.x[-1, resample(paths.log_population[-1].softmax(0), paths.x.shape[1])]
+    onward = log_onward(earlier, later, x)
+    for _ in range(updates):
+        yield huber_loss(errors := torch.stack(earlier.seam.errors(x, onward)), torch.zeros_like(errors), delta=CLIP)

@@ -12,12 +12,13 @@ from nsb._constraints.constraint import Constraint
 from nsb._constraints.mass import mass_errors
 from nsb._constraints.posed import constraints_of
 from nsb._constraints.shares import move_shares
-from nsb._fitting.phi_step import phi_losses
+from nsb._fitting.phi_step import phi_losses, seam_losses
 from nsb._fitting.settings import Settings
 from nsb._fitting.state import State
 from nsb._fitting.team import Team
 from nsb._process.ensemble import Ensemble
 from nsb._process.simulation import simulate
+from nsb._samples.arrivals import begun_by, weighted
 from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import TrainingError
 
@@ -60,8 +61,10 @@ def fit_round(state: State, problem: Sequence[ScaledProblem], settings: Settings
 
 
 def _simulate(state: State, problem: Sequence[ScaledProblem], settings: Settings, team: Team) -> list[Ensemble]:
-    paths, cost_share = [], state.schedule.cost_share(state.rounds_done)
-    for leg, scaled in zip(state.legs, problem, strict=True):
+    paths, cost_share = list[Ensemble](), state.schedule.cost_share(state.rounds_done)
+    for k, (leg, scaled) in enumerate(zip(state.legs, problem, strict=True)):
+        if scaled.seams[0]:
+            scaled = begun_by(weighted(paths[-1].x[-1], paths[-1].log_living[-1]), problem[k - 1], scaled)
         starts = scaled.draw_starts(leg, team.part(settings.paths))
         paths.append(simulate(leg, starts, leg.grid(settings.steps), cost_share))
     return paths
@@ -108,6 +111,9 @@ def _descend(
     """Each update takes the next loss of both half-steps: FS1 for log φ, and FS2 for each constraint's potential."""
     batch = team.part(settings.batch)
     for_phi = [phi_losses(leg, own, settings.updates, batch) for leg, own in zip(state.legs, paths, strict=True)]
+    for earlier, later, own in zip(state.legs, state.legs[1:], paths, strict=False):
+        if earlier.seam is not None:
+            for_phi.append(seam_losses(earlier, later, own, settings.updates))
     for_ends: list[Iterator[Tensor]] = []
     hints: list[Iterator[Tensor]] = []
     updates, rows = settings.source_updates, math.ceil(batch / 2)  # half of a batch is data, and half the model's ends

@@ -27,16 +27,19 @@ from nsb._networks.custom import Make, checked_network
 from nsb._problem.problem import Problem
 from nsb._process.dynamics import Units
 from nsb._process.potentials import Potentials
+from nsb._samples.arrivals import joined
 from nsb._samples.scaled_problem import ScaledProblem, scale
 from nsb._samples.sources import kept_starts
 from nsb._util.devices import CPU, checked_device, float64_device
 from nsb._util.errors import TrainingError
 from nsb._util.random import stream
+from nsb._verdict.seams import seam_gaps
 
 _LEAST = 18, 130  # rounds before the first chance to stop, where the start is not exact
 _PASSES = 3  # over the rows, where the networks must learn every shape
 _FOR_SHARES = 60  # rounds, at least, since the dual does not show whether those of the sources have settled
 _WORTH = 0.002  # the gain over the last checks, as a share of the dual, that is worth more rounds
+_ARRIVALS = 4  # batches of paths, from whose ends a leg after a seam begins
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
 _ALONE = Team()
 
@@ -109,6 +112,8 @@ class Solver:
             found = [self.initialiser(each).chosen(partial(self._leg_dual, each)) for each in self.scaled]
         legs = self.tied([leg for leg, _ in found]).cpu()
         terms = [term for _, terms in found for term in terms]
+        if any(leg.seam for leg in legs):  # each leg was measured by itself
+            terms = self.dual(legs)
         anchors = [leg.anchor() for leg, _ in found]
         schedule = self._first_schedule(has_experts=any(leg.has_experts for leg, _ in found))
         return State(legs, anchors, Keeper(legs, terms, moved=not self.exact), schedule)
@@ -187,7 +192,10 @@ class Solver:
 
     def dual(self, legs: Any) -> list[Tensor]:
         """Samples whose means add up to it."""
-        return [term for pair in zip(self.scaled, legs, strict=True) for term in self._leg_dual(*pair)]
+        with stream(self.seed, "seams"):
+            problem = joined(self.scaled, legs, self.settings.steps, _ARRIVALS * self.settings.paths)
+            at_seams = [-2 * gaps for gaps in seam_gaps(problem, legs)]
+        return [term for pair in zip(problem, legs, strict=True) for term in self._leg_dual(*pair)] + at_seams
 
     def _leg_dual(self, scaled: ScaledProblem, leg: Potentials) -> list[Tensor]:
         """Every check uses the same random numbers."""

@@ -139,7 +139,7 @@ def _data(problem: Problem, surviving: float) -> _Data:
         survivors = None if problem.survivors is None else _cloud(problem.survivors, problem.horizon, surviving, dim)
         survivors = survivors if survivors and np.isfinite(survivors.places).all() else None
         seen = {t: _cloud(living, t, problem.alive[t], dim) for t, living in problem.snapshots.items()}
-    return starts, deaths, survivors, seen
+    return starts, deaths, survivors, {t: each for t, each in seen.items() if np.isfinite(each.places).all()}
 
 
 def _kaplan_meier(problem: Problem) -> Cloud | None:

@@ -81,7 +81,7 @@ def validated(
     asked, advice = f"{dial.key}=validated", f"use auto, or state the {'noise' if dial is SIGMA else 'rates'}"
     if not (folds := list(_folds(dataset))):
         raise InputError(
-            f"{asked} needs three or more snapshots that are not held out, or tracks with rows between their "
+            f"{asked} needs three or more snapshots that are whole and not held out, or tracks with rows between their "
             f"ends, but these data have neither; {advice}"
         )
     best = 0.0
@@ -118,7 +118,7 @@ def chosen_before(guess: Prior, probes: dict[str, torch.Tensor], dials: list[Dia
 def _folds(dataset: Dataset) -> Iterator[_Fold]:
     """A bridge sees only the ends of tracks. Of snapshots, every other one is left out, and then the rest."""
     if isinstance(dataset, Course):
-        inner = list(dataset.snapshots)[:-1]
+        inner = list(dataset.snapshots)[:-1] if dataset.is_whole else []
         for out in filter(None, (inner[::2], inner[1::2])):
             snapshots = {t: rows for t, rows in dataset.snapshots.items() if t not in out}
             alive = {t: share for t, share in dataset.alive.items() if t not in out}

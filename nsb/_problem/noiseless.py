@@ -1,15 +1,21 @@
 """What a prior whose σ is singular cannot do: reach some data, and cross some walls by its noise."""
 
 from copy import copy
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from nsb._geometry.walls import Obstacles, Walls
+from nsb._problem.legs import placed_ends
 from nsb._problem.marginals import Law, Points, draw_rows
 from nsb._problem.prior import Prior, is_regular
 from nsb._problem.validation import blaming, thinned
 from nsb._util.errors import InputError
+
+if TYPE_CHECKING:
+    from nsb._problem.problem import Problem
 
 _STEPS, _PATHS = 32, 2048
 _STILL = 1e-9  # the variance that the noise gives a direction, over that of the places
@@ -43,7 +49,24 @@ def with_obstacles(prior: Prior, starts: Tensor) -> Prior:
 
 
 @torch.no_grad()
-def check_clear(walls: Walls, rows: dict[str, Tensor], starts: Tensor) -> None:
+def check_passable(problem: "Problem", starts: Tensor) -> tuple[str, ...]:
+    """Refuse data that are out of reach or within an obstacle. Return a note if there are obstacles."""
+    prior = problem.prior
+    if not is_regular(_matrices(prior, starts.new_zeros(1), starts[:1])).any():
+        _check_reach(prior, problem.horizon, problem.starts, placed_ends(problem), problem.columns)
+    if not isinstance(prior.walls, Obstacles):
+        return ()
+    timed = {"starts": pad(starts, (1, 0))}
+    if isinstance(problem.deaths, Points) and problem.observed.places:
+        timed["deaths"] = problem.deaths.rows
+    for t, each in (problem.snapshots | {problem.horizon: problem.survivors}).items():
+        if isinstance(each, Points):
+            timed[f"living at time {problem.clock.name(t)}"] = pad(each.rows, (1, 0), value=t)
+    _check_clear(prior.walls, timed, starts)
+    return ("No noise crosses the walls, so they are obstacles: the bridge steers around them.",)
+
+
+def _check_clear(walls: Walls, rows: dict[str, Tensor], starts: Tensor) -> None:
     """Of `rows` (t, x). What was not observed of them is taken from the starts' mean."""
     usual = torch.cat([starts.new_zeros(1), starts.mean(0)])
     for name, own in rows.items():
@@ -56,14 +79,11 @@ def check_clear(walls: Walls, rows: dict[str, Tensor], starts: Tensor) -> None:
             )
 
 
-@torch.no_grad()
-def check_reach(
+def _check_reach(
     prior: Prior, horizon: float, starts: Points | Law, ends: dict[str, Points | Law], columns: tuple[str, ...]
 ) -> None:
     """In a direction that the noise never reaches, the `ends` must lie about where the prior's own paths go."""
     x = draw_rows(starts, _PATHS)
-    if is_regular(_matrices(prior, x.new_zeros(1), x[:1])).any():
-        return
     paths = _twins(prior, horizon, x)
     spread = paths.flatten(0, 2).std(0)
     spread = spread.where(spread > 1e-12 * x.abs().mean(0), 1.0)

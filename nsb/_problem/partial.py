@@ -1,13 +1,14 @@
 """Ends that are known in some coordinates only. Their rows hold NaN in the others, which are free."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import torch
 
-from nsb._problem.given import Given
+from nsb._problem.clock import Clock
+from nsb._problem.given import Given, by_time
 from nsb._problem.marginals import Law, Points
 from nsb._util.errors import InputError
 from nsb._util.names import positions
@@ -24,6 +25,20 @@ def widened(given: Given, coordinates: Any, columns: Sequence[str]) -> Given:
     rows = given.rows.new_full((len(given.rows), len(columns)), torch.nan)
     rows[:, seen] = given.rows[:, own or (slice(None) if given.rows.shape[1] == len(seen) else seen)]
     return replace(given, rows=rows, names=None)
+
+
+def coordinates_by_time(coordinates: Any, snapshots: Any, horizon: float, clock: Clock) -> dict[float, Any]:
+    """Those of each snapshot that lacks some."""
+    if coordinates is None:
+        return {}
+    if not (times := list(by_time(snapshots, "snapshots", horizon, clock))):
+        raise InputError("snapshot_coordinates were given, but there are no snapshots")
+    if not isinstance(coordinates, Mapping):
+        return dict.fromkeys(times, coordinates)
+    found = by_time(coordinates, "snapshot_coordinates", horizon, clock, times)
+    for t in found.keys() - times:
+        raise InputError(f"snapshot_coordinates has the time {clock.name(t)}, at which there is no snapshot")
+    return found
 
 
 def _indices(coordinates: Any, columns: Sequence[str], name: str) -> list[int]:

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from nsb._geometry.grid_drift import GridDrift
 from nsb._geometry.walls import Obstacles
@@ -17,7 +16,6 @@ from nsb._problem.consistency import check_consistency, wall_notes
 from nsb._problem.given import (
     Census,
     Given,
-    as_numpy,
     checked_columns,
     counted_shares,
     inner_snapshots,
@@ -28,19 +26,19 @@ from nsb._problem.given import (
     stated_shares,
 )
 from nsb._problem.growth import populations
-from nsb._problem.legs import placed_ends, shares_dead, ways_to_die
-from nsb._problem.marginals import Deaths, Law, Observed, Points, Truncated
-from nsb._problem.mass import ROUNDING, late_note, up_to_horizon
-from nsb._problem.noiseless import check_clear, check_reach, with_obstacles
-from nsb._problem.outliers import stray_rows
-from nsb._problem.partial import widened
+from nsb._problem.legs import shares_dead, ways_to_die
+from nsb._problem.marginals import Deaths, Law, Observed, Points
+from nsb._problem.mass import ROUNDING, late_note
+from nsb._problem.noiseless import check_passable, with_obstacles
+from nsb._problem.partial import coordinates_by_time, widened
 from nsb._problem.prior import Prior, is_immortal, posed_on
 from nsb._problem.releases import read_releases
+from nsb._problem.remarks import outlier_warnings, tied_times_note
 from nsb._problem.shares import COUNTS, Shares, growth_warning
-from nsb._problem.ties import TIME_BLUR, tie_width
-from nsb._problem.validation import DRAWS, check_dimension, check_learned, check_prior, checked_draws, learned_elsewhere
-from nsb._problem.walled import Surveyor, WalledDeaths
-from nsb._util.arrays import as_number, as_vector, column_order, require
+from nsb._problem.timely import Window
+from nsb._problem.validation import check_dimension, check_learned, check_prior, learned_elsewhere
+from nsb._problem.walled import Surveyor
+from nsb._util.arrays import as_number, as_vector, column_order
 from nsb._util.errors import InputError
 from nsb._util.names import default_columns
 from nsb._util.random import private_randomness
@@ -67,6 +65,7 @@ class Problem:
         start_weights: Shape (n,): how many particles each start stands for.
         survivor_weights: The same for the survivors.
         survivor_coordinates: Those that the survivors have, by index or by name, if not all. The others are free.
+        snapshot_coordinates: The same for all the snapshots, or {t: coordinates} for some of them.
         start_times: Shape (n,): when each start is released. The deaths' times are then on the same clock, and are no
             ages. The killed mass is a share of all that start.
         sources: Shape (n,): the label of each start's source.
@@ -107,6 +106,7 @@ class Problem:
         start_weights: Any = None,
         survivor_weights: Any = None,
         survivor_coordinates: Any = None,
+        snapshot_coordinates: Any = None,
         start_times: Any = None,
         sources: Any = None,
         fit_sources: bool = False,
@@ -131,6 +131,9 @@ class Problem:
             first = read(starts, start_weights, "starts", columns)
             self.dim: int = first.rows.shape[1]
             columns = columns or first.names
+            partial = coordinates_by_time(snapshot_coordinates, snapshots, self.horizon, self.clock)
+            if survivor_coordinates is None:
+                survivor_coordinates = partial.get(self.horizon)
             inner, survivors = inner_snapshots(snapshots, survivors, self.horizon, self.clock)
             last = None if survivors is None else read(survivors, survivor_weights, "survivors", columns)
             if last is None and (survivor_weights is not None or survivor_coordinates is not None):
@@ -152,7 +155,7 @@ class Problem:
             self.survivors: Points | Law | None = None
             if last is not None:
                 self.survivors = self._living(last, self.horizon, survivor_coordinates)
-            self.snapshots: dict[float, Points | Law] = {t: self._living(living[t], t) for t in living}
+            self.snapshots: dict[float, Points | Law] = {t: self._living(living[t], t, partial.get(t)) for t in living}
             births, seen = prior.births != 0, living | ({self.horizon: last} if last else {})
             by_rows = alive == COUNTS or (births and alive is None and last is not None and not snapshots)
             counts = counted_shares(first, seen) if by_rows else alive
@@ -180,8 +183,8 @@ class Problem:
             self.notes += learned_elsewhere(prior, self.columns, self.starts)
             ends = {} if self.survivors is None else {self.horizon: self.survivors}
             check_prior(prior, self.horizon, self.starts, ways_to_die(self)[0].deaths, self.snapshots | ends)
-            self._check_reach(aligned.rows)
-        self._note_tied_times()
+            self.notes += check_passable(self, aligned.rows)
+        self.notes += tied_times_note(self.deaths)
         self._warn_of_outliers([first, *seen.values()], deaths)
         if snapshots and alive is None and deaths is None and killed_mass is None:
             self._warn_of_growth({0.0: first} | seen)
@@ -217,40 +220,8 @@ class Problem:
         given = self._aligned(given)
         return (self._surveyor.living(given, time) if self._surveyor else given).marginal()
 
-    def _check_reach(self, starts: Tensor) -> None:
-        ends = placed_ends(self)
-        check_reach(self.prior, self.horizon, self.starts, ends, self.columns)
-        if isinstance(self.prior.walls, Obstacles):
-            timed = {"starts": pad(starts, (1, 0))}
-            if isinstance(self.deaths, Points) and self.observed.places:
-                timed["deaths"] = self.deaths.rows
-            for t, each in (self.snapshots | {self.horizon: self.survivors}).items():
-                if isinstance(each, Points):
-                    timed[f"living at time {self.clock.name(t)}"] = pad(each.rows, (1, 0), value=t)
-            check_clear(self.prior.walls, timed, starts)
-            self._note("No noise crosses the walls, so they are obstacles: the bridge steers around them.")
-
-    def _note_tied_times(self) -> None:
-        """Only where the spread does not fill the gaps between the times, as it does for plain rounding."""
-        deaths = self.deaths
-        if not (isinstance(deaths, Points) and self.observed.times and deaths.cell is None and len(deaths.rows) > 1):
-            return
-        widest = TIME_BLUR * float(deaths.rows[:, 0].max())
-        if widest and tie_width(deaths.rows[:, 0], widest) == widest:
-            self._note(f"The times of death are tied, so training spreads each by up to {widest / 2:.3g} either way.")
-
     def _warn_of_outliers(self, living: list[Given], deaths: Deaths | None) -> None:
-        samples = [each for each in living if each.law is None]
-        found = []
-        if deaths is not None and deaths.observed.times and deaths.law is None:
-            found += stray_rows("deaths", ["time"], deaths.times.numpy()[:, None], as_numpy(deaths.weights))
-        if deaths is not None and len(deaths.places):
-            samples.append(Given("deaths", deaths.places, deaths.columns, deaths.weights))
-        for each in samples:
-            width = each.rows.shape[1]
-            names = each.names or (self.columns if width == self.dim else default_columns(width))
-            found += stray_rows(each.name, names, each.rows.numpy(), as_numpy(each.weights))
-        self._warn(found)
+        self._warn(outlier_warnings(living, deaths, self.columns))
 
     def _warn_of_growth(self, seen: dict[float, Given]) -> None:
         if not any(each.law for each in seen.values()):
@@ -349,10 +320,11 @@ class Problem:
 
     def _take_deaths(self, deaths: Deaths, weights: Tensor | None) -> None:
         """Keep the deaths up to the horizon, and shrink the killed mass by the share of the others."""
+        window = Window(self.prior, self.horizon, self.columns, self._surveyor, self._aligned)
         if deaths.law is not None:
-            marginal, share = self._law_in_time(deaths.law)
+            marginal, share = window.law(deaths.law)
         elif deaths.count and (weights is None or weights.any()):
-            marginal, share = self._points_in_time(deaths, weights)
+            marginal, share = window.points(deaths, weights)
         else:
             if self.killed_mass > 0:
                 self._note("No time or place of death is given, so only the killed mass is known of the deaths.")
@@ -365,56 +337,6 @@ class Problem:
         self.killed_mass *= share
         if share < 1:
             self._note(late_note(share, self.clock.name(self.horizon), self.killed_mass))
-
-    def _law_in_time(self, law: Law) -> tuple[Points | Law | None, float]:
-        rows = checked_draws(law, "deaths")
-        if rows.shape[1] != 1 + self.dim:
-            raise InputError(
-                f"the law of the deaths must draw rows (t, z) of {1 + self.dim} numbers, since the starts have "
-                f"dimension {self.dim}, but got {rows.shape[1]}"
-            )
-        require(rows[:, 0] >= 0, rows[:, 0], "death times drawn from the law must not be negative")
-        share = 1.0
-        if (rows[:, 0] > self.horizon * ROUNDING).any():
-            batches = 64  # the share then has a standard error under 0.001
-            share = sum(int((law.sample(DRAWS)[:, 0] <= self.horizon).sum()) for _ in range(batches)) / batches / DRAWS
-        return (Truncated(law, self.horizon, share) if share else None), share
-
-    def _points_in_time(self, deaths: Deaths, weights: Tensor | None) -> tuple[Points | Law | None, float]:
-        unknown = torch.tensor(torch.nan, dtype=torch.float64).expand(deaths.count, self.dim)
-        given = Given("deaths", deaths.places, deaths.columns)
-        if deaths.coordinates is not None:
-            places = widened(given, deaths.coordinates, self.columns).rows
-        else:
-            places = self._aligned(given).rows if deaths.observed.places else unknown
-        on_wall = None if deaths.on_wall is None else deaths.on_wall.expand(deaths.count)
-        if on_wall is not None and on_wall.any() and not self.prior.walls.absorbing:
-            raise InputError("on_wall says that some deaths are on a wall, but the prior has no wall that absorbs")
-        if deaths.coordinates is not None and on_wall is not None and on_wall.any():
-            raise InputError("deaths on a wall need every coordinate; leave coordinates out")
-        if self._surveyor and deaths.observed.places and deaths.coordinates is None:
-            places, on_wall = self._surveyor.deaths(deaths, places, self.horizon)
-        points, share = self._timely(
-            deaths, places if on_wall is None else torch.column_stack([places, on_wall]), weights
-        )
-        if points is None or on_wall is None:
-            return points, share
-        return WalledDeaths(
-            points.rows[:, :-1], points.weights, points.cell, points.count, points.rows[:, -1] > 0
-        ), share
-
-    def _timely(self, deaths: Deaths, places: Tensor, weights: Tensor | None) -> tuple[Points | None, float]:
-        """The rows (t, places) up to the horizon, and their share."""
-        if not deaths.observed.times:
-            return Points.of(torch.column_stack([places[:, 0] * torch.nan, places]), weights, deaths.cell), 1.0
-        timely = up_to_horizon(
-            deaths.times.numpy(), places.numpy(), as_numpy(weights), as_numpy(deaths.cell), self.horizon
-        )
-        if not timely.share:
-            return None, 0.0
-        rows = torch.from_numpy(np.column_stack([timely.times, timely.places]))
-        weights, cell = (None if each is None else torch.from_numpy(each) for each in (timely.weights, timely.cell))
-        return Points.of(rows, weights, cell), timely.share
 
 
 class ReadProblem(Problem):

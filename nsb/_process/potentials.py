@@ -14,6 +14,7 @@ from nsb._networks.fields import Field, composed
 from nsb._networks.network import Head, Network, Shape
 from nsb._process.boundary import boundary_of
 from nsb._process.dynamics import Dynamics
+from nsb._process.seam import Seam
 from nsb._process.start import NEVER, Start
 from nsb._process.steps import stepper_of
 
@@ -28,7 +29,7 @@ class Potentials(nn.Module):
 
     Since ΛΛ̂ = Q, the network `death` gives log Λ̂ = log V + log Q − G too. It sees only what was observed of a death.
     The network `phi` gives `surviving` by its first experts, and `dying` by the others. If its shape has a head, that
-    is `death`.
+    is `death`. A leg that ends at a snapshot of some coordinates has a `seam`, which is one more factor of φ.
     """
 
     log_shares: Tensor | None  # of the sources, if they are fitted
@@ -51,6 +52,7 @@ class Potentials(nn.Module):
             self.death = Head(self.phi)
         elif self.fates.placed:
             self.death = make_network(shape.for_multiplier(), make)
+        self.seam: Seam | None = None
         self.surviving = shape.experts // 2
         # Experts that were fitted to whole deaths hold all of Q. Otherwise Λ is smooth, and G follows log V.
         self.follows_killing = not (self.fates.timed and start.deaths.layout)
@@ -59,6 +61,10 @@ class Potentials(nn.Module):
         """Let the rounds fit the sources' shares, beginning from these."""
         self.log_shares = nn.Parameter(log_shares.to(self.like, copy=True), requires_grad=False)
         self.advantages = torch.zeros_like(self.log_shares)
+
+    def add_seam(self) -> None:
+        assert self.seen_at_horizon is not None
+        self.seam = Seam(self.phi.shape, self.seen_at_horizon)
 
     @property
     def like(self) -> Tensor:
@@ -109,6 +115,10 @@ class Potentials(nn.Module):
         return [self.start.timetable(t), self.scales(t), t]
 
     def correct(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
+        log_phi = self._own_factor(timing, x, parts)
+        return log_phi if self.seam is None else log_phi + self.seam(timing[0], x)
+
+    def _own_factor(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
         return self.start.saturated(timing[2], self.log_psi(timing, x, parts))
 
     def log_psi(self, timing: list[Tensor], x: Tensor, parts: Tensor) -> Tensor:
@@ -132,9 +142,11 @@ class Potentials(nn.Module):
         return torch.where(survives & (not self.fates.survivors), 1 - t, 1.0)
 
     def log_final(self, x: Tensor) -> Tensor:
-        """log φ(T, ·)."""
-        is_one = not (self.fates.survivors or self.fates.branches)
-        return x.new_zeros(len(x)) if is_one else self.log_phi(x.new_ones(len(x)), x)
+        """The multiplier of the living: log φ(T, ·), but for a seam."""
+        if not (self.fates.survivors or self.fates.branches):
+            return x.new_zeros(len(x))
+        t = x.new_ones(len(x))
+        return self._own_factor(self.timing(t), x, self.parts(t, x))
 
     def final_learned(self, t: Tensor, x: Tensor) -> Tensor:
         """The network's part of log φ(T, ·), for t at the horizon."""

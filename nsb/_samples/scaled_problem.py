@@ -79,6 +79,7 @@ class ScaledProblem:
     absorbed: Absorbed | None  # if the prior has walls that absorb
     room: float  # between the walls, over the deviation of the noise
     released: Released | None
+    seams: tuple[bool, bool]  # whether it begins, and whether it ends, at a snapshot that lacks some coordinates
 
     def draw_starts(self, potentials: Potentials, n: int) -> Starts:
         """With the model's own shares, if it fits those of the sources.
@@ -101,11 +102,17 @@ class ScaledProblem:
     @property
     def starts_at_once(self) -> bool:
         """Whether all start at time 0, with a law that is known."""
-        return self.released is None or (self.released.releases.times is None and not self.released.releases.fitted)
+        if self.released is None:
+            return not self.seams[0]
+        return self.released.releases.times is None and not self.released.releases.fitted
+
+    @property
+    def has_whole_ends(self) -> bool:
+        return not (self.fates.free_at_death or self.fates.free_at_horizon)
 
     @property
     def has_closed_form(self) -> bool:
-        return self.dynamics.has_closed_form and self.starts_at_once
+        return self.dynamics.has_closed_form and self.starts_at_once and self.has_whole_ends
 
     @property
     def dim(self) -> int:
@@ -149,7 +156,11 @@ def scale(
     """`begin` is told each stage as it begins. The mixtures are fitted on the `device`, and kept on the CPU."""
     begin("the units")
     legs = legs_of(problem)
-    points = [_known_points(leg) for leg in legs]
+    points: list[tuple[Tensor, Tensor]] = []
+    for k, leg in enumerate(legs):
+        if free_coordinates(leg.starts, problem.dim):
+            legs[k] = leg = replace(leg, starts=_guessed_arrivals(legs[k - 1], _units(legs[k - 1], points[-1][1])))
+        points.append(_known_points(leg))
     units = units or [_units(leg, places) for leg, (_, places) in zip(legs, points, strict=True)]
     if problem.observed.places and not problem.observed.times:
         units = _in_common(units)
@@ -185,11 +196,13 @@ def _scaled(
     if leg.survivors is not None:
         begin(f"the living at time {leg.clock.name(leg.end)}" if leg.snapshot else "the survivors")
         survivors = end_source(_completed(leg.survivors, units), units, False, noise, fit)
-    if earlier and (arriving := earlier[-1].survivors):
+    seams = bool(earlier and earlier[-1].seams[1]), bool(leg.snapshot and free[1])
+    if earlier and not seams[0] and (arriving := earlier[-1].survivors):
         starts = handed_on(arriving.draw, earlier[-1].dynamics.units, units)
     else:
         begin("the starts")
         starts = start_source(leg.starts, units)
+        starts = Source(starts.draw) if seams[0] else starts  # a guess, which has no sampling error to count
     # V̄ = −log E exp(−V), which a few places of certain death do not rule.
     hazard = math.log(len(probes.t)) - float((-dynamics.killing(*probes).double()).logsumexp(0))
     missing = None if leg.observed.times == leg.observed.places else "places" if leg.observed.times else "times"
@@ -220,7 +233,17 @@ def _scaled(
         absorbed=absorbed,
         room=room(dynamics, probes.x[:256]),
         released=Released(leg.starts, units) if isinstance(leg.starts, Releases) else None,
+        seams=seams,
     )
+
+
+def _guessed_arrivals(leg: Leg, units: Units) -> Points:
+    """The snapshot that ends the leg, with its free coordinates regressed on the others among the prior's own paths."""
+    assert leg.survivors is not None
+    x, starts = (units.inward(draw_rows(each, _PROBES)) for each in (leg.survivors, leg.starts))
+    ends, seen = prior_paths(Dynamics(leg.prior, units), starts, steps=64)[-1], x[0].isfinite()
+    slopes = (ends - ends.mean(0))[:, seen].pinverse() @ (ends - ends.mean(0))
+    return Points.of(units.outward(torch.where(seen, x, ends + (x - ends)[:, seen] @ slopes)))
 
 
 def _filled(x: Tensor) -> Tensor:

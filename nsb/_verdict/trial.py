@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,15 +13,16 @@ from nsb._process.ensemble import Ensemble
 from nsb._process.potentials import Potentials
 from nsb._process.simulation import simulate
 from nsb._process.start import Fates
+from nsb._samples.arrivals import begun_by
 from nsb._samples.probes import peak_noise
 from nsb._samples.scaled_problem import ScaledProblem
-from nsb._samples.sources import handed_on
 from nsb._util.draws import Draws, Sample
 from nsb._verdict.estimate import Estimate
 from nsb._verdict.evidence import FEWEST_ENDS, Evidence, examine, mean_potential
 from nsb._verdict.gap import at_zero_step
 from nsb._verdict.headcounts import Count, headcounts, living_so_far
 from nsb._verdict.measurements import Measurements
+from nsb._verdict.seams import seam_gaps
 
 _PATHS, _STEPS = 4096, 96  # for the killed mass and the KL, at full effort; more steps get fewer paths
 _ENDS = 2000, 15_000  # of each fate: the fewest and the most, and otherwise three for each tested row
@@ -46,9 +46,7 @@ class Trial:
             if self.legs:
                 before = self.legs[-1]
                 arrivals = Sample(before.ends("survivors", _PATHS, effort).to(torch.zeros((), dtype=torch.float32)))
-                scaled = replace(
-                    scaled, starts=handed_on(arrivals.draw, before.scaled.dynamics.units, scaled.dynamics.units)
-                )
+                scaled = begun_by(arrivals, before.scaled, scaled)
             self.legs.append(
                 _LegTrial(scaled, potentials, steps, max(round(_PATHS * effort * min(_STEPS / steps, 1)), 256))
             )
@@ -60,6 +58,8 @@ class Trial:
             Estimate.total((getattr(leg, name), leg.scaled.alive) for leg in self.legs)
             for name in ("gap", "kl", "least_kl", "bound", "kl_change")
         )
+        for gaps in seam_gaps([leg.scaled for leg in self.legs], [leg.potentials for leg in self.legs]):
+            self.gap, self.bound = self.gap.plus(Estimate.of(gaps)), self.bound.plus(Estimate.of(gaps), -2)
         self.share_gap = share_gap(*legs[0])
         self.absorbed = Estimate.total((leg.absorbed, leg.scaled.alive) for leg in self.legs)
         known = (

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from nsb._data.auto_prior import auto_sigma, told_sigma
-from nsb._data.dataset import Dataset
+from nsb._data.dataset import Dataset, known_columns
 from nsb._data.snapshots.families import even_noise
 from nsb._util.errors import InputError
 
@@ -46,7 +46,16 @@ class Course(Dataset):
 
     @property
     def seen(self) -> dict[float, np.ndarray]:
-        return {0.0: self.starts} | self.snapshots
+        """A coordinate that a snapshot lacks has the values of the one before."""
+        seen = {0.0: (before := self.starts)}
+        for t, rows in self.snapshots.items():
+            lacking = np.isnan(rows[0])
+            seen[t] = before = np.where(lacking, np.resize(before, rows.shape), rows) if lacking.any() else rows
+        return seen
+
+    @property
+    def is_whole(self) -> bool:
+        return not any(np.isnan(rows[0]).any() for rows in self.snapshots.values())
 
     def problem(self, prior: "Prior", **more: Any) -> "Problem":
         if prior.births != 0:
@@ -56,7 +65,10 @@ class Course(Dataset):
                 "the snapshots leave the problem undetermined: the prior kills, but nothing says how many die; give "
                 "problem.alive or problem.deaths, or prior.killing=0 if nobody dies"
             )
-        problem = super().problem(prior, survivors=None, snapshots=self.snapshots, alive=self.alive, **more)
+        known = {t: known_columns(rows) for t, rows in self.snapshots.items()}
+        more["snapshots"] = {t: rows for t, (rows, _) in known.items()}
+        more["snapshot_coordinates"] = {t: seen for t, (_, seen) in known.items() if seen} or None
+        problem = super().problem(prior, survivors=None, alive=self.alive, **more)
         problem.census = problem.census._replace(living_counted=self.living_counted)
         return problem
 

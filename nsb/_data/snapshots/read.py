@@ -13,6 +13,7 @@ from nsb._data.dataset import Dataset, closing
 from nsb._data.files.formats import File
 from nsb._data.snapshots.course import Course, Withheld
 from nsb._data.snapshots.deaths import check_shares, is_counted, read_deaths, stated_alive
+from nsb._data.snapshots.free import free_notes
 from nsb._data.snapshots.growth import percentage_warning, prior_rates
 from nsb._data.snapshots.rows import Rows, cell_rows, table_rows
 from nsb._problem.clock import Clock
@@ -37,6 +38,7 @@ def read_snapshots_problem(
     holdout_time: float | str | None = None,
     alive: Mapping[Any, float] | Sequence[float] | str | None = None,
     growth: str | None = None,
+    free: bool = False,
     deaths: File | None = None,
     death_time: str | None = None,
     killed_mass: float | None = None,
@@ -61,7 +63,9 @@ def read_snapshots_problem(
     for key, value in ({"death_time": death_time} | keys).items():
         if value is not None and deaths is None:
             raise InputError(f"problem.{key} describes the table of deaths, but problem.deaths is not given")
-    rows = _rows(file, time, obsm, options.column_names(columns), components, growth, spelling)
+    if (free := bool(options.flag(free, "free"))) and (growth is not None or holdout_time is not None):
+        raise InputError("problem.growth and problem.holdout_time need every coordinate, so leave out problem.free")
+    rows = _rows(file, time, obsm, options.column_names(columns), components, growth, spelling, free)
     if weight is not None and str(weight) in rows.names:
         raise InputError(f"problem.weight is for the deaths alone, but {weight!r} is a coordinate of the snapshots")
     clock, elapsed = _times(rows, labels, spelling)
@@ -75,6 +79,7 @@ def read_snapshots_problem(
     if later := [clock.name(t) for t in living if t > end]:
         summary.append(f"The snapshots after the horizon are not used: {', '.join(later)}.")
     living = {t: each for t, each in living.items() if t <= end}
+    summary += free_notes(living, rows.names, clock)
     sizes = {t: float(len(each)) for t, each in living.items()}
     shares = {t: share for t, share in stated_alive(alive, clock, sizes).stated.items() if t <= end}
     stated, has_mass = Shares(shares, clock, "problem.alive"), deaths is not None or killed_mass is not None
@@ -127,6 +132,7 @@ def _rows(
     first: Any,
     growth: str | None,
     spelling: options.Spelling,
+    free: bool,
 ) -> Rows:
     if not isinstance(time, str | int):
         raise InputError(f"problem.time must name one column, but got {time!r}")
@@ -135,10 +141,12 @@ def _rows(
     if first is not None:
         first = int(options.number(first, "components", "a whole number from 1", lambda n: n >= 1 and not n % 1))
     if kind_of(file) == "anndata":
-        return cell_rows(file, str(time), None if obsm is None else str(obsm), names, first, growth, spelling.codes)
+        return cell_rows(
+            file, str(time), None if obsm is None else str(obsm), names, first, growth, spelling.codes, free
+        )
     if obsm is not None:
         raise InputError("problem.obsm needs an .h5ad file or other AnnData; problem.columns chooses those of a table")
-    return table_rows(file, str(time), names, first, growth, spelling)
+    return table_rows(file, str(time), names, first, growth, spelling, free)
 
 
 def _times(rows: Rows, labels: Any, spelling: options.Spelling) -> tuple[Clock, np.ndarray]:

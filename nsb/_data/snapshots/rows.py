@@ -16,6 +16,7 @@ from nsb._data.files.agreement import read_alike
 from nsb._data.files.ann_data import open_cells
 from nsb._data.files.formats import File
 from nsb._data.files.sheet import Sheet
+from nsb._data.snapshots.free import Lacking, blanked, with_stand_ins
 from nsb._spelling.values import MISSING
 from nsb._util.errors import InputError
 from nsb._util.names import default_columns
@@ -32,7 +33,13 @@ class Rows(NamedTuple):
 
 
 def table_rows(
-    file: File, time: str, names: list[str] | None, first: int | None, growth: str | None, spelling: Spelling
+    file: File,
+    time: str,
+    names: list[str] | None,
+    first: int | None,
+    growth: str | None,
+    spelling: Spelling,
+    free: bool,
 ) -> Rows:
     named = [time, *(names or []), *([growth] if growth else [])]
     codes, (sheet,) = spelling.codes, read_alike([spelling.open(file, "file", named)], spelling.header)
@@ -45,20 +52,29 @@ def table_rows(
     if first is not None and first > len(place):
         raise InputError(f"{sheet.file} has {len(place):,} coordinates, but problem.components is {first}")
     place = place[:first]
-    sheet = _complete(sheet, clock, place, codes)
+    sheet, lacking = _complete(sheet, clock, place, codes, free)
     places = matrix(sheet, place)
     for column, values in zip(place, places.T, strict=True):
         check_fills([(sheet, column, values)], codes)
     found = tuple(names or (sheet.names[i] for i in place)) if sheet.named else default_columns(len(place))
     remarks = stray_values(sheet, place, places) + ([] if names else metadata_warning(sheet.file, found))
-    free = sheet.rest([clock, *rates, *(place if names else [])])
-    remarks += flag_warnings(sheet, free, place, "every row counts as alive, and the dead belong in problem.deaths")
+    others = sheet.rest([clock, *rates, *(place if names else [])])
+    remarks += flag_warnings(sheet, others, place, "every row counts as alive, and the dead belong in problem.deaths")
     source = Source.of(sheet, "snapshots", [clock, *place, *rates])
-    return Rows(sheet, clock, found, places, source, remarks, _rates(sheet, rates, codes))
+    return Rows(
+        sheet, clock, found, blanked(places, sheet, clock, lacking), source, remarks, _rates(sheet, rates, codes)
+    )
 
 
 def cell_rows(
-    file: File, time: str, obsm: Any, names: list[str] | None, first: int | None, growth: str | None, codes: Codes
+    file: File,
+    time: str,
+    obsm: Any,
+    names: list[str] | None,
+    first: int | None,
+    growth: str | None,
+    codes: Codes,
+    free: bool,
 ) -> Rows:
     with open_cells(file, "problem.file") as cells:
         parts = [cells.annotations(time, "problem.time"), coordinates := cells.coordinates(obsm, names, first)]
@@ -68,12 +84,13 @@ def cell_rows(
     rates = [1 + len(place)] if growth else []
     columns = [column for each in parts for column in each.columns]
     sheet = replace(coordinates, names=[name for each in parts for name in each.names], columns=columns)
-    sheet = _complete(sheet, 0, place, codes)
+    sheet, lacking = _complete(sheet, 0, place, codes, free)
     source = Source.of(sheet, f"cells ({basis or 'X'})", [0, *place, *rates])
     source.ignored.extend(name for name in unused if name not in (sheet.names[i] for i in (0, *rates)))
     hint = f"The coordinates are those of X; problem.obsm can choose an embedding: {', '.join(others)}."
     remarks = [hint] if obsm is None and others else []
-    return Rows(sheet, 0, found, matrix(sheet, place), source, remarks, _rates(sheet, rates, codes))
+    places = blanked(matrix(sheet, place), sheet, 0, lacking)
+    return Rows(sheet, 0, found, places, source, remarks, _rates(sheet, rates, codes))
 
 
 def _rates(sheet: Sheet, columns: list[int], codes: Codes) -> np.ndarray | None:
@@ -90,10 +107,12 @@ def has_no_time(sheet: Sheet, clock: int, codes: Codes) -> np.ndarray:
     return np.array([label.lower() in words or label.removesuffix(".0") in words for label in labels], bool)[index]
 
 
-def _complete(sheet: Sheet, clock: int, place: list[int], codes: Codes) -> Sheet:
-    sheet = sheet.without(has_no_time(sheet, clock, codes), "with no time")
+def _complete(sheet: Sheet, clock: int, place: list[int], codes: Codes, free: bool) -> tuple[Sheet, Lacking]:
+    sheet, lacking = sheet.without(has_no_time(sheet, clock, codes), "with no time"), Lacking()
+    if len(sheet) and free:
+        sheet, lacking = with_stand_ins(sheet, clock, place, codes)
     if len(sheet):
         sheet = complete_rows(sheet, codes, place, [], padded=len(place) > 1)
     if not len(sheet):
         raise InputError(f"{sheet.file} has no row with both a time in {sheet.names[clock]!r} and a position")
-    return sheet
+    return sheet, lacking
