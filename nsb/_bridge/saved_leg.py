@@ -73,7 +73,8 @@ def pack_leg(leg: FittedLeg) -> dict[str, Any]:
 def _blank_experts(experts: Experts, state: dict[str, Any], prefix: str) -> Experts:
     """With room for the chart and the spin that the state has."""
     if f"{prefix}.chart.knots" in state:
-        experts.chart = Chart(state[f"{prefix}.chart.knots"], state[f"{prefix}.chart.values"])
+        knots, values = state[f"{prefix}.chart.knots"], state[f"{prefix}.chart.values"]
+        experts.chart = Chart(knots, values, state.get(f"{prefix}.chart.frame"))
     if f"{prefix}.spin.factors" in state:
         experts.spin = Spin(state[f"{prefix}.spin.factors"], state[f"{prefix}.spin.speeds"])
     return experts

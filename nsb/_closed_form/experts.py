@@ -143,10 +143,10 @@ class Sums(NamedTuple):
         return torch.cat([self._field(each, False).value for each in self._chunks(u)], 1)
 
     def field(self, x: Tensor) -> Field:
-        u, slope = (x, None) if self.chart is None else self.chart(x)
+        u, slope = (x, 1.0) if self.chart is None else self.chart(x)
         found = [self._field(each, True) for each in self._chunks(u)]
         value, grad = found[0] if len(found) == 1 else (torch.cat(each, 1) for each in zip(*found, strict=True))
-        return Field(value, grad if slope is None else grad * slope)
+        return Field(value, grad if self.chart is None else self.chart.in_x(grad * slope))
 
     def _chunks(self, x: Tensor) -> tuple[Tensor, ...]:
         most = max((each[..., 0].numel() for each in self.forms), default=1)
@@ -222,7 +222,8 @@ class Experts(nn.Module):
             return []
         ends = accumulate(dim for _, _, dim in self.layout)
         blocks = zip(self.layout, ends, strict=True)
-        return [torch.linalg.qr(self.frame[:, end - dim : end]).Q for (_, size, dim), end in blocks if size > 1]
+        frame = self.frame if self.chart is None else self.chart.in_x(self.frame.T).T
+        return [torch.linalg.qr(frame[:, end - dim : end]).Q for (_, size, dim), end in blocks if size > 1]
 
     def axes(self) -> Tensor:
         """The frame, turned by Cayley's rotation, which keeps the noise white."""

@@ -63,7 +63,8 @@ class Factors:
     @property
     def shaped(self) -> list[Tensor]:
         """Orthonormal columns for each block that is not Gaussian. Blocks that turn have none."""
-        blocks = zip(self.axes.split([each.dim for each in self.mixtures], 1), self.mixtures, strict=True)
+        frame = self.axes if self.chart is None else self.chart.in_x(self.axes.T).T
+        blocks = zip(frame.split([each.dim for each in self.mixtures], 1), self.mixtures, strict=True)
         return [torch.linalg.qr(axes).Q for axes, mixture in blocks if mixture.size > 1 and self.spin is None]
 
     @property

@@ -1,11 +1,12 @@
 """Quick measurements of the prior, from which the units and the defaults follow."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from nsb._closed_form.chart import Chart
+from nsb._closed_form.chart import Chart, uncorrelating_frame
 from nsb._closed_form.placing import nearest_linear
 from nsb._closed_form.spin import Spin
 from nsb._process.boundary import Boundary, boundary_of
@@ -14,6 +15,7 @@ from nsb._process.euler import Displacement, integrate
 from nsb._util.draws import Draws
 
 _LAGS = [2.0**k for k in range(-5, 1)]
+_SPARSE = 16  # probes, at one of which a whole matrix σ is analysed
 _FLAT = 0.3  # the error of a linear distance, as a share of the noise that caused it
 _EVENED = 0.25  # of the noise's unevenness, at most, may be left by a chart that is to be used
 
@@ -87,20 +89,22 @@ def unevenness(dynamics: Dynamics, probes: Draws, chart: Chart | None = None) ->
 
 
 def evening_chart(dynamics: Dynamics, probes: Draws) -> Chart | None:
-    """Lamperti's, if σ is diagonal and each entry varies mostly with its own coordinate.
+    """Lamperti's, if the noise of each coordinate varies mostly with that coordinate, in x or in another frame.
 
     That must also be the prior's main departure from a linear one. Otherwise the networks have to mend the closed form
     anyway, and one that was fitted more closely to the wrong drift leaves them more to undo.
     """
-    if dynamics.is_singular or not callable(dynamics.prior.sigma) or not (noise := dynamics.noise(*probes)).diagonal:
+    if dynamics.is_singular or not callable(dynamics.prior.sigma):
         return None
-    chart = Chart.of(probes.x, noise.sigma)
+    noise = dynamics.noise(*probes)
+    frames = [None] if noise.diagonal else [None, uncorrelating_frame(noise.sigma[::_SPARSE])]
+    chart = min((Chart.of(probes.x, noise.sigma, each) for each in frames), key=partial(unevenness, dynamics, probes))
     before = unevenness(dynamics, probes)
     if not unevenness(dynamics, probes, chart) + 1e-4 < _EVENED * before:
         return None
-    deviations = charted_noise(dynamics, probes, chart).covariance().diagonal().sqrt()
+    whitener = torch.linalg.cholesky(charted_noise(dynamics, probes, chart).covariance()).inverse().T
     places, drifts = charted_drift(dynamics, probes, chart)
-    return chart if nearest_linear(places / deviations, drifts / deviations).misfit < before else None
+    return chart if nearest_linear(places @ whitener, drifts @ whitener).misfit < before else None
 
 
 def prior_spin(dynamics: Dynamics, probes: Draws, chart: Chart | None, whitener: Tensor) -> Spin | None:
@@ -120,14 +124,14 @@ def charted_drift(dynamics: Dynamics, probes: Draws, chart: Chart | None) -> tup
 
 def charted_noise(dynamics: Dynamics, probes: Draws, chart: Chart | None) -> Noise:
     noise = dynamics.noise(*probes)
-    return noise if chart is None else Noise(noise.sigma * chart(probes.x)[1], diagonal=True)
+    return noise if chart is None else Noise(chart.noise(probes.x, noise.sigma), noise.diagonal)
 
 
 def _ratios(dynamics: Dynamics, probes: Draws, chart: Chart | None = None) -> Tensor:
     """The eigenvalues of σσᵀ over its mean, at a few hundred points."""
     if not callable(dynamics.prior.sigma):
         return torch.ones(1, 1)
-    noise = charted_noise(dynamics, probes.at(slice(None, None, 16)), chart)
+    noise = charted_noise(dynamics, probes.at(slice(None, None, _SPARSE)), chart)
     if dynamics.is_singular:  # then their sums
         sizes = noise.sigma.square().flatten(1).sum(1, keepdim=True)
         return sizes / sizes.mean()
