@@ -13,18 +13,27 @@ from torch import Tensor
 from nsb._networks.density_ratio import logistic_loss
 from nsb._util.draws import Draws
 
-_RESTRAINT = 0.5  # the weight of the penalty on a round's change of log Λ
+_RESTRAINT = 0.5  # the weight of the penalty on a round's change of log Λ, where φ is exact
+_WAITING, _MOST_VARIANCE = 2.0, 5.0  # its relative rise with Var log w, and the largest variance that counts
 _RIDGE = 400.0  # λ, times the rows and the KL
 _PRESUMED = 3.0  # nats, added to that KL. With much less, overfitting would loosen its own ridge
 
 
+def restraint_at(variance: float) -> float:
+    """While the paths' log weights have a large `variance`, φ is behind Λ and few of the model's ends have any weight.
+
+    A classifier would lower Λ at those few and raise it everywhere else, and the two half-steps would chase each other.
+    """
+    return _RESTRAINT * (1 + _WAITING * min(variance, _MOST_VARIANCE))
+
+
 def classifier_losses(
-    network: Callable[[Tensor, Tensor], Tensor], data: Draws, model: Tensor, updates: int
+    network: Callable[[Tensor, Tensor], Tensor], data: Draws, model: Tensor, updates: int, restraint: float
 ) -> Iterator[Tensor]:
     """One for each update. Each row of the `data` meets one place of the `model`, at its own time.
 
-    The logits are the network's change since the paths were simulated. A penalty keeps that change under about one
-    nat, so that φ can follow it.
+    The logits are the network's change since the paths were simulated. The `restraint` keeps that change under about
+    one nat, so that φ can follow it.
     """
     batches = [
         (data.t[k::updates].repeat(2), torch.cat([data.x[k::updates], model[k::updates]])) for k in range(updates)
@@ -32,7 +41,7 @@ def classifier_losses(
     with torch.no_grad():
         before = [network(*each) for each in batches]
     changes = (network(*each) - known for each, known in zip(batches, before, strict=True))
-    return (logistic_loss(each) + _RESTRAINT * each.square().mean() for each in changes)
+    return (logistic_loss(each) + restraint * each.square().mean() for each in changes)
 
 
 def ridge(weights: Tensor, first: Tensor, rows: float, kl: float) -> Tensor:

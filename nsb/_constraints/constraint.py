@@ -56,7 +56,7 @@ class Constraint(ABC):
         return self.share(self.legs[self.first]) * self.log_potential(potentials, rows)
 
     def losses(
-        self, model: Sequence[Potentials], paths: Sequence[Ensemble], updates: int, batch: int
+        self, model: Sequence[Potentials], paths: Sequence[Ensemble], updates: int, batch: int, restraint: float
     ) -> Iterator[Tensor] | None:
         """One for each update, on `batch` of its rows. None if no network stands for its potential."""
         return None

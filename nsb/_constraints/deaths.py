@@ -58,14 +58,14 @@ class Deaths(_Observed):
     """Times and places: ΛΛ̂ = Q. Each real death meets one of the model's at its own time, so c alone sets the times."""
 
     def losses(
-        self, model: Sequence[Potentials], paths: Sequence[Ensemble], updates: int, batch: int
+        self, model: Sequence[Potentials], paths: Sequence[Ensemble], updates: int, batch: int, restraint: float
     ) -> Iterator[Tensor]:
         potentials = model[self.first]
         data = self.source.shrunk(updates * batch, potentials.freedom).to(potentials.like)
         counts = resample(torch.tensor([leg.dying + 1e-30 for leg in self.legs.values()]), len(data.t))
         counts = counts.bincount(minlength=len(self.legs))
         places = [self._places(paths[k], data, count) for k, count in zip(self.legs, counts.tolist(), strict=True)]
-        return classifier_losses(self._learned(potentials), data, torch.cat(places), updates)
+        return classifier_losses(self._learned(potentials), data, torch.cat(places), updates, restraint)
 
     def _learned(self, potentials: Potentials) -> Callable[[Tensor, Tensor], Tensor]:
         return potentials.death_learned

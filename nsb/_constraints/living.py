@@ -40,12 +40,12 @@ class Living(Marginal, Population):
         return survivors
 
     def losses(
-        self, model: Sequence[Potentials], paths: Sequence[Ensemble], updates: int, batch: int
+        self, model: Sequence[Potentials], paths: Sequence[Ensemble], updates: int, batch: int, restraint: float
     ) -> Iterator[Tensor]:
         potentials, own = model[self.first], paths[self.first]
         data = self.source.shrunk(updates * batch, potentials.freedom).to(potentials.like)
         places = own.x[-1, resample(own.log_living[-1].softmax(0), len(data.t))]
-        return classifier_losses(potentials.final_learned, data, places, updates)
+        return classifier_losses(potentials.final_learned, data, places, updates, restraint)
 
     def hints(self, model: Sequence[Potentials], updates: int, batch: int) -> Iterator[Tensor] | None:
         return self._denoising(model, -2, updates, batch)

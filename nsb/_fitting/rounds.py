@@ -8,6 +8,7 @@ from itertools import zip_longest
 import torch
 from torch import Tensor, nn
 
+from nsb._constraints.classifier import restraint_at
 from nsb._constraints.constraint import Constraint
 from nsb._constraints.mass import mass_errors
 from nsb._constraints.posed import constraints_of
@@ -26,6 +27,7 @@ Metrics = dict[str, float]
 
 _LARGEST_GRADIENT = 10.0
 _PHI_WEIGHT = 5.0  # of its loss beside a classifier's, whose noise would otherwise shake the weights that they share
+_SIDELONG = 0.3  # the ridge on the weights for directions in which the ends have no shape
 _DAMPING = 0.3  # of the update of c, which one batch of paths measures only roughly
 _ASTRAY = 0.5  # the Var log w above which a classifier learns slowly, and the constraints give hints
 _WORSE = 4.0  # a round is undone if it raises 1 + KL, or 1 + Var log w, by this factor over the last few rounds
@@ -61,12 +63,12 @@ def fit_round(state: State, problem: Sequence[ScaledProblem], settings: Settings
 
 
 def _simulate(state: State, problem: Sequence[ScaledProblem], settings: Settings, team: Team) -> list[Ensemble]:
-    paths, cost_share = list[Ensemble](), state.schedule.cost_share(state.rounds_done)
+    paths: list[Ensemble] = []
     for k, (leg, scaled) in enumerate(zip(state.legs, problem, strict=True)):
         if scaled.seams[0]:
             scaled = begun_by(weighted(paths[-1].x[-1], paths[-1].log_living[-1]), problem[k - 1], scaled)
         starts = scaled.draw_starts(leg, team.part(settings.paths))
-        paths.append(simulate(leg, starts, leg.grid(settings.steps), cost_share))
+        paths.append(simulate(leg, starts, leg.grid(settings.steps)))
     return paths
 
 
@@ -117,18 +119,22 @@ def _descend(
     for_ends: list[Iterator[Tensor]] = []
     hints: list[Iterator[Tensor]] = []
     updates, rows = settings.source_updates, math.ceil(batch / 2)  # half of a batch is data, and half the model's ends
+    restraint = restraint_at(metrics["lag"])
     for constraint in constraints:
-        if losses := constraint.losses(state.legs, paths, updates, rows):
+        if losses := constraint.losses(state.legs, paths, updates, rows, restraint):
             penalty = partial(constraint.penalty, state.legs, state.anchors)
             for_ends += [losses, map(penalty, [metrics["kl"]] * updates)]
         if metrics["lag"] > _ASTRAY and (losses := constraint.hints(state.legs, updates, rows)):
             hints.append(losses)
 
+    attending = [each for leg in state.legs for each in leg.attending()]
     optimiser = state.optimiser(rate)
     zero = paths[0].times.new_zeros(())
     seen = []
     for *halves, hint in zip_longest(*(_summed(each, zero) for each in (for_phi, for_ends, hints)), fillvalue=zero):
-        team.backward(_PHI_WEIGHT * halves[0] + halves[1] + hint)
+        team.backward(
+            _PHI_WEIGHT * halves[0] + halves[1] + hint + _SIDELONG / 2 * sum(each.sidelong() for each in attending)
+        )
         norm = nn.utils.clip_grad_norm_(state.legs.parameters(), _LARGEST_GRADIENT)
         optimiser.step()
         optimiser.zero_grad()

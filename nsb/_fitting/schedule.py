@@ -10,7 +10,6 @@ _RECOVERY = 1.03  # of the caution in a round, so that one bad round does not sl
 _BLIND = 4.0  # times the least gain that counts
 _FAIR_TRIAL = 60  # rounds, before which no unsolved run counts as stuck
 _PROGRESS = 0.8  # twice the rounds must leave less than this share of the error
-_FIRST_COST, COST_ROUNDS = 0.01, 60  # the share of a running cost in the first round, and the rounds until it is whole
 _CHECKS = [round(8 * 1.5**k) for k in range(40)]  # the rounds after which the dual is measured
 
 
@@ -37,10 +36,6 @@ class Schedule:
         """It falls only slowly, since the weights are averaged over the rounds."""
         done -= self.first
         return self.caution * min((done + 1) / _WARM_UP, 1.0) / math.sqrt(1 + done / _CHECKS[2])
-
-    def cost_share(self, done: int) -> float:
-        """A running cost is brought in by degrees. At once, it would leave a few paths with all the weight."""
-        return _FIRST_COST ** max(1 - done / min(COST_ROUNDS, 0.4 * self.most_rounds), 0)
 
     def recover(self) -> None:
         self.caution = min(_RECOVERY * self.caution, 1.0)

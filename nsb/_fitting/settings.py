@@ -12,6 +12,7 @@ from nsb._util.errors import InputError
 
 _RESOLUTION = 3.5  # the steps, times the deaths' thickness over the prior's spread
 _STIFF = 18.0  # steps for each unit of the drift's rate of change
+_STEEP = 2.5  # steps for each unit of V's deviation: φ has a layer of width σ / √(2V) where V rises
 _ROOMY = 12.0  # steps, times the squared room between the walls
 _TRAINED_STEPS = 32  # at least, where the networks learn from the paths and so take on their error
 _CARRIED = 64  # where the control moves some coordinates only through others
@@ -48,7 +49,7 @@ class Settings:
 
     @classmethod
     def of(cls, legs: list[ScaledProblem], **chosen: Any) -> Self:
-        """A step must resolve the prior's drift and the room between its walls, and must not jump over thin deaths.
+        """A step must resolve the prior's drift, its V and the room between its walls, and not jump over thin deaths.
 
         Fewer rounds and paths pay for more steps, and few rows need few paths.
         """
@@ -84,7 +85,11 @@ def _steps(leg: ScaledProblem) -> float:
     """Without a closed form, steps are only as fine as the rows can repay, and as stability needs."""
     thin = max(_RESOLUTION / leg.thickness, _CARRIED * leg.dynamics.is_singular)
     repaid = math.inf if leg.has_closed_form else 2 * math.sqrt(most_rows([leg]))
-    return max(min(max(thin, _STIFF * leg.stiffness), repaid), _STIFF / 4 * leg.stiffness, _ROOMY / leg.room**2)
+    return max(
+        min(max(thin, _STIFF * leg.stiffness, _STEEP * leg.steepness), repaid),
+        _STIFF / 4 * leg.stiffness,
+        _ROOMY / leg.room**2,
+    )
 
 
 def effort(rounds: int) -> float:

@@ -17,7 +17,7 @@ from nsb._fitting.finish import Judged, Outline, judged, unfinished
 from nsb._fitting.initial import Initialiser
 from nsb._fitting.keeper import Keeper
 from nsb._fitting.rounds import fit_round
-from nsb._fitting.schedule import COST_ROUNDS, Schedule
+from nsb._fitting.schedule import Schedule
 from nsb._fitting.settings import Settings, check_seed, effort, most_rows
 from nsb._fitting.size import check_size
 from nsb._fitting.state import State
@@ -38,6 +38,7 @@ from nsb._verdict.seams import seam_gaps
 _LEAST = 18, 130  # rounds before the first chance to stop, where the start is not exact
 _PASSES = 3  # over the rows, where the networks must learn every shape
 _FOR_SHARES = 60  # rounds, at least, since the dual does not show whether those of the sources have settled
+_FOR_COSTS = 120  # and since it hardly shows the few paths that still run into a cost
 _WORTH = 0.002  # the gain over the last checks, as a share of the dual, that is worth more rounds
 _ARRIVALS = 4  # batches of paths, from whose ends a leg after a seam begins
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
@@ -124,7 +125,7 @@ class Solver:
         if (released := self.scaled[0].released) and released.releases.fitted:
             rounds = max(rounds, _FOR_SHARES)
         if self.scaled[0].dynamics.has_cost:
-            rounds = max(rounds, 2 * COST_ROUNDS)
+            rounds = max(rounds, _FOR_COSTS)
         schedule = Schedule.between(rounds, (0, 0) if self.exact else _LEAST, self.settings.rounds, _WORTH)
         if "rounds" in self.stated:
             schedule.rounds = self.settings.rounds

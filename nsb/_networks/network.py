@@ -13,6 +13,7 @@ DEGREES = 12  # Chebyshev polynomials of the time that the perceptron sees
 MODULATED = 4  # the first few of them also modulate the quadratic forms
 REACH = 7.0  # inputs are compressed beyond this many deviations
 _SIDELONG = 0.2  # the gain of the directions that are not attended to
+_ATTENDED = 0.5  # the least gain of those that are
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,12 @@ class Network(nn.Module):
         gains = nn.functional.pad(sizes, (0, len(axes) - len(sizes))).clamp(_SIDELONG, 1)
         self.view = torch.block_diag((axes * gains).T, gains.min())
         self.first[:, : len(self.view)] *= len(self.view) ** 0.5 / self.view.norm()
+
+    def sidelong(self) -> Tensor:
+        """The sum of the squared weights with which the perceptron sees the directions that are not attended to."""
+        gains, inputs = self.view.norm(dim=1), len(self.view)
+        columns = torch.cat([self.first[:, :inputs], *self.first[:, inputs + DEGREES :].split(inputs, 1)])
+        return columns.square().sum(0) @ (gains.square() * (gains < _ATTENDED))
 
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
         """s in [0, 1] has shape (n,) or (1,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""

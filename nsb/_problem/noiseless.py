@@ -52,7 +52,8 @@ def with_obstacles(prior: Prior, starts: Tensor) -> Prior:
 def check_passable(problem: "Problem", starts: Tensor) -> tuple[str, ...]:
     """Refuse data that are out of reach or within an obstacle. Return a note if there are obstacles."""
     prior = problem.prior
-    if not is_regular(_matrices(prior, starts.new_zeros(1), starts[:1])).any():
+    sigma = prior.sigma_at(starts.new_zeros(1), starts[:1].clone())[0]
+    if not (sigma.all() if sigma.ndim == 1 else is_regular(sigma)):
         _check_reach(prior, problem.horizon, problem.starts, placed_ends(problem), problem.columns)
     if not isinstance(prior.walls, Obstacles):
         return ()

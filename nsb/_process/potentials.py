@@ -153,6 +153,11 @@ class Potentials(nn.Module):
         surviving_alone = torch.stack([torch.zeros_like(t), torch.full_like(t, NEVER)], 1)
         return self.log_psi(self.timing(t[:1]), x, surviving_alone)
 
+    def attending(self) -> list[Network]:
+        """Its networks, if they have been turned to the shapes of the closed form."""
+        shaped = self.start.deaths.shaped or self.start.survivors.shaped
+        return [each for each in (self.phi, self.death) if shaped and isinstance(each, Network)]
+
     def death_weights(self) -> Tensor:
         """Those that belong to G alone, in one vector."""
         return self.weights_of(self.death)

@@ -32,7 +32,7 @@ class Starts(NamedTuple):
 
 
 @torch.no_grad()
-def simulate(potentials: Potentials, starts: Starts, times: Tensor, cost_share: float = 1.0) -> Ensemble:
+def simulate(potentials: Potentials, starts: Starts, times: Tensor) -> Ensemble:
     starts = starts.to(times)
     if potentials.boundary is not None:  # a law, or a blur, may have put a few outside
         starts = starts._replace(x=potentials.boundary.pushed_inside(starts.times, starts.x))
@@ -68,7 +68,7 @@ def simulate(potentials: Potentials, starts: Starts, times: Tensor, cost_share: 
         phi = torch.where(waiting, potentials.corrected(starts.t)(starts.x, first), phi)
     rows = moments.expand(-1, n).flatten(), x.flatten(0, 1)
     killing, births = (rate(*rows).view(x.shape[:2]) for rate in (dynamics.killing, dynamics.births))
-    cost = cost_share * dynamics.cost(*rows).view(x.shape[:2]) if dynamics.has_cost else 0.0
+    cost = dynamics.cost(*rows).view(x.shape[:2]) if dynamics.has_cost else 0.0
     splitting = birth_rate(births, phi, grid.log_rate_limit[:, None])
     log_death = [grid.log_death(first, x[first : first + size]) for first in range(0, len(x), size)]
     paths = Ensemble(

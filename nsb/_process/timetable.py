@@ -44,33 +44,33 @@ class Histogram(NamedTuple):
 class Timetable(nn.Module):
     """Holds q(t), the density of the death times, in the bins of a `Histogram`.
 
-    Its reading is the mean of the position among those bins and of the share of deaths before t. Time steps are even in
-    the reading and the networks take it as their input, so both resolve a short burst of deaths. With survivors given,
-    the reading also speeds up towards the end, where φ grows sharp.
+    Its reading is a mean of the position among those bins, with the weight `even`, and of the share of deaths before t.
+    Time steps are even in the reading and the networks take it as their input, so both resolve a short burst of deaths.
+    With survivors given, the reading also speeds up towards the end, where φ grows sharp.
     """
 
     middle: Tensor
     density: Tensor  # over the positions
     readings: Tensor
 
-    def __init__(self, deaths: Histogram | None = None, sharpness: float | None = None) -> None:
+    def __init__(self, deaths: Histogram | None = None, sharpness: float | None = None, even: float = 1.0) -> None:
         super().__init__()
         shares, middle = deaths or Histogram(torch.ones(BINS))
         self.register_buffer("middle", torch.tensor(middle, dtype=torch.float32))
         self.register_buffer("density", _density(shares))
-        speed = self.density.double() + 1
+        speed = self.density.double() + even
         if sharpness is not None:
             edges = self.edges()
             speed += _ending(1 - (edges[1:] + edges[:-1]) / 2, sharpness) * edges.diff() * BINS
         self.register_buffer("readings", accumulate(speed).float())
 
     @classmethod
-    def of_several(cls, laws: list[tuple[Histogram, float]], sharpness: float | None) -> "Timetable":
+    def of_several(cls, laws: list[tuple[Histogram, float]], sharpness: float | None, even: float) -> "Timetable":
         """For a mixture of these laws of times, in these proportions. It has the bins of the largest."""
         middle = max(laws, key=lambda each: each[1])[0].middle
         edges = cls(Histogram(torch.ones(BINS), middle)).edges().double()
         shares = torch.stack([-share * cls(law).left(edges).diff() for law, share in laws]).sum(0)
-        return cls(Histogram(shares, middle), sharpness)
+        return cls(Histogram(shares, middle), sharpness, even)
 
     def forward(self, t: Tensor) -> Tensor:
         return interpolate(self.readings, position(t, self.middle))

@@ -49,6 +49,7 @@ from nsb._util.draws import Draws
 _PROBES = 2048
 _STRATUM = 8  # starts, of which one is taken
 _FOR_FACES = 2**16  # draws
+_COSTLY = 5.0  # the weight of even steps beside those that follow the deaths, since a cost may be met at any time
 _FAINT = 0.1  # the noise by which a shape's thickness is measured, in a direction that has none
 
 
@@ -75,6 +76,7 @@ class ScaledProblem:
     probes: Draws  # points at which the data show particles
     chart: Chart | None  # in which a σ that varies is even
     stiffness: float  # how fast the prior's drift changes with x, times the horizon
+    steepness: float  # the deviation of V among the probes, times the horizon
     labels: tuple[str, str]  # its beginning and its end, on the user's clock
     absorbed: Absorbed | None  # if the prior has walls that absorb
     room: float  # between the walls, over the deviation of the noise
@@ -203,8 +205,9 @@ def _scaled(
         begin("the starts")
         starts = start_source(leg.starts, units)
         starts = Source(starts.draw) if seams[0] else starts  # a guess, which has no sampling error to count
+    killing = dynamics.killing(*probes).double()
     # V̄ = −log E exp(−V), which a few places of certain death do not rule.
-    hazard = math.log(len(probes.t)) - float((-dynamics.killing(*probes).double()).logsumexp(0))
+    hazard = math.log(len(probes.t)) - float((-killing).logsumexp(0))
     missing = None if leg.observed.times == leg.observed.places else "places" if leg.observed.times else "times"
     known = survivors is not None, max(hazard, 1e-12), missing
     fates = Fates(leg.killed.mass, deaths is not None, *known, leg.absorbed.mass, *free)
@@ -216,7 +219,7 @@ def _scaled(
         begin("the walls")
         absorbed = _absorbed(leg.absorbed, fates, Boundary(dynamics), probes, fit)
     sharpness = max(survivors.factors.thickness**-2, 1.0) if survivors and survivors.factors else None
-    timetable = _timetable(fates, deaths, absorbed, sharpness)
+    timetable = _timetable(fates, deaths, absorbed, sharpness, _COSTLY if dynamics.has_cost else 1.0)
     return ScaledProblem(
         dynamics=dynamics,
         fates=fates,
@@ -229,6 +232,7 @@ def _scaled(
         probes=probes,
         chart=chart,
         stiffness=stiffness(dynamics, probes),
+        steepness=float(killing.std()),
         labels=(leg.clock.name(leg.begin), leg.clock.name(leg.end)),
         absorbed=absorbed,
         room=room(dynamics, probes.x[:256]),
@@ -274,14 +278,16 @@ def _absorbed(way: Way, by_killing: Fates, boundary: Boundary, probes: Draws, fi
     return Absorbed(fates, deaths, Survey(deviations, bends(boundary, probes), face_shares), way.pooled)
 
 
-def _timetable(fates: Fates, deaths: Source | None, absorbed: Absorbed | None, sharpness: float | None) -> Timetable:
+def _timetable(
+    fates: Fates, deaths: Source | None, absorbed: Absorbed | None, sharpness: float | None, even: float
+) -> Timetable:
     """Its q is that of the deaths by V, and its readings follow all the deaths."""
-    own = Timetable(deaths.times if deaths else None, sharpness)
+    own = Timetable(deaths.times if deaths else None, sharpness, even)
     if not (absorbed and absorbed.deaths and absorbed.deaths.times):
         return own
     laws = [(absorbed.deaths.times, fates.otherwise)]
     laws += [(deaths.times, fates.killed_mass)] if deaths and deaths.times else []
-    timetable = Timetable.of_several(laws, sharpness)
+    timetable = Timetable.of_several(laws, sharpness, even)
     timetable.take_deaths(own)
     return timetable
 
