@@ -119,7 +119,7 @@ def _descend(
     for_ends: list[Iterator[Tensor]] = []
     hints: list[Iterator[Tensor]] = []
     updates, rows = settings.source_updates, math.ceil(batch / 2)  # half of a batch is data, and half the model's ends
-    restraint = restraint_at(metrics["lag"])
+    restraint = restraint_at(metrics["lag"] if state.legs[0].dynamics.has_cost else 0.0)
     for constraint in constraints:
         if losses := constraint.losses(state.legs, paths, updates, rows, restraint):
             penalty = partial(constraint.penalty, state.legs, state.anchors)
