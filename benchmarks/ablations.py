@@ -11,9 +11,10 @@ import torch
 
 from nsb._closed_form import factors, mixture
 from nsb._constraints import classifier
-from nsb._fitting import ascent, initial, keeper, state
+from nsb._fitting import ascent, initial, keeper, rounds, state
 from nsb._fitting.initial import Initialiser
 from nsb._networks.network import Network
+from nsb._samples import scaled_problem
 from nsb._samples.sources import Source
 
 ROUNDS = 40
@@ -41,6 +42,7 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "momentum in the mixture's fit": partial(patch.object, mixture, "_MOMENTUM", 0.0),
     "the tilts": partial(patch.object, ascent, "_RATE", 0.0),
     "attending to shaped directions": partial(patch.object, Network, "attend", lambda *_: None),
+    "the ridge on the other directions": partial(patch.object, rounds, "_SIDELONG", 0.0),
     "draws from the mixture": partial(patch.object, Source, "shrunk", lambda source, n, freedom: source.draw(n)),
     "the ridge": partial(patch.object, classifier, "_RIDGE", 0.0),
     "the restraint on Λ": partial(patch.object, classifier, "_RESTRAINT", 0.0),
@@ -54,8 +56,17 @@ TRIED: dict[tuple[str, int | None], list[str]] = {
     ("paper", None): ["momentum in the mixture's fit"],
     ("poleward", None): ["the prior as a start"],
     ("warped12", 200_000): ["refusing experts where σ varies"],
-    ("moving_arc24", 20_000): ["attending to shaped directions", "averaged weights"],
+    ("moving_arc24", 20_000): [
+        "attending to shaped directions",
+        "the ridge on the other directions",
+        "averaged weights",
+    ],
     ("vortex12", 1000): ["draws from the mixture"],
     ("warped12", 1000): ["the ridge"],
     ("twisted12", 20_000): ["the restraint on Λ", "SOAP, in place of Adam"],
 }
+
+
+def setting_of(case: str) -> AbstractContextManager[Any]:
+    """`warped12` stands for a σ that no chart makes even, so it gets none."""
+    return patch.object(scaled_problem, "evening_chart", lambda *_: None) if case == "warped12" else nullcontext()

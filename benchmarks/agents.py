@@ -1,21 +1,23 @@
-"""Agents with momentum, whose exported controller runs in a plain simulator: python -m benchmarks.agents.
+"""Agents with momentum, whose exported controller runs in a plain simulator.
 
 Two in five are to stop at each of two docks, at different times. A disc lies on the way, as nothing, a cost or a wall.
 """
 
-import argparse
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 import nsb
-from benchmarks.common import header, isolated, row, timed
+from benchmarks.common import timed
+from benchmarks.study import SEEDS, Figures, Job, Study, Table, by_seed, count
 from nsb._bridge.controller import exported
 
-ROWS, AGENTS, STEPS = 20_000, 5000, 400
+ROWS, AGENTS, STEPS = 20_000, 10_000, 400
 RADIUS, MASS = 0.7, 0.8
 SIGMA, DRIFT = torch.tensor([0.0, 0, 6, 6]), nsb.LinearDrift(np.eye(4, k=2))
 DOCKS, WIDTHS = torch.tensor([[2, -0.6, 0, 0], [2, 0.6, 0, 0]]), torch.tensor([0.2, 0.2, 1, 1])
@@ -42,32 +44,25 @@ def simulated(controller: torch.nn.Module) -> tuple[float, float, float]:
     return 1 - float(alive.double().mean()), float(docked.double().mean()), float(touched.double().mean())
 
 
-def measure(disc: str, seed: int) -> list[str]:
+def measure(job: Job, data: Path) -> Figures:
+    disc, seed = job.case, job.seed
     torch.manual_seed(seed)
     rng, dock = np.random.default_rng(seed), torch.arange(ROWS) % 2
     times = np.where(dock, rng.beta(40, 8, ROWS), rng.beta(24, 16, ROWS))
     deaths = nsb.Deaths(times, DOCKS[dock] + WIDTHS * torch.randn(ROWS, 4), MASS)
     problem = nsb.Problem(nsb.Prior(SIGMA, 0.3, DRIFT, **DISCS[disc]), starts(ROWS), deaths)
     bridge, seconds = timed(partial(nsb.fit, problem, seed))
-    shares = simulated(exported(bridge.controller(), 4).module())
-    return [
-        disc,
-        str(seed),
-        "yes" if bridge.report.solved else "no",
-        *(f"{each:.1%}" for each in shares),
-        f"{seconds:.0f}",
-    ]
+    finish, docked, touch = simulated(exported(bridge.controller(), 4).module())
+    return {"solved": bridge.report.solved, "finish": finish, "docked": docked, "touch": touch, "seconds": seconds}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--jobs", type=int, default=2, help="side by side, on one thread each")
-    options = parser.parse_args()
-    header("the disc is", "seed", "solved", "finish", "of those, docked", "touch the disc", "time, s")
-    for cells in isolated(measure, [(disc, seed) for seed in options.seeds for disc in DISCS], options.jobs):
-        row(*cells)
+def table(lines: pd.DataFrame) -> Table:
+    found = [["a disc on the way is", "solved", "finish", "of those, docked", "touch the disc", "time, s"]]
+    for disc in DISCS:
+        runs = lines[lines.case == disc]
+        shares = (by_seed(runs[name], ".1%") for name in ("finish", "docked", "touch"))
+        found.append([disc, count(runs.solved), *shares, f"{runs.seconds.mean():.0f}"])
+    return found
 
 
-if __name__ == "__main__":
-    main()
+STUDY = Study([Job("agents", disc, None, seed) for disc in DISCS for seed in SEEDS], measure, table)

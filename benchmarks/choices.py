@@ -1,21 +1,24 @@
-"""Held-out choices and reaction times, by nsb and by PyDDM: python -m benchmarks.choices. It needs pip install pyddm.
+"""Held-out choices and reaction times, by nsb and by PyDDM.
 
 A wrong choice counts as a negative time. Each coherence is split in two halves, of which one is fitted.
 """
 
-import argparse
 import logging
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.stats import ks_2samp
 
 import nsb
-from benchmarks.common import header, isolated, row, timed
+from benchmarks.common import timed
+from benchmarks.study import SEEDS, Figures, Job, Study, Table, count
 from nsb._data.choices import CHOICES
 
 PRIOR = nsb.Prior(1.0, walls=[nsb.Wall.box(-1, 1)])
 PARTICLES = 20_000
+COHERENCES = "0", "0.032", "0.064", "0.128", "0.256", "0.512"
+GUESSES = "nsb", "PyDDM", "the fitted half itself"
 
 
 def by_bridge(trials: pd.DataFrame, seed: int) -> tuple[np.ndarray, nsb.Report, float]:
@@ -47,27 +50,23 @@ def by_pyddm(trials: pd.DataFrame, seed: int) -> np.ndarray:
     return rng.choice(times, PARTICLES, p=chances / chances.sum()) + model.dt * rng.uniform(-0.5, 0.5, PARTICLES)
 
 
-def measure(coherence: float, seed: int) -> list[float]:
-    trials = pd.read_csv(CHOICES)
-    trials = trials[trials.coh == coherence].sample(frac=1, random_state=seed)
+def measure(job: Job, data: Path) -> Figures:
+    trials, seed = pd.read_csv(CHOICES), job.seed
+    trials = trials[trials.coh == float(job.case)].sample(frac=1, random_state=seed)
     fitted, held_out = trials.iloc[::2], trials.iloc[1::2]
     signed, seen = (each.rt * (2 * each.correct - 1) for each in (held_out, fitted))
     ours, report, seconds = by_bridge(fitted, seed)
     distances = [ks_2samp(signed, each).statistic for each in (ours, by_pyddm(fitted, seed), seen)]
-    row(coherence, seed, *(f"{each:.3f}" for each in distances), report.solved, f"{seconds:.0f}", *report.reasons[:2])
-    return distances
+    return dict(zip(GUESSES, distances, strict=True)) | {"solved": report.solved, "seconds": seconds}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--coherences", type=float, nargs="+", default=sorted(set(pd.read_csv(CHOICES).coh)))
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    header("coherence", "seed", "nsb", "PyDDM", "the fitted half itself", "solved", "time, s")
-    runs = [(coherence, seed) for seed in options.seeds for coherence in options.coherences]
-    row("mean", "", *(f"{each:.3f}" for each in np.mean(list(isolated(measure, runs, options.jobs)), 0)))
+def table(lines: pd.DataFrame) -> Table:
+    found = [["coherence", *GUESSES, "solved", "time, s"]]
+    for name, runs in [*lines.groupby("case"), ("all", lines)]:
+        distances = (f"{runs[each].mean():.3f}" for each in GUESSES)
+        found.append([str(name), *distances, count(runs.solved), f"{runs.seconds.mean():.0f}"])
+    return found
 
 
-if __name__ == "__main__":
-    main()
+JOBS = [Job("choices", coherence, None, seed) for coherence in COHERENCES for seed in SEEDS]
+STUDY = Study(JOBS, measure, table, lambda job: ["pyddm"])

@@ -18,7 +18,7 @@ def isolated(
     """The results in order. Each call has a fresh process, since peak memory never falls. Imports are shared."""
     os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["lightning.pytorch", "pytorch_optimizer", "scipy.stats", "pandas"])
+    context.set_forkserver_preload(["nsb._fitting.fit", "pytorch_optimizer", "scipy.stats", "pandas"])
     with ProcessPoolExecutor(jobs, context, max_tasks_per_child=1) as pool:
         for future in [pool.submit(function, *arguments) for arguments in calls]:
             yield future.result()

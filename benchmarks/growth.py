@@ -1,14 +1,10 @@
-"""Growing populations, by nsb and by moscot: python -m benchmarks.growth [--cells haematopoiesis.csv].
+"""Growing populations, by nsb and by moscot.
 
-W1 is taken as in the papers: the first day's cells are pushed forward with their weights, with no restart. moscot is
-left out unless it is installed.
+W1 is taken as in the papers: the first day's cells are pushed forward with their weights, with no restart.
 """
 
-import argparse
 import warnings
-from collections.abc import Callable
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +14,13 @@ import ot
 import pandas as pd
 
 import nsb
-from benchmarks.common import isolated, timed
+from benchmarks.common import timed
+from benchmarks.study import SEEDS, Figures, Job, Study, Table, by_seed
 from nsb._data import GENES
 from nsb._util.transport import midpoints
 
+BLOOD = "haematopoiesis.csv"
+COURSES = "gene network", "blood cells", "blood cells without day 4"
 COLUMNS = ["x1", "x2"]
 PATHS = 4000  # at least, from all the first day's cells together
 RESTING = 0.8  # both genes of a resting cell are below it
@@ -50,7 +49,8 @@ def by_nsb(frame: pd.DataFrame, seed: int, left_out: int | None) -> dict[str, An
     x, weights = paths.positions.numpy(), paths.weights.numpy()
     found: dict[str, Any] = {"solved": bridge.report.solved, "seconds": seconds, "without births": plain_seconds}
     found["W1"] = [w1(x[k], weights[k], days[t]) for k, t in enumerate(days) if k and left_out in (None, t)]
-    found["counts"] = (bridge.population(list(days)).numpy() * len(days[0]) / [*map(len, days.values())])[1:]
+    counts = bridge.population(list(days)).numpy() * len(days[0]) / [*map(len, days.values())]
+    found["counts"] = abs(counts - 1).max()
     if "growth_shape" in frame:
         resting, gone = (x[0] < RESTING).all(1), (x[-1] >= RESTING).any(1)
         found["leave"] = np.average(gone[resting], weights=weights[-1, resting])
@@ -99,27 +99,53 @@ def untrained(frame: pd.DataFrame, seed: int, left_out: int | None) -> dict[str,
     halves = np.concatenate([np.full(len(each), 1 / len(each)) for each in (before, after)])
     paired = midpoints(before, after, 0.5, rng)
     mixed = w1(np.concatenate([before, after]), halves, real)
-    return {"the neighbours, mixed": mixed, "transport's midpoints": w1(paired, np.ones(len(paired)), real)}
+    return {"mixed": mixed, "midpoints": w1(paired, np.ones(len(paired)), real)}
 
 
-def measure(method: Callable[..., dict[str, Any]], file: Path, seed: int, left_out: int | None) -> None:
-    found = method(pd.read_csv(file), seed, left_out)
-    shown = "; ".join(f"{name} {np.round(np.asarray(value, float), 3)}" for name, value in found.items())
-    print(f"{file.stem}, {method.__name__}, seed {seed}, day {left_out} left out: {shown}", flush=True)
+METHODS = {"nsb": by_nsb, "moscot": by_moscot, "untrained": untrained}
+ROWS = [
+    (0, "W1", "mean W1", ".3f"),
+    (0, "leave", "resting cells that leave", ".1%"),
+    (0, "growth", "correlation of each cell's growth with the truth", ".2f"),
+    (0, "field", "the same for `growth_rate` at the snapshots' instants", ".2f"),
+    (0, "counts", "worst error in the counts", ".1%"),
+    (0, "seconds", "time, s", ".0f"),
+    (0, "without births", "the same without births", ".0f"),
+    (1, "first W1", "W1 on day 4", ".3f"),
+    (1, "last W1", "W1 on day 6", ".3f"),
+    (1, "seconds", "time, s", ".0f"),
+    (1, "without births", "the same without births", ".0f"),
+    (1, "fates' seconds", "time for the fates of all cells, s", ".0f"),
+    (2, "W1", "W1 on day 4", ".3f"),
+    (2, "counts", "worst error in the counts", ".0%"),
+    (2, "seconds", "time, s", ".0f"),
+    (2, "without births", "the same without births", ".0f"),
+]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=Path, help="the table of blood cells, without which they are left out")
-    parser.add_argument("--seeds", type=int, nargs="*", default=[0, 1, 2], help="of nsb")
-    parser.add_argument("--jobs", type=int, default=2, help="side by side, on one thread each")
-    options = parser.parse_args()
-    cases = [(GENES, None), *([(options.cells, None), (options.cells, 1)] if options.cells else [])]
-    jobs: list[tuple] = [(by_nsb, file, seed, left_out) for seed in options.seeds for file, left_out in cases]
-    jobs += [(by_moscot, file, 0, left_out) for file, left_out in cases if find_spec("moscot")]
-    jobs += [(untrained, file, 0, left_out) for file, left_out in cases if left_out]
-    list(isolated(measure, jobs, options.jobs))
+def measure(job: Job, data: Path) -> Figures:
+    method, course = job.case.split(": ")
+    frame = pd.read_csv(GENES if course == COURSES[0] else data / BLOOD)
+    found = METHODS[method](frame, job.seed, 1 if course == COURSES[2] else None)
+    if distances := found.get("W1"):
+        found |= {"W1": np.mean(distances), "first W1": distances[0], "last W1": distances[-1]}
+    return {name: value if name == "solved" else float(value) for name, value in found.items()}
 
 
-if __name__ == "__main__":
-    main()
+def table(lines: pd.DataFrame) -> Table:
+    def cell(method: str, course: int, name: str, form: str) -> str:
+        return by_seed(lines[lines.case == f"{method}: {COURSES[course]}"][name], form)
+
+    found = [["case", "figure", "nsb, by seed", "moscot"]]
+    for course, name, words, form in ROWS:
+        label = "" if any(row[0] == COURSES[course] for row in found) else COURSES[course]
+        found.append([label, words, cell("nsb", course, name, form), cell("moscot", course, name, form)])
+    for name, words in (("mixed", "the two neighbours, mixed"), ("midpoints", "the midpoints of optimal transport")):
+        found.append(["", f"W1 of {words}: {cell('untrained', 2, name, '.3f')}", "", ""])
+    return found
+
+
+JOBS = [Job("growth", f"nsb: {course}", None, seed) for course in COURSES for seed in SEEDS]
+JOBS += [Job("growth", f"moscot: {course}", None, 0) for course in COURSES]
+JOBS += [Job("growth", f"untrained: {COURSES[2]}", None, 0)]
+STUDY = Study(JOBS, measure, table, lambda job: [BLOOD] * ("blood" in job.case) + ["moscot"] * ("moscot" in job.case))

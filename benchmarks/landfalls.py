@@ -1,10 +1,9 @@
-"""Atlantic storms that end at their first landfall, or at sea: python -m benchmarks.landfalls MASK.npz LANDFALLS.csv.
+"""Atlantic storms that end at their first landfall, or at sea.
 
 The mask has the arrays land, lat and lon. The table has each storm's outcome, and its first and last places.
 The coast is once a wall, and once a steep killing rate. A fifth of the storms are held out, and judge the mid-life.
 """
 
-import argparse
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +12,13 @@ import torch
 import xarray
 
 import nsb
-from benchmarks.common import header, isolated, row, timed
+from benchmarks.common import timed
 from benchmarks.storms import PARTICLES, WIND, storms
+from benchmarks.study import SEEDS, Figures, Job, Study, Table, by_seed, count
 from nsb._verdict.midlife import bridge_living, mean_distance, midlife_times
 
+MASK, ENDS = "land_mask.npz", "atlantic_landfalls.csv"
+COASTS = "a wall", "a steep V"
 HORIZON = 16.0
 ON_LAND = 20.0  # deaths a day, in place of the wall
 
@@ -40,8 +42,9 @@ def crossing_share(bridge: nsb.Bridge, coast: nsb.Wall, seed: int) -> float:
     return float(on_land.any(0).double().mean())
 
 
-def measure(mask: Path, table: Path, walled: bool, seed: int) -> None:
-    coast, ends = coast_of(mask), pd.read_csv(table)
+def measure(job: Job, data: Path) -> Figures:
+    coast, ends = coast_of(data / MASK), pd.read_csv(data / ENDS)
+    walled, seed = job.case == COASTS[0], job.seed
     ends = ends[ends.outcome.isin(["landfall", "died_at_sea"])].sample(frac=1, random_state=seed)
     held_out, fitted = ends.iloc[: len(ends) // 5], ends.iloc[len(ends) // 5 :]
 
@@ -53,30 +56,25 @@ def measure(mask: Path, table: Path, walled: bool, seed: int) -> None:
     starts = fitted[["lon0", "lat0"]].set_axis(["lon", "lat"], axis=1)
     bridge, seconds = timed(lambda: nsb.fit(nsb.Problem(prior, starts, deaths, HORIZON), seed))
     living = bridge_living(bridge, midlife_times(HORIZON), PARTICLES, seed)
-    distances = (f"{mean_distance(living, real_living(each))[0]:.3f}" for each in (held_out, ends))
-    crossing, report = f"{crossing_share(bridge, coast, seed):.1%}", bridge.report
-    row(
-        "a wall" if walled else "a steep V",
-        seed,
-        *distances,
-        crossing,
-        report.solved,
-        f"{seconds:.0f}",
-        *report.reasons,
-    )
+    return {
+        "mid-life": mean_distance(living, real_living(held_out))[0],
+        "all storms": mean_distance(living, real_living(ends))[0],
+        "over land": crossing_share(bridge, coast, seed),
+        "solved": bridge.report.solved,
+        "seconds": seconds,
+    }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("mask", type=Path)
-    parser.add_argument("table", type=Path)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    header("the coast", "seed", "mid-life, held out", "all storms", "paths over land", "solved", "time, s")
-    runs = [(options.mask, options.table, walled, seed) for seed in options.seeds for walled in (True, False)]
-    list(isolated(measure, runs, options.jobs))
+def table(lines: pd.DataFrame) -> Table:
+    found = [["the coast is", "mid-life, from held-out storms", "from all", "paths over land", "solved", "time, s"]]
+    for coast in COASTS:
+        runs = lines[lines.case == coast]
+        distances = (by_seed(runs[name], ".3f") for name in ("mid-life", "all storms"))
+        found.append(
+            [coast, *distances, f"{runs['over land'].mean():.1%}", count(runs.solved), f"{runs.seconds.mean():.0f}"]
+        )
+    return found
 
 
-if __name__ == "__main__":
-    main()
+JOBS = [Job("landfalls", coast, None, seed) for coast in COASTS for seed in SEEDS]
+STUDY = Study(JOBS, measure, table, lambda job: [MASK, ENDS])

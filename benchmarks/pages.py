@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
+from benchmarks import agents, choices, growth, intervals, landfalls, time_course, verdict
 from benchmarks.ablations import TRIED, WHOLE
 from benchmarks.shifted import SHIFTS
 
@@ -33,8 +34,11 @@ TABLES: dict[str, Cases] = {
     "walls": _cases("two_bounds settling lagoon outfall"),
     "real": _cases("storms typhoons cells"),
 }
-SLOW = ("warped_curves6",)  # which get one seed
-ALONE = "paper", "spiral32", "eight8", "moons16", "spun8"  # which also run with init=prior, on one seed
+STUDIES = {
+    each.STUDY.jobs[0].kind: each.STUDY
+    for each in (agents, choices, growth, intervals, landfalls, time_course, verdict)
+}
+ALONE = "paper", "spiral32", "eight8", "moons16", "spun8", "warped12", "warped_curves6"  # also run with init=prior
 PEER_CASES = {"entropic16_1": "path error", "board": "path error", "cells": "day 3"}
 SCALING: dict[str, Cases] = {
     "rows": [("mixture16", 5000), ("mixture16", 50_000), ("mixture16", None)],
@@ -54,14 +58,15 @@ HEADLINE = {
     "snapshots16": "three non-Gaussian snapshots",
     "geometric8": "deaths on a wavy sheet, under a geometric Brownian motion",
     "vortex12": "deaths on a figure of eight, under a non-linear prior",
-    "warped12": "a mixture under a noise matrix that varies with the place, by the networks alone",
+    "twisted12": "a double well hidden among other coordinates, by the networks alone",
+    "lagoon": "deaths along a round shore, around an island, by the networks alone",
 }
 PLENTY = 500_000  # the mixtures' own rows
 
 
 def write_pages(whole: set[str]) -> None:
     """A study that is not `whole` keeps the table or the figure that it has."""
-    lines = pd.read_json(DATA, lines=True)
+    lines = pd.read_json(DATA, lines=True, dtype={"case": str})
     own = lines[lines.kind == "nsb"]
     makers: dict[str, Callable[[], list[list[str]]]] = {
         **{name: partial(_accuracy, own[own.seed < 3], cases, name == "real") for name, cases in TABLES.items()},
@@ -71,9 +76,10 @@ def write_pages(whole: set[str]) -> None:
         "peers": partial(_peers, lines),
         "subsets": partial(_subsets, own),
         "shifted": partial(_shifted, own),
+        **{name: partial(each.table, lines[lines.kind == name].sort_values("seed")) for name, each in STUDIES.items()},
     }
     tables = {name: make() for name, make in makers.items() if name in whole}
-    for page in (DOCS / "results.md", DOCS / "method.md", DOCS.parent / "README.md"):
+    for page in (DOCS / "results.md", DOCS / "method.md", DOCS / "verdict.md", DOCS.parent / "README.md"):
         text = page.read_text()
         for name, rows in tables.items():
             table = "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]])
@@ -169,7 +175,7 @@ def _shifted(lines: pd.DataFrame) -> list[list[str]]:
 
 
 def _ladders(lines: pd.DataFrame, case: str) -> dict[str, pd.DataFrame]:
-    compared = lines[(lines.seed == 0) & ~lines.kind.isin(["ablation", "alone"])]
+    compared = lines[(lines.seed == 0) & ~lines.kind.isin(["ablation", "alone", *STUDIES])]
     runs = _of(compared, case).replace({"kind": {"rounds": "nsb"}})
     ladders = {str(kind): each.sort_values("seconds") for kind, each in runs.groupby("kind")}
     return dict(sorted(ladders.items(), key=lambda pair: pair[0] != "nsb"))

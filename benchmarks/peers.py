@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -23,10 +22,6 @@ PEERS: dict[str, tuple[Callable[[nsb.Problem, Any], Peer], list[Any]]] = {
 }
 BUDGETS = 2.0, 6.0, 18.0  # CPU seconds
 _HOPELESS = 3.0  # times the least error within a budget. Such settings get no larger one
-
-
-def is_installed(method: str) -> bool:
-    return method != "SF2M" or find_spec("torchcfm") is not None
 
 
 def ladder(method: str, task: Task, seed: int) -> Iterator[tuple[Peer, float]]:

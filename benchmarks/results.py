@@ -8,35 +8,25 @@ import json
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import nsb
 from benchmarks import ablations, peers
 from benchmarks.common import isolated, peak_megabytes, timed
-from benchmarks.pages import ALONE, DATA, HEADLINE, PEER_CASES, SCALING, SLOW, TABLES, write_pages
+from benchmarks.pages import ALONE, DATA, HEADLINE, PEER_CASES, SCALING, STUDIES, TABLES, write_pages
 from benchmarks.shifted import SHIFTS
-from benchmarks.tasks import CELLS, Exact, pose
+from benchmarks.study import SEEDS, Figures, Job, lacking
+from benchmarks.tasks import CELLS, CELLS_FILE, Exact, pose
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
 
-SEEDS = 0, 1, 2
 SPLITS = 6  # of each task with a learned prior
 SUBSETS = 15  # of each ocean's storms
 
 
-class Job(NamedTuple):
-    kind: str  # "nsb", "alone", "rounds", "ablation", or a peer
-    case: str
-    rows: int | None
-    seed: int
-
-
 def studies() -> dict[str, list[Job]]:
     """The jobs behind each table or figure."""
-    accuracy = {
-        name: [Job("nsb", *each, seed) for each in cases for seed in SEEDS if not seed or each[0] not in SLOW]
-        for name, cases in TABLES.items()
-    }
+    accuracy = {name: [Job("nsb", *each, seed) for each in cases for seed in SEEDS] for name, cases in TABLES.items()}
     return accuracy | {
         "headline": [Job("nsb", case, None, seed) for case in HEADLINE for seed in SEEDS],
         "alone": [Job(kind, case, None, 0) for case in ALONE for kind in ("nsb", "alone")],
@@ -45,29 +35,35 @@ def studies() -> dict[str, list[Job]]:
         "peers": [Job(kind, case, None, 0) for case in PEER_CASES for kind in ("nsb", "rounds", *peers.PEERS)],
         "shifted": [Job("nsb", case, None, seed) for case in SHIFTS for seed in range(SPLITS)],
         "subsets": [Job("nsb", case, None, seed) for case in ("typhoons", "atlantic") for seed in range(SUBSETS)],
+        **{name: study.jobs for name, study in STUDIES.items()},
     }
 
 
-def measure(job: Job, cells: Path | None) -> None:
-    task, fit = pose(job.case, job.seed, job.rows, cells), nsb.fit  # importing the trainer is not part of the time
-    found: list[dict[str, Any]] = []
+def measure(job: Job, data: Path) -> None:
+    found = [STUDIES[job.kind].measure(job, data)] if job.kind in STUDIES else _fitted(job, data)
+    with DATA.open("a") as file:  # in one write, since jobs run side by side
+        file.write("".join(json.dumps(job._asdict() | _rounded(each), ensure_ascii=False) + "\n" for each in found))
+    print(*job, *(_rounded(each) for each in found), flush=True)
+
+
+def _fitted(job: Job, data: Path) -> list[Figures]:
+    task = pose(job.case, job.seed, job.rows, data / CELLS_FILE)
+    found: list[Figures] = []
     if job.kind in peers.PEERS:
         found = [{"seconds": seconds} | task.score(model) for model, seconds in peers.ladder(job.kind, task, job.seed)]
     elif job.kind == "ablation":
         for name in (ablations.WHOLE, *ablations.TRIED[job.case, job.rows]):
-            with ablations.SWITCHES[name]():
+            with ablations.setting_of(job.case), ablations.SWITCHES[name]():
                 bridge, seconds = timed(partial(_unchecked, task.problem, job.seed))
             score = {"path error": task.reference.score(bridge)[0]} if isinstance(task, Exact) else task.score(bridge)
             found.append({"without": name, "seconds": seconds} | score)
     else:
         init = "prior" if job.kind == "alone" else None
         for rounds in (3, 12) if job.kind == "rounds" else (None,):
-            bridge, seconds = timed(partial(fit, task.problem, job.seed, rounds, init=init))
+            bridge, seconds = timed(partial(nsb.fit, task.problem, job.seed, rounds, init=init))
             costs = {"seconds": seconds, "megabytes": peak_megabytes(), "d": bridge.dim}
             found.append(costs | _verdict(bridge.report) | task.score(bridge))
-    with DATA.open("a") as file:  # in one write, since jobs run side by side
-        file.write("".join(json.dumps(job._asdict() | _rounded(each), ensure_ascii=False) + "\n" for each in found))
-    print(*job, *(_rounded(each) for each in found), flush=True)
+    return found
 
 
 def _unchecked(problem: nsb.Problem, seed: int) -> nsb.Bridge:
@@ -93,8 +89,8 @@ def _rounded(value: Any) -> Any:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help="run only the jobs of these tables, cases or kinds")
-    parser.add_argument("--cells", type=Path, help="the .npz file of the cells, without which they are left out")
-    parser.add_argument("--seeds", type=int, default=SUBSETS, help="run, and ask of a table, at most so many seeds")
+    parser.add_argument("--data", type=Path, default="data", help="the folder of the files that nsb does not ship")
+    parser.add_argument("--seeds", type=int, default=99, help="run, and ask of a table, at most so many seeds")
     parser.add_argument("--jobs", type=int, default=2, help="side by side, on one thread each; 0 only writes the page")
     options = parser.parse_args()
     planned = {name: [job for job in jobs if job.seed < options.seeds] for name, jobs in studies().items()}
@@ -102,11 +98,11 @@ def main() -> None:
     asked = (job for name, jobs in planned.items() for job in jobs if not only or only & {name, *job})
     done = _done()
     jobs = sorted((job for job in dict.fromkeys(asked) if job not in done), key=lambda job: job.seed)
-    possible = [job for job in jobs if peers.is_installed(job.kind) and (options.cells or job.case not in CELLS)]
-    if len(possible) < len(jobs):
-        print(f"Left out: {len(jobs) - len(possible)} jobs that need --cells, or pip install --no-deps torchcfm.")
+    possible = [job for job in jobs if not lacking(_needs(job), options.data)]
+    if lacked := sorted({name for job in jobs for name in lacking(_needs(job), options.data)}):
+        print(f"Left out: {len(jobs) - len(possible)} jobs that need {', '.join(lacked)}; see docs/results.md.")
     if options.jobs and possible:
-        list(isolated(measure, [(job, options.cells) for job in possible], options.jobs))
+        list(isolated(measure, [(job, options.data) for job in possible], options.jobs))
     done = _done()
     whole = {name for name, jobs in planned.items() if all(job in done or _is_optional(job) for job in jobs)}
     write_pages(whole)
@@ -119,8 +115,14 @@ def _done() -> set[Job]:
     return {Job(*(line[name] for name in Job._fields)) for line in lines}
 
 
+def _needs(job: Job) -> list[str]:
+    if job.kind in STUDIES:
+        return STUDIES[job.kind].needs(job)
+    return [CELLS_FILE] * (job.case in CELLS) + ["torchcfm"] * (job.kind == "SF2M")
+
+
 def _is_optional(job: Job) -> bool:
-    return job.case in CELLS or job.kind == "SF2M"
+    return job.case in CELLS or job.kind == "SF2M" or job.case.startswith("moscot")
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from nsb._verdict.midlife import midlife_score
 from tests.cases import CASES
 
 CYCLONES = {"typhoons": TYPHOONS, "atlantic": STORMS}
+CELLS_FILE = "cite50.npz"
 CELLS = {"cells": 0.0, "cells_held_out": 0.2}  # the share of day 4 that is held out
 NAMES = [*CASES, *CYCLONES, *SHIFTS, "storms", *CELLS]
 SHARES = {"path error", "drift error", "astray", "gap over KL", "estimated error"}

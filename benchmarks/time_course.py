@@ -1,31 +1,37 @@
-"""A day of real cells, predicted from the other days: python -m benchmarks.time_course CELLS.npz.
+"""A day of real cells, predicted from the other days.
 
 The prior and the score are those of benchmarks/cells.py: σ² is 0.1 over two days in its scaled units, and the score is
 the energy distance in the file's units, with W1 on 1,024 cells a side beside it.
 Each row is a separate training on one thread, with nsb's defaults.
 """
 
-import argparse
 import math
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 import nsb
 from benchmarks.cells import COMPARED, EPSILON, Cells
-from benchmarks.common import header, isolated, row, timed
-from benchmarks.distance import energy_distance, noise_floor
+from benchmarks.distance import energy_distance
 from benchmarks.lightsb import LightSB, Tuning
 from benchmarks.peers import PEERS
+from benchmarks.study import Figures, Job, Study, Table
+from benchmarks.tasks import CELLS_FILE
 from nsb._util.energy import some_rows
 from nsb._util.transport import midpoints, wasserstein
 
 DAYS = (2, 3, 4, 7)
 HELD_OUT = (3, 4)
-METHODS = ("baselines", "LightSB", "snapshots", "pair")
+METHODS = {
+    "nsb": "nsb, from the three other days",
+    "LightSB": "LightSB, from the two neighbours",
+    "midpoints": "the midpoints of optimal transport",
+    "mixed": "the two neighbours, mixed",
+}
+SECONDS = 20.0  # of LightSB's training
 DAILY_VARIANCE = EPSILON / 2
 MATCHED = 1024
 
@@ -52,9 +58,9 @@ class Course:
     def distance(self, places: torch.Tensor, day: int) -> float:
         return self.scale * energy_distance(places, self.some(day))
 
-    def both(self, places: torch.Tensor, day: int) -> list[str]:
+    def both(self, places: torch.Tensor, day: int) -> Figures:
         w1 = wasserstein(some_rows(places.numpy(), MATCHED), self.some(day)[:MATCHED].numpy())
-        return [f"{self.distance(places, day):.2f}", f"{self.scale * w1:.1f}"]
+        return {"distance": self.distance(places, day), "W1": float(self.scale * w1)}
 
     def living(self, model: Any, days: list[int], day: int) -> torch.Tensor:
         return model.sample(COMPARED, [_time(day, days)], self.seed).positions[0]
@@ -63,18 +69,12 @@ class Course:
         return self.distance(self.living(model, days, day), day)
 
 
-def baselines(course: Course) -> None:
-    day, (before, after) = course.held_out, course.neighbours
-    later = round(COMPARED * _time(day, course.neighbours))
-    mixed = torch.cat([course.some(before)[later:], course.some(after)[:later]])
-    guesses = {f"day {before}": course.some(before), f"day {after}": course.some(after), "both, mixed": mixed}
-    for name, places in guesses.items():
-        row(day, f"the cells of {name}", "", *course.both(places, day), "", "", "")
-    ends = course.some(before).numpy(), course.some(after).numpy()
-    halfway = torch.from_numpy(midpoints(*ends, _time(day, course.neighbours), np.random.default_rng(0)))
-    row(day, "the midpoints of optimal transport", "", *course.both(halfway, day), "", "", "")
-    others = course.cells[day][np.random.default_rng(0).permutation(len(course.cells[day]))[-COMPARED:]]
-    row(day, "noise floor", "", f"{course.scale * noise_floor(course.some(day), others):.2f}", "", "", "", "")
+def untrained(course: Course, method: str) -> torch.Tensor:
+    before, after = map(course.some, course.neighbours)
+    share = _time(course.held_out, course.neighbours)
+    if method == "midpoints":
+        return torch.from_numpy(midpoints(before.numpy(), after.numpy(), share, np.random.default_rng(0)))
+    return torch.cat([before[round(COMPARED * share) :], after[: round(COMPARED * share)]])
 
 
 def light(course: Course, seconds: float) -> LightSB:
@@ -92,53 +92,28 @@ def light(course: Course, seconds: float) -> LightSB:
     return fit(min(PEERS["LightSB"][1], key=trial_error), seconds)
 
 
-def measure(file: Path, held_out: int, method: str, seed: int, rounds: int | None, seconds: float) -> list[str]:
-    """Print a method's rows, and return what its verdict objects to."""
-    course = Course(file, held_out, seed)
-    if method == "baselines":
-        baselines(course)
-        return []
-    days = course.seen if method == "snapshots" else course.neighbours
-    fit = (
-        partial(light, course, seconds) if method == "LightSB" else partial(nsb.fit, course.problem(days), seed, rounds)
-    )
-    model, spent = timed(fit)
-    report, given = getattr(model, "report", None), ", ".join(map(str, days))
-    fitted = ", ".join(f"{course.score(model, days, day):.3f}" for day in days[1:])
-    verdict = "" if report is None else "yes" if report.converged else "no"
-    name = "nsb" if report else method
-    row(
-        held_out,
-        name,
-        given,
-        *course.both(course.living(model, days, held_out), held_out),
-        fitted,
-        verdict,
-        f"{spent:.0f}",
-    )
-    return [f"Days {given}: {reason}" for reason in report.reasons] if report else []
+def measure(job: Job, data: Path) -> Figures:
+    method, day = job.case.split()
+    course = Course(data / CELLS_FILE, held_out := int(day), job.seed)
+    if method == "nsb":
+        bridge = nsb.fit(course.problem(course.seen), job.seed)
+        return course.both(course.living(bridge, course.seen, held_out), held_out) | {"solved": bridge.report.solved}
+    if method == "LightSB":
+        return course.both(course.living(light(course, SECONDS), course.neighbours, held_out), held_out)
+    return course.both(untrained(course, method), held_out)
+
+
+def table(lines: pd.DataFrame) -> Table:
+    found = [["predicted by", *(name for day in HELD_OUT for name in (f"day {day}: energy distance", "W1"))]]
+    for method, words in METHODS.items():
+        runs = (lines[lines.case == f"{method} {day}"].iloc[0] for day in HELD_OUT)
+        found.append([words, *(cell for run in runs for cell in (f"{run.distance:.2f}", f"{run.W1:.1f}"))])
+    return found
 
 
 def _time(day: int, days: list[int]) -> float:
     return (day - days[0]) / (days[-1] - days[0])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cells", type=Path, help="an .npz file with the arrays day2, day3, day4 and day7")
-    parser.add_argument("--days", type=int, nargs="+", choices=HELD_OUT, default=HELD_OUT, help="those to predict")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--rounds", type=int, help="in place of nsb's default")
-    parser.add_argument("--seconds", type=float, default=20.0, help="of LightSB's training (default: %(default)s)")
-    options = parser.parse_args()
-    if not options.cells.is_file():
-        parser.error(f"{options.cells} is not a file")
-    header("day", "predicted by", "from days", "distance", "W1", "on the later days given", "converged", "CPU time, s")
-    shared = options.seed, options.rounds, options.seconds
-    calls = [(options.cells, day, method, *shared) for method in options.methods for day in options.days]
-    print("", *(reason for reasons in list(isolated(measure, calls)) for reason in reasons), sep="\n")
-
-
-if __name__ == "__main__":
-    main()
+JOBS = [Job("left-out", f"{method} {day}", None, 0) for method in METHODS for day in HELD_OUT]
+STUDY = Study(JOBS, measure, table, lambda job: [CELLS_FILE])

@@ -1,15 +1,16 @@
-"""The verdict beside the true path error, on good runs and spoiled ones: python -m benchmarks.verdict."""
+"""The verdict beside the true path error, on good runs and spoiled ones."""
 
-import argparse
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 
 import nsb
-from benchmarks.common import header, isolated, row
-from benchmarks.tasks import Exact, shown
+from benchmarks.study import Figures, Job, Study, Table
+from benchmarks.tasks import Exact
 from nsb._closed_form.factors import factorise
 from nsb._fitting.solver import Solver
 from nsb._fitting.training import train
@@ -19,6 +20,7 @@ from nsb._util.draws import Draws, Sample
 from nsb._util.random import stream
 from tests.cases import CASES
 
+SEED = 1  # the verdict's constants were chosen on 0
 BAD, GOOD = 0.10, 0.03  # path errors
 FEW = 200, 500, 1000, 2000, 5000  # rows
 LINEAR = "mixture2", "mixture16", "heavy_tails", "ring", "moons", "eight8", "spiral32"
@@ -57,8 +59,9 @@ class Run:
         return self.rounds is None and not self.spoil and not self.settings
 
     def __str__(self) -> str:
-        notes = [f"{key}={value}" for key, value in ({"samples": self.samples} | self.settings).items() if value]
-        return ", ".join([*notes, *([self.spoil.__name__.replace("_", " ")] if self.spoil else [])])
+        stated = {"rounds": self.rounds} | self.settings
+        notes = [f"{key}={value}" for key, value in stated.items() if value]
+        return ", ".join([self.case, *notes, *([self.spoil.__name__.replace("_", " ")] if self.spoil else [])])
 
 
 RUNS = [
@@ -84,7 +87,11 @@ RUNS = [
 ]
 
 
-def measure(run: Run, seed: int) -> tuple[Run, float, nsb.Report]:
+JOBS = {Job("verdict", str(run), run.samples, 0): run for run in RUNS}
+
+
+def measure(job: Job, data: Path) -> Figures:
+    run, seed = JOBS[job], SEED + job.seed
     task = Exact(CASES[run.case](), seed, run.samples)
     solver = Solver(task.problem, seed, rounds=run.rounds, **run.settings)
     (leg,) = solver.scaled
@@ -101,52 +108,25 @@ def measure(run: Run, seed: int) -> tuple[Run, float, nsb.Report]:
             raise
         bridge = failure.bridge
     error, report = task.reference.score(bridge).path_error, bridge.report
-    expected = " to ".join(shown("path error", each) for each in report.error_range or ())
-    reasons = "; ".join(" ".join(reason.split()[:5]) + "…" for reason in report.reasons)
-    row(
-        f"`{run.case}`",
-        run,
-        report.rounds,
-        shown("path error", error),
-        expected,
-        report.solved,
-        report.converged,
-        reasons,
-    )
-    return run, error, report
+    low, high = report.error_range or (1.0, 0.0)
+    found = {"path error": error, "in range": low <= error <= high, "default": run.is_default, "rounds": report.rounds}
+    return found | {"solved": report.solved, "converged": report.converged}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help="run only these")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--only", choices=["default", "spoiled"], help="one half of the runs")
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    if unknown := set(options.cases) - {run.case for run in RUNS}:
-        parser.error(f"there are no runs of {', '.join(sorted(unknown))}")
-    runs = [(run, options.seed) for run in RUNS if run.case in options.cases or not options.cases]
-    runs = [each for each in runs if options.only in (None, "default" if each[0].is_default else "spoiled")]
-    header("case", "changes", "rounds", "path error", "expected", "solved", "converged", "reasons")
-    results = list(isolated(measure, runs, options.jobs))
-    header("runs", "count", "converged", "solved", "in the expected range")
+def table(lines: pd.DataFrame) -> Table:
+    bad, default = ~(lines["path error"] <= BAD), lines.default.astype(bool)
     groups = {
-        f"path error under {GOOD:.0%}": [each for each in results if each[1] < GOOD],
-        f"path error above {BAD:.0%}": [each for each in results if not each[1] <= BAD],
-        "few rows, with the defaults": [each for each in results if each[0].is_default],
-        f"spoiled to over {BAD:.0%}": [each for each in results if not (each[0].is_default or each[1] <= BAD)],
+        "few rows, with the defaults": default,
+        f"path error under {GOOD:.0%}": lines["path error"] < GOOD,
+        f"path error above {BAD:.0%}": bad,
+        f"spoiled to over {BAD:.0%}": bad & ~default,
+        "solved": lines.solved.astype(bool),
     }
-    for name, group in groups.items():
-        inside = sum(
-            report.error_range[0] <= error <= report.error_range[1] for _, error, report in group if report.error_range
-        )
-        row(
-            name,
-            len(group),
-            *(sum(bool(getattr(report, key)) for *_, report in group) for key in ("converged", "solved")),
-            inside,
-        )
+    found = [["runs", "count", "converged", "solved", "in `error_range`"]]
+    for name, rows in groups.items():
+        counts = (f"{lines[rows][key].sum():.0f}" for key in ("converged", "solved", "in range"))
+        found.append([name, str(rows.sum()), *counts])
+    return found
 
 
-if __name__ == "__main__":
-    main()
+STUDY = Study(list(JOBS), measure, table)

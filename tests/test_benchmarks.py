@@ -8,9 +8,12 @@ import pytest
 import torch
 from scipy import stats
 
+from benchmarks import verdict
 from benchmarks.ablations import SWITCHES, TRIED, WHOLE
 from benchmarks.distance import energy_distance, noise_floor
 from benchmarks.lightsb import LightSB, Tuning
+from benchmarks.pages import DOCS
+from benchmarks.results import studies
 from benchmarks.shifted import SHIFTS
 from benchmarks.tasks import pose
 
@@ -82,3 +85,10 @@ def test_the_new_population_has_no_storm_of_the_priors(name, storms):
     table = pd.read_csv(file)
     old, new = (set(table.storm[rows]) for rows in populations(table))
     assert len(new) == storms and len(old) > 150 and not old & new
+
+
+def test_every_job_is_its_own_and_every_table_has_a_place_in_the_docs():
+    pages = "".join(each.read_text() for each in (DOCS.parent / "README.md", *DOCS.glob("*.md")))
+    for name, jobs in studies().items():
+        assert len(set(jobs)) == len(jobs) and (name == "scaling" or f"<!-- /{name} -->" in pages), name
+    assert len(verdict.JOBS) == len(verdict.RUNS)
