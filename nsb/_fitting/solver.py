@@ -41,6 +41,7 @@ _FOR_SHARES = 60  # rounds, at least, since the dual does not show whether those
 _FOR_COSTS = 120  # and since it hardly shows the few paths that still run into a cost
 _WORTH = 0.002  # the gain over the last checks, as a share of the dual, that is worth more rounds
 _ARRIVALS = 4  # batches of paths, from whose ends a leg after a seam begins
+_WALLED = 3.0  # the cost of a round beside absorbing walls, over that in open space
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
 _ALONE = Team()
 
@@ -126,7 +127,8 @@ class Solver:
             rounds = max(rounds, _FOR_SHARES)
         if self.scaled[0].dynamics.has_cost:
             rounds = max(rounds, _FOR_COSTS)
-        schedule = Schedule.between(rounds, (0, 0) if self.exact else _LEAST, self.settings.rounds, _WORTH)
+        worth = _WORTH * (_WALLED if self.scaled[0].absorbed else 1)
+        schedule = Schedule.between(rounds, (0, 0) if self.exact else _LEAST, self.settings.rounds, worth)
         if "rounds" in self.stated:
             schedule.rounds = self.settings.rounds
         return schedule

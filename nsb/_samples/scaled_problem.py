@@ -49,7 +49,7 @@ from nsb._util.draws import Draws
 _PROBES = 2048
 _STRATUM = 8  # starts, of which one is taken
 _FOR_FACES = 2**16  # draws
-_COSTLY = 5.0  # the weight of even steps beside those that follow the deaths, since a cost may be met at any time
+_EARLY = 5.0  # the weight of even steps beside those that follow the deaths, where the control is hard long before them
 _FAINT = 0.1  # the noise by which a shape's thickness is measured, in a direction that has none
 
 
@@ -219,7 +219,8 @@ def _scaled(
         begin("the walls")
         absorbed = _absorbed(leg.absorbed, fates, Boundary(dynamics), probes, fit)
     sharpness = max(survivors.factors.thickness**-2, 1.0) if survivors and survivors.factors else None
-    timetable = _timetable(fates, deaths, absorbed, sharpness, _COSTLY if dynamics.has_cost else 1.0)
+    even = _EARLY if dynamics.has_cost or dynamics.is_singular else 1.0
+    timetable = _timetable(fates, deaths, absorbed, sharpness, even)
     return ScaledProblem(
         dynamics=dynamics,
         fates=fates,
