@@ -18,7 +18,7 @@ from benchmarks.study import SEEDS, Figures, Job, Study, Table, by_seed, count
 from nsb._verdict.midlife import bridge_living, mean_distance, midlife_times
 
 MASK, ENDS = "land_mask.npz", "atlantic_landfalls.csv"
-COASTS = "a wall", "a steep V"
+COASTS = [f"{coast}, σ = {sigma}" for sigma in (3, 1.5) for coast in ("a wall", "a steep V")]
 HORIZON = 16.0
 ON_LAND = 20.0  # deaths a day, in place of the wall
 
@@ -44,14 +44,14 @@ def crossing_share(bridge: nsb.Bridge, coast: nsb.Wall, seed: int) -> float:
 
 def measure(job: Job, data: Path) -> Figures:
     coast, ends = coast_of(data / MASK), pd.read_csv(data / ENDS)
-    walled, seed = job.case == COASTS[0], job.seed
+    walled, sigma, seed = job.case.startswith("a wall"), float(job.case.split()[-1]), job.seed
     ends = ends[ends.outcome.isin(["landfall", "died_at_sea"])].sample(frac=1, random_state=seed)
     held_out, fitted = ends.iloc[: len(ends) // 5], ends.iloc[len(ends) // 5 :]
 
     def steep(t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
         return WIND.killing_at(t, x) + ON_LAND * torch.sigmoid(-coast.distance(t, x) / 0.1)
 
-    prior = nsb.Prior(WIND.sigma, WIND.killing if walled else steep, WIND.drift, [coast] * walled)
+    prior = nsb.Prior(sigma, WIND.killing if walled else steep, WIND.drift, [coast] * walled)
     deaths = nsb.Deaths(fitted.day, fitted[["lon", "lat"]], on_wall=fitted.outcome == "landfall" if walled else None)
     starts = fitted[["lon0", "lat0"]].set_axis(["lon", "lat"], axis=1)
     bridge, seconds = timed(lambda: nsb.fit(nsb.Problem(prior, starts, deaths, HORIZON), seed))

@@ -17,6 +17,7 @@ _ROOMY = 12.0  # steps, times the squared room between the walls
 _TRAINED_STEPS = 32  # at least, where the networks learn from the paths and so take on their error
 _CARRIED = 64  # where the control moves some coordinates only through others
 MOST_STEPS = 128
+_WALLED = 0.6  # of the rounds, beside absorbing walls
 _MOST_NODES = 2**15  # steps times paths, in one round
 SHORT = 24  # rounds
 INITS = "auto", "prior", "gaussian"
@@ -51,12 +52,13 @@ class Settings:
     def of(cls, legs: list[ScaledProblem], **chosen: Any) -> Self:
         """A step must resolve the prior's drift, its V and the room between its walls, and not jump over thin deaths.
 
-        Fewer rounds and paths pay for more steps, and few rows need few paths.
+        Fewer rounds and paths pay for more steps, fewer rounds pay for walls, and few rows need few paths.
         """
         least = cls.steps if all(leg.has_closed_form for leg in legs) else _TRAINED_STEPS
         steps = round(min(max(least, *map(_steps, legs)), MOST_STEPS))
         paths = min(cls.paths, _MOST_NODES // steps, max(most_rows(legs), cls.paths // 2))
-        return replace(cls(steps=steps, rounds=round(cls.rounds * least / steps), paths=paths), **chosen)
+        rounds = cls.rounds * least / steps * (_WALLED if legs[0].absorbed else 1)
+        return replace(cls(steps=steps, rounds=round(rounds), paths=paths), **chosen)
 
     def shape(self, dim: int) -> Shape:
         return Shape.of(dim, self.width, self.depth, self.experts)

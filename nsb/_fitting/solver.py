@@ -41,7 +41,7 @@ _FOR_SHARES = 60  # rounds, at least, since the dual does not show whether those
 _FOR_COSTS = 120  # and since it hardly shows the few paths that still run into a cost
 _WORTH = 0.002  # the gain over the last checks, as a share of the dual, that is worth more rounds
 _ARRIVALS = 4  # batches of paths, from whose ends a leg after a seam begins
-_WALLED = 3.0  # the cost of a round beside absorbing walls, over that in open space
+_WALLED = 3.0  # times as much beside absorbing walls, where a round is dearer
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
 _ALONE = Team()
 
