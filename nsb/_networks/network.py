@@ -88,8 +88,8 @@ class Network(nn.Module):
     def sidelong(self) -> Tensor:
         """The sum of the squared weights with which the perceptron sees the directions that are not attended to."""
         gains, inputs = self.view.norm(dim=1), len(self.view)
-        columns = torch.cat([self.first[:, :inputs], *self.first[:, inputs + DEGREES :].split(inputs, 1)])
-        return columns.square().sum(0) @ (gains.square() * (gains < _ATTENDED))
+        columns = torch.cat([self.first[:, :inputs], self.first[:, inputs + DEGREES :]], 1)
+        return columns.square().sum(0) @ (gains.square() * (gains < _ATTENDED)).repeat(1 + self.shape.turning)
 
     def forward(self, s: Tensor, x: Tensor, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Tensor:
         """s in [0, 1] has shape (n,) or (1,), x has shape (n, d), and scale and shift broadcast to (experts, n)."""
