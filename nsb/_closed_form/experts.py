@@ -220,10 +220,13 @@ class Experts(nn.Module):
         """Orthonormal columns for each block that is not Gaussian. Blocks that turn have none."""
         if self.spin is not None and self.spin.carries:
             return []
-        ends = accumulate(dim for _, _, dim in self.layout)
-        blocks = zip(self.layout, ends, strict=True)
         frame = self.frame if self.chart is None else self.chart.in_x(self.frame.T).T
-        return [torch.linalg.qr(frame[:, end - dim : end]).Q for (_, size, dim), end in blocks if size > 1]
+        ends = accumulate(dim for _, _, dim in self.layout)
+        mixtures = (block.mixture for block in self.blocks)
+        found = (
+            each.shaped(frame[:, end - each.dim : end], self.span) for each, end in zip(mixtures, ends, strict=True)
+        )
+        return [each for each in found if each.shape[1]]
 
     def axes(self) -> Tensor:
         """The frame, turned by Cayley's rotation, which keeps the noise white."""

@@ -65,7 +65,8 @@ class Factors:
         """Orthonormal columns for each block that is not Gaussian. Blocks that turn have none."""
         frame = self.axes if self.chart is None else self.chart.in_x(self.axes.T).T
         blocks = zip(frame.split([each.dim for each in self.mixtures], 1), self.mixtures, strict=True)
-        return [torch.linalg.qr(axes).Q for axes, mixture in blocks if mixture.size > 1 and self.spin is None]
+        found = (mixture.shaped(axes, self.span) for axes, mixture in blocks)
+        return [each for each in found if each.shape[1] and self.spin is None]
 
     @property
     def freedom(self) -> float:

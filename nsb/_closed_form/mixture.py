@@ -13,6 +13,7 @@ _STEPS, _MOMENTUM = 20, 0.85
 _CROWDING = 4.0  # raises the price of a parameter as they grow many beside the rows
 _LEAST_LOG_SHARE = -30.0  # smaller shares breed denormal numbers, which slow every product that they enter
 _FARTHEST = 20.0  # a log variance, which a polynomial passes only at times when its component has no rows
+_ALIKE = 0.02  # the variance of the components' standardised means, up to which a direction has no shape
 _PRIOR_ROWS = 2.0  # that each component borrows from the others, so that none collapses on a row
 
 
@@ -100,6 +101,24 @@ class Mixture(nn.Module):
         values = torch.tensordot(basis[..., : self.terms], self.table, 1)
         share, mean, log_variance = values.split([1, self.dim, self.dim], -1)
         return Moments(share[..., 0].log_softmax(-1), mean, log_variance.clamp(-_FARTHEST, _FARTHEST).exp())
+
+    def shaped(self, axes: Tensor, span: Tensor) -> Tensor:
+        """Orthonormal columns for the part of y = x @ axes in which the components differ, by their means or variances.
+
+        A few components in many dimensions are alike in most directions, and one is alike in all.
+        """
+        log_share, mean, variance = self.moments(hermite(span[0] + span[1] * torch.arange(-1, 2).to(span), span))
+        share = log_share.exp()[..., None]
+
+        def centred(values: Tensor) -> Tensor:
+            return values - (share * values).sum(1, keepdim=True)
+
+        deviation = (share * variance).sum(1).mean(0).sqrt()
+        apart = (share.sqrt() * centred(mean) / deviation).flatten(0, 1)
+        unlike = (share * centred(variance.log()).square()).sum((0, 1)) / 2
+        sizes, directions = torch.linalg.eigh((apart.T @ apart + unlike.diag()) / len(share))
+        kept = sizes > _ALIKE
+        return torch.linalg.qr(axes if kept.all() else axes / deviation @ directions[:, kept]).Q
 
     def log_prob(self, rows: Slices) -> Tensor:
         return soft_maximum(self.moments(rows.basis).forms() @ powers(rows.y))[0].flatten()

@@ -27,7 +27,6 @@ from nsb._verdict.verdict import judge
 
 _BATCHES = 5  # of the last calibration
 _NARROW = 4  # dimensions, up to which the sampler's steps bias an exact mass less than a calibration's noise would
-_REFINEMENT = 2  # a bridge samples with this many time steps for each one in training
 
 
 class Outline(NamedTuple):
@@ -39,10 +38,11 @@ class Outline(NamedTuple):
     settings: Settings
     history: list[dict[str, float]]
     clock: Clock
+    refinement: int  # the steps with which it samples, for each one in training
 
     @property
     def steps(self) -> int:
-        return _REFINEMENT * self.settings.steps
+        return self.refinement * self.settings.steps
 
     def bridge(self, problem: Sequence[ScaledProblem], legs: Sequence[Potentials], report: Report) -> Bridge:
         work = effort(self.settings.rounds)
@@ -53,6 +53,11 @@ class Outline(NamedTuple):
         if isinstance(starts, Releases) and log_shares is not None:
             starts = starts.with_shares(log_shares.cpu().softmax(0))
         return Bridge(tuple(fitted), starts, self.steps, self.columns, report, self.history, self.clock)
+
+
+def refinement(problem: Sequence[ScaledProblem]) -> int:
+    """Under momentum a path's fate is decided early and by the control alone, so the mass depends more on the step."""
+    return 4 if problem[0].dynamics.is_singular else 2
 
 
 def unfinished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], outline: Outline, reason: str) -> Bridge:
@@ -82,7 +87,7 @@ def judged(
         if (trained or len(outline.columns) > _NARROW) and (
             leg.fates.kills or leg.fates.otherwise or leg.fates.branches
         ):
-            _calibrate(scaled, leg, outline.steps, math.ceil(_BATCHES * work), settings.paths)
+            _calibrate(scaled, leg, outline.steps, math.ceil(_BATCHES * work * outline.refinement / 2), settings.paths)
     training = Training(
         history=outline.history,
         steps=settings.steps,

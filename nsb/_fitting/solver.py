@@ -13,7 +13,7 @@ from nsb._bridge.released import ReleasedPotentials
 from nsb._constraints.constraint import Marginal
 from nsb._constraints.posed import constraints_of, sharing_places
 from nsb._fitting.dual import simulated_terms, total
-from nsb._fitting.finish import Judged, Outline, judged, unfinished
+from nsb._fitting.finish import Judged, Outline, judged, refinement, unfinished
 from nsb._fitting.initial import Initialiser
 from nsb._fitting.keeper import Keeper
 from nsb._fitting.rounds import fit_round
@@ -228,7 +228,8 @@ class Solver:
         return sum(float(each.penalty(keeper.best, self.state.anchors, kl)) for each in constraints_of(self.scaled))
 
     def _outline(self) -> Outline:
-        return Outline(self.starts, self.columns, self.killed_mass, self.settings, list(self.history), self.clock)
+        history, finer = list(self.history), refinement(self.scaled)
+        return Outline(self.starts, self.columns, self.killed_mass, self.settings, history, self.clock, finer)
 
     @contextmanager
     def few_threads(self) -> Iterator[None]:

@@ -154,9 +154,8 @@ class Potentials(nn.Module):
         return self.log_psi(self.timing(t[:1]), x, surviving_alone)
 
     def attending(self) -> list[Network]:
-        """Its networks, if they have been turned to the shapes of the closed form."""
-        shaped = self.start.deaths.shaped or self.start.survivors.shaped
-        return [each for each in (self.phi, self.death) if shaped and isinstance(each, Network)]
+        """Its networks, if they attend to the shapes of a closed form."""
+        return [each for each in (self.phi, self.death) if self.has_experts and isinstance(each, Network)]
 
     def death_weights(self) -> Tensor:
         """Those that belong to G alone, in one vector."""
