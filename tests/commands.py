@@ -100,3 +100,14 @@ def values(items):
 def logged_rounds(folder):
     rows = (values(record.item) for record in wandb_run(folder)["history"])
     return [{key: value for key, value in row.items() if not key.startswith("_")} for row in rows if "round" in row]
+
+
+def trained(problem, **settings):
+    """The bridge of nsb.fit before its last match of the mass and its verdict, which most of a short run goes to."""
+    from nsb._fitting.solver import Solver
+
+    solver = Solver(problem, **settings)
+    solver.persists = False
+    while not solver.is_done:
+        solver.step()
+    return solver.draft()

@@ -14,6 +14,8 @@ _SLOWEST = (
     "fitting/test_agents.py",
     "bridge/test_controller.py",
     "fitting/test_start.py",
+    "bridge/test_storage.py",
+    "fitting/test_seams.py",
     "fitting/test_ranges.py",
     "fitting/test_awkward.py",
     "truth/test_curved.py",
@@ -51,6 +53,13 @@ def _surroundings(tmp_path_factory):
         patch.setenv("WANDB_MODE", "offline")
         patch.setenv("WANDB_ERROR_REPORTING", "false")
         yield
+
+
+@pytest.fixture(autouse=True)
+def _rough_figures(request, monkeypatch):
+    """Only the tests of the figures judge what they show, so the others draw them from fewer particles."""
+    if request.path.parent.name in ("command", "fitting"):
+        monkeypatch.setattr("nsb._plots.scene._PARTICLES", (1500, 1500))
 
 
 @pytest.fixture

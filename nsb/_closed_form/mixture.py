@@ -105,7 +105,8 @@ class Mixture(nn.Module):
     def shaped(self, axes: Tensor, span: Tensor) -> Tensor:
         """Orthonormal columns for the part of y = x @ axes in which the components differ, by their means or variances.
 
-        A few components in many dimensions are alike in most directions, and one is alike in all.
+        A few components in many dimensions are alike in most directions, and one is alike in all. Where they differ in
+        most, all are kept: a few more directions cost a network little, and a prior that is not linear may need them.
         """
         log_share, mean, variance = self.moments(hermite(span[0] + span[1] * torch.arange(-1, 2).to(span), span))
         share = log_share.exp()[..., None]
@@ -118,7 +119,7 @@ class Mixture(nn.Module):
         unlike = (share * centred(variance.log()).square()).sum((0, 1)) / 2
         sizes, directions = torch.linalg.eigh((apart.T @ apart + unlike.diag()) / len(share))
         kept = sizes > _ALIKE
-        return torch.linalg.qr(axes if kept.all() else axes / deviation @ directions[:, kept]).Q
+        return torch.linalg.qr(axes if 2 * kept.sum() > self.dim else axes / deviation @ directions[:, kept]).Q
 
     def log_prob(self, rows: Slices) -> Tensor:
         return soft_maximum(self.moments(rows.basis).forms() @ powers(rows.y))[0].flatten()

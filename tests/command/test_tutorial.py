@@ -13,6 +13,7 @@ from nsb._data import TYPHOONS, read_tracks_problem
 from tests.commands import SETTINGS
 from tests.examples import GUIDES, ROOT, blocks, run_page
 
+pytestmark = pytest.mark.usefixtures("rough_density")
 TINY = SETTINGS | {"rounds": 2}, "figures=false"
 
 

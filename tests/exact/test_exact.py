@@ -10,6 +10,7 @@ import torch
 import nsb
 from nsb._exact.mixture import Mixture
 from nsb._exact.paper import paper_problem
+from nsb._exact.score import Reference
 from tests.cases import CASES, twisted
 from tests.grid import Grid
 from tests.truth.gridded import GridCase
@@ -226,3 +227,9 @@ def test_the_gaussian_measures_tell_the_bridge_from_an_independent_coupling():
     assert exact.marginal_kl(paths(exact.covariance)) < 3 * 5 / n < 0.05 < exact.marginal_kl(paths(0))
     assert exact.end_covariance(paths(exact.covariance)) == pytest.approx(exact.covariance, abs=0.015)
     assert exact.reference().kl == pytest.approx(exact.kl, rel=0.02)  # 4 standard errors
+
+
+def test_a_coordinate_with_no_noise_adds_nothing_to_the_kl():
+    t, x = torch.zeros(1).double(), torch.zeros(1, 2).double()
+    reference = Reference(t, x, t + 1, x + torch.tensor([0, 3]), t, nsb.Prior([0, 2]))
+    assert reference.kl == pytest.approx(1.5**2 / 2)

@@ -7,7 +7,7 @@ import torch
 
 import nsb
 from tests.commands import TINY as TINY_KEYS
-from tests.commands import train
+from tests.commands import train, trained
 
 TINY = {"rounds": 3, "paths": 64, "batch": 64, "steps": 8, "updates": 2, "source_updates": 2, "width": 8}
 BRIEF = {"rounds": 27, "paths": 384, "steps": 24, "width": 32}
@@ -25,7 +25,7 @@ def test_survivors_known_by_their_place_alone_give_the_exact_control_of_the_velo
     rng = np.random.default_rng(0)
     starts, ends = rng.normal(0, 0.3, (8000, 2)), rng.normal(1 / 3, (0.18 + 1 / 3) ** 0.5, 8000)
     problem = nsb.Problem(nsb.Prior([[0], [1]], drift=CARRIED), starts, survivors=ends, survivor_coordinates=[0])
-    bridge = nsb.fit(problem, **BRIEF | {"rounds": 40, "steps": 12})
+    bridge = trained(problem, **BRIEF | {"rounds": 40, "steps": 12})
     paths = bridge.sample(2000, [0.2, 0.7])
     for t, x in zip((0.2, 0.7), paths.positions, strict=True):
         control = bridge.control(t, x)

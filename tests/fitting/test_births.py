@@ -79,7 +79,7 @@ def _splitting(t, x):
     ],
     ids=["snapshots", "more deaths than starts", "a number alone", "a wall"],
 )
-def test_each_kind_is_saved_and_drawn_and_has_replicates(problem, tmp_path):
+def test_each_kind_is_saved_and_drawn_and_has_replicates(problem, tmp_path, rough_density):
     bridge = nsb.fit(problem, replicates=2, **TINY)
     bridge.save(tmp_path)
     loaded = nsb.load(tmp_path, problem.prior)

@@ -8,6 +8,7 @@ import nsb
 from nsb._data import TYPHOONS
 from nsb._fitting.solver import Solver
 from tests.cases import CASES
+from tests.commands import trained
 
 
 def flat_deaths(thickness):
@@ -21,12 +22,16 @@ def flat_deaths(thickness):
 def test_thousands_of_modes_are_learned_from_few_rows():
     """One mixture on all eight coordinates would need a component for each mode."""
     case = CASES["eight8"]()
-    assert case.reference().score(nsb.fit(case.problem(5000))).path_error < 0.02
+    assert case.reference().score(trained(case.problem(5000))).path_error < 0.02
 
 
 def test_thin_deaths_get_finer_steps():
     assert flat_deaths(0.5).settings.steps == 24
     assert flat_deaths(0.04).settings.steps == pytest.approx(3.5 / 0.04, rel=0.15)
+
+
+def test_a_steep_killing_rate_gets_finer_steps():
+    assert Solver(CASES["steep_coast"]().problem(5000), rounds=1).settings.steps > 80
 
 
 def test_a_few_hundred_typhoons_end_where_the_real_ones_do():

@@ -12,7 +12,7 @@ from scipy.stats import spearmanr
 import nsb
 from nsb._samples.scaled_problem import scale
 from tests.cases import CASES
-from tests.commands import SETTINGS
+from tests.commands import SETTINGS, trained
 from tests.fitting.test_lightning import interrupt
 from tests.fitting.test_training import QUICK, ROWS
 from tests.fixtures.make import evaluate
@@ -43,7 +43,7 @@ def gaussian_chain():
 )
 def test_training_nears_the_grid_solution(name, rounds, bound):
     case = CASES[name]()
-    bridge = nsb.fit(case.problem(ROWS), rounds=rounds, **QUICK)
+    bridge = trained(case.problem(ROWS), rounds=rounds, **QUICK)
     assert case.reference().score(bridge).path_error < bound
 
 

@@ -8,7 +8,7 @@ from nsb._command import sample
 from nsb._exact.mixture import Mixture
 from nsb._fitting.solver import Solver
 from tests.cases import CASES
-from tests.commands import MIXTURE, TINY, refusal, train
+from tests.commands import MIXTURE, TINY, refusal, train, trained
 
 QUICK = {"rounds": 2, "paths": 32, "batch": 64, "steps": 4, "width": 8}
 PROBLEM = nsb.Problem(nsb.Prior(1.0, 0.3), [0.0, 0.1, 0.4, 0.5], nsb.Deaths([0.4, 0.9], [1.0, 1.5]))
@@ -34,7 +34,7 @@ def variant(forward):
 
 def test_a_perceptron_learns_the_mixture_and_each_start_s_survival():
     exact = Mixture(2)
-    bridge, x = nsb.fit(exact.problem(1000), network=Perceptron), exact.living(0.25, 20, seed=1)
+    bridge, x = trained(exact.problem(1000), network=Perceptron), exact.living(0.25, 20, seed=1)
     error = (bridge.survival(1, x, 0.25, n=1000)[0] - exact_survival(exact, 0.25, x)).abs().mean()
     assert exact.reference(2000).score(bridge).path_error < 0.04  # about 2%, and the prior has 100%
     assert error < 0.03  # counting alone gives 0.012, and the mean survival for all gives 0.12
@@ -43,7 +43,7 @@ def test_a_perceptron_learns_the_mixture_and_each_start_s_survival():
 def test_a_perceptron_learns_what_the_closed_form_misses():
     exact = CASES["unbalanced"]()
     errors = [
-        exact.reference().score(nsb.fit(exact.problem(5000), 0, n, network=Perceptron)).path_error for n in (1, 25)
+        exact.reference().score(trained(exact.problem(5000), rounds=n, network=Perceptron)).path_error for n in (1, 25)
     ]
     assert errors[1] < errors[0] / 2
 

@@ -10,7 +10,7 @@ from nsb._fitting.solver import Solver
 from nsb._samples.arrivals import joined
 from nsb._verdict.seams import seam_gaps
 from tests.commands import TINY as TINY_KEYS
-from tests.commands import train
+from tests.commands import train, trained
 
 TINY = {"rounds": 2, "paths": 64, "batch": 64, "steps": 6, "updates": 2, "source_updates": 2, "width": 8}
 
@@ -25,7 +25,7 @@ def crossed(n, prior=None, **more):
 
 
 def test_a_coordinate_that_is_free_at_a_snapshot_is_steered_through_it_towards_the_later_data(tmp_path):
-    nsb.fit(crossed(8000), rounds=23, paths=384, steps=6, width=16, updates=8, source_updates=8).save(tmp_path)
+    trained(crossed(8000), rounds=23, paths=384, steps=6, width=16, updates=8, source_updates=8).save(tmp_path)
     bridge = nsb.load(tmp_path)
     paths = bridge.sample(4000, [0.25, 0.75])
     for t, x, exact in zip((0.25, 0.75), paths.positions, ([1, 1], [0, 1]), strict=True):
@@ -43,7 +43,7 @@ def test_the_verdict_counts_legs_that_do_not_fit_together():
 
 def test_seams_go_with_births_and_walls():
     prior = nsb.Prior(1.0, 0.2, walls=[nsb.Wall.plane([1, 0], -5)], births=0.5)
-    bridge = nsb.fit(crossed(80, prior, alive={0.5: 1.2, 1: 1.5}), **TINY)
+    bridge = trained(crossed(80, prior, alive={0.5: 1.2, 1: 1.5}), **TINY)
     assert bridge.population([0.5, 1]).tolist() == pytest.approx([1.2, 1.5], rel=0.25)
 
 

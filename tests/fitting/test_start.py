@@ -6,6 +6,7 @@ import torch
 
 import nsb
 from nsb._closed_form.factors import factorise
+from nsb._closed_form.mixture import Mixture
 from nsb._constraints.posed import constraints_of
 from nsb._fitting.solver import Solver
 from nsb._util.draws import Draws, Sample
@@ -22,6 +23,48 @@ def test_the_closed_form_follows_a_rotation_and_a_noise_that_varies_and_is_saved
     assert error == reference.score(solver.draft()).path_error < 0.04  # twice the usual error
     setattr(solver.state.keeper.best[0].start.deaths, part, None)
     assert reference.score(solver.draft()).path_error > 3 * error
+
+
+@pytest.mark.parametrize("turned", [False, True], ids=["correlated", "in another frame"])
+def test_a_matrix_noise_that_grows_with_the_place_is_evened_out(turned, tmp_path):
+    """x = exp(y) @ frame for a Brownian y. The ends of y are its starts' moved by a, so its control is constant."""
+    root = torch.tensor([[0.5, 0.0], [0.0 if turned else 0.3, 0.4]]).double()
+    frame = torch.tensor([[1.0, 0.7], [-0.4, 1.0]] if turned else np.eye(2)).double()
+    a, noise = torch.tensor([0.5, -0.4]).double(), torch.from_numpy(np.random.default_rng(0).normal(size=(3, 6000, 2)))
+
+    def sigma(t, x):
+        return frame.T @ ((x @ frame.inverse())[..., None] * root)
+
+    prior = nsb.Prior(sigma, drift=lambda t, x: (x @ frame.inverse() * root.square().sum(1) / 2) @ frame)
+    starts, ends = 0.3 * noise[0], 0.3 * noise[1] + noise[2] @ root.T + a
+    solver = Solver(nsb.Problem(prior, starts.exp() @ frame, survivors=ends.exp() @ frame), init="gaussian", rounds=12)
+    solver.draft().save(tmp_path)
+    sizes = ((starts + ends) / 2)[:500].exp()
+    control = nsb.load(tmp_path, prior).control(0.5, sizes @ frame) @ frame.inverse() / sizes
+    assert (control - a).square().mean().sqrt() < 0.04
+
+
+def test_a_mixture_has_a_shape_only_where_its_components_differ():
+    mixture, span = Mixture(1, 2, 4), torch.tensor([1, 0.01, 1, 1])
+    mixture.table[0, 0, 1:] = torch.tensor([2, 2, 0, 0.01, 0, 0, 1, 0])  # its means, and then its log variances
+    shaped = mixture.shaped(torch.eye(4), span)
+    wanted = torch.tensor([[0.5, 0.5, 0, 0], [0.5, 0.5, 0, 0], [0, 0, 1, 0], [0, 0, 0, 0]])
+    assert torch.allclose(shaped @ shaped.T, wanted, atol=0.01)
+    assert Mixture(1, 1, 4).shaped(torch.eye(4), span).shape == (4, 0)
+
+
+def test_the_rounds_wear_down_the_weights_for_directions_with_no_shape():
+    rng = np.random.default_rng(0)
+    ends = rng.normal(size=(3000, 6)) * 2**0.5
+    ends[:, 0] = rng.normal(rng.choice([-2, 2], 3000), 0.5)
+    solver = Solver(
+        nsb.Problem(nsb.Prior(1.0), rng.normal(size=(3000, 6)), survivors=ends), rounds=8, paths=128, steps=6
+    )
+    network = solver.state.legs[0].phi
+    before = network.sidelong().item()
+    while not solver.is_done:
+        solver.advance()
+    assert network.sidelong().item() < before / 2
 
 
 def test_a_shape_that_the_prior_gives_by_itself_gets_no_experts():

@@ -11,6 +11,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 
 import nsb
 from tests.cases import CASES
+from tests.commands import trained
 
 QUICK = {"paths": 256, "batch": 512, "steps": 20, "depth": 2, "width": 48}
 ROWS = 20_000
@@ -41,13 +42,13 @@ def test_training_stops_at_once_where_the_closed_form_is_right_and_goes_on_where
 
 @pytest.mark.parametrize(("name", "rounds", "bound"), [("rotating", 27, 0.05), ("survivors_deaths", 61, 0.06)])
 def test_a_few_rounds_mend_the_closed_form_of_another_prior(name, rounds, bound):
-    bridge = nsb.fit(case(name).problem(ROWS), rounds=rounds, paths=384, batch=512)
+    bridge = trained(case(name).problem(ROWS), rounds=rounds, paths=384, batch=512)
     assert case(name).reference().score(bridge).path_error < bound and bridge.report.rounds == rounds
 
 
 def test_the_priors_own_deaths_give_the_prior_back():
     own = case("own_deaths")
-    bridge = nsb.fit(own.problem(ROWS), rounds=14, paths=384, batch=512)
+    bridge = trained(own.problem(ROWS), rounds=14, paths=384, batch=512)
     assert own.reference().score(bridge).divergence < 0.01
     for t in (0.0, 0.002, 0.998, 1.0):  # a classifier that learns where the grid's nodes lie is off by 1 here
         x = own.living(t, 500)
@@ -149,7 +150,7 @@ def test_units_do_not_matter():
     plain = paper.problem(ROWS)
     deaths = nsb.Deaths(plain.deaths.rows[:, 0] * days, plain.deaths.rows[:, 1:] * scale + shift, plain.killed_mass)
     prior = nsb.Prior(0.25 * scale / math.sqrt(days), 0.3 / days)
-    bridge = nsb.fit(nsb.Problem(prior, plain.starts.rows * scale + shift, deaths, days))
+    bridge = trained(nsb.Problem(prior, plain.starts.rows * scale + shift, deaths, days))
     in_plain_units = SimpleNamespace(
         control=lambda t, x: bridge.control(t * days, x * scale + shift) * days / scale,
         killing_rate=lambda t, x: bridge.killing_rate(t * days, x * scale + shift) * days,
@@ -160,7 +161,7 @@ def test_units_do_not_matter():
 
 def test_few_rows_are_not_memorised():
     exact = case("mixture16_few")
-    assert exact.reference().score(nsb.fit(exact.problem())).path_error < 0.1  # a network on the raw rows gives over 1
+    assert exact.reference().score(trained(exact.problem())).path_error < 0.1  # a network on the raw rows gives over 1
 
 
 def small_problem(drift):
