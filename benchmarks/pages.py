@@ -27,10 +27,10 @@ TABLES: dict[str, Cases] = {
         "moons16 snapshots16 entropic16_1 entropic16_10 entropic64_0.1 sheet8 sheet32"
     ),
     "non-linear": _cases(
-        "nonlinear coast unbalanced places_only_2d spun8 geometric8 vortex12 stirred12 lured16 moving_arc24 twisted12 "
-        "warped12 warped_curves6"
+        "nonlinear coast steep_coast unbalanced places_only_2d spun8 geometric8 vortex12 stirred12 lured16 "
+        "moving_arc24 twisted12 warped12 warped_curves6"
     ),
-    "held-back": _cases("spun_tree12 stirred40 steep_coast warped_rings4"),
+    "held-back": _cases("spun_tree12 stirred40 warped_rings4"),
     "walls": _cases("two_bounds settling lagoon outfall"),
     "real": _cases("storms typhoons cells"),
 }

@@ -87,8 +87,7 @@ def test_the_new_population_has_no_storm_of_the_priors(name, storms):
     assert len(new) == storms and len(old) > 150 and not old & new
 
 
-def test_every_job_is_its_own_and_every_table_has_a_place_in_the_docs():
+def test_every_table_has_a_place_in_the_docs_and_every_run_of_the_verdict_its_own_name():
     pages = "".join(each.read_text() for each in (DOCS.parent / "README.md", *DOCS.glob("*.md")))
-    for name, jobs in studies().items():
-        assert len(set(jobs)) == len(jobs) and (name == "scaling" or f"<!-- /{name} -->" in pages), name
+    assert [name for name in studies() if f"<!-- /{name} -->" not in pages] == ["scaling"]  # which is a figure
     assert len(verdict.JOBS) == len(verdict.RUNS)

@@ -92,7 +92,7 @@ def test_a_sweep_logs_three_offline_runs_and_says_how_to_sync(sweep):
     assert len(ids) == result.out.count("wandb sync ") == 3
 
 
-def test_the_storms_are_scored_and_their_figures_logged(tmp_path, monkeypatch):
+def test_the_storms_are_scored_and_their_figures_logged(tmp_path, monkeypatch, rough_density):
     def sketch(bridge, problem, folder, dataset):  # the real figures take long, and have tests of their own
         files = {"paths": folder / "paths.png", "animation": folder / "animation.gif"}
         for file in files.values():
@@ -100,6 +100,7 @@ def test_the_storms_are_scored_and_their_figures_logged(tmp_path, monkeypatch):
         return files
 
     monkeypatch.setattr("nsb._plots.draw_run", sketch)
+    monkeypatch.setattr("nsb._verdict.midlife.sample_size", lambda dim: 5000)
     longer = "rounds=30", "paths=128", "batch=256", "steps=16"
     result = train("problem=storms", *TINY, *longer, "figures=true", f"out={tmp_path}")
     assert result.status == 0

@@ -44,7 +44,7 @@ def test_the_verdict_counts_legs_that_do_not_fit_together():
 def test_seams_go_with_births_and_walls():
     prior = nsb.Prior(1.0, 0.2, walls=[nsb.Wall.plane([1, 0], -5)], births=0.5)
     bridge = trained(crossed(80, prior, alive={0.5: 1.2, 1: 1.5}), **TINY)
-    assert bridge.population([0.5, 1]).tolist() == pytest.approx([1.2, 1.5], rel=0.25)
+    assert bridge.population([0.5, 1], n=1000).tolist() == pytest.approx([1.2, 1.5], rel=0.25)
 
 
 @pytest.mark.parametrize(

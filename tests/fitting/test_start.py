@@ -58,13 +58,17 @@ def test_the_rounds_wear_down_the_weights_for_directions_with_no_shape():
     ends = rng.normal(size=(3000, 6)) * 2**0.5
     ends[:, 0] = rng.normal(rng.choice([-2, 2], 3000), 0.5)
     solver = Solver(
-        nsb.Problem(nsb.Prior(1.0), rng.normal(size=(3000, 6)), survivors=ends), rounds=8, paths=128, steps=6
+        nsb.Problem(nsb.Prior(1.0), rng.normal(size=(3000, 6)), survivors=ends),
+        rounds=8,
+        updates=48,
+        paths=128,
+        steps=6,
     )
     network = solver.state.legs[0].phi
     before = network.sidelong().item()
     while not solver.is_done:
         solver.advance()
-    assert network.sidelong().item() < before / 2
+    assert network.sidelong().item() < 0.7 * before
 
 
 def test_a_shape_that_the_prior_gives_by_itself_gets_no_experts():

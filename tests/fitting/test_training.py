@@ -28,19 +28,19 @@ def fitted(name):
 
 
 # Here and below, each bound is two or three times the usual error.
-@pytest.mark.parametrize(
-    ("name", "bound"), [("nonlinear", 0.015), ("classical", 0.006), ("mixture8", 0.02), ("unbalanced", 0.03)]
-)
+@pytest.mark.parametrize(("name", "bound"), [("classical", 0.006), ("mixture8", 0.02), ("unbalanced", 0.03)])
 def test_the_defaults_reach_the_exact_bridge(name, bound):
     score, bridge = case(name).reference().score(fitted(name)), fitted(name)
     assert score.path_error < bound and score.drift_error < 2 * bound and bridge.report.converged
 
 
 def test_training_stops_at_once_where_the_closed_form_is_right_and_goes_on_where_it_is_not():
-    assert fitted("classical").report.rounds <= 18 and fitted("nonlinear").report.rounds >= 40
+    assert fitted("classical").report.rounds <= 18 and fitted("unbalanced").report.rounds >= 40
 
 
-@pytest.mark.parametrize(("name", "rounds", "bound"), [("rotating", 27, 0.05), ("survivors_deaths", 61, 0.06)])
+@pytest.mark.parametrize(
+    ("name", "rounds", "bound"), [("nonlinear", 40, 0.015), ("rotating", 27, 0.05), ("survivors_deaths", 61, 0.06)]
+)
 def test_a_few_rounds_mend_the_closed_form_of_another_prior(name, rounds, bound):
     bridge = trained(case(name).problem(ROWS), rounds=rounds, paths=384, batch=512)
     assert case(name).reference().score(bridge).path_error < bound and bridge.report.rounds == rounds
