@@ -38,7 +38,7 @@ STUDIES = {
     each.STUDY.jobs[0].kind: each.STUDY
     for each in (agents, choices, growth, intervals, landfalls, time_course, verdict)
 }
-ALONE = "paper", "spiral32", "eight8", "moons16", "spun8", "warped12", "warped_curves6"  # also run with init=prior
+ALONE = "paper", "spiral32", "eight8", "moons16", "spun8", "warped_curves6"  # also run with init=prior
 PEER_CASES = {"entropic16_1": "path error", "board": "path error", "cells": "day 3"}
 SCALING: dict[str, Cases] = {
     "rows": [("mixture16", 5000), ("mixture16", 50_000), ("mixture16", None)],
