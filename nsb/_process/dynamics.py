@@ -32,6 +32,10 @@ class Units:
     def outward(self, x: Tensor) -> Tensor:
         return torch.addcmul(self.shift.to(x.device), x.double(), self.scale.to(x.device))
 
+    def into(self, other: "Units", x: Tensor) -> Tensor:
+        """Places in these units, in the other's."""
+        return other.inward(self.outward(x))
+
 
 @dataclass(frozen=True)
 class Noise:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nsb._process.dynamics import Units
 from nsb._process.potentials import Potentials
 from nsb._process.simulation import simulate
 from nsb._samples.scaled_problem import ScaledProblem
@@ -36,8 +35,5 @@ def joined(problem: Sequence[ScaledProblem], model: Sequence[Potentials], steps:
 @torch.no_grad()
 def log_onward(earlier: Potentials, later: Potentials, x: Tensor) -> Tensor:
     """The later leg's log φ(0, ·), at the earlier one's places x."""
-    return later.log_phi(x.new_zeros(len(x)), _converted(x, earlier.dynamics.units, later.dynamics.units))
-
-
-def _converted(x: Tensor, earlier: Units, later: Units) -> Tensor:
-    return later.inward(earlier.outward(x.cpu())).to(x)
+    places = earlier.dynamics.units.into(later.dynamics.units, x.cpu()).to(x)
+    return later.log_phi(x.new_zeros(len(x)), places)

@@ -162,7 +162,7 @@ def handed_on(draw: Callable[[int], Draws], earlier: Units, later: Units) -> Sou
 
     def converted(n: int) -> Draws:
         t, x = draw(n)
-        return Draws(t, later.inward(earlier.outward(x)))
+        return Draws(t, earlier.into(later, x))
 
     return Source(converted)
 

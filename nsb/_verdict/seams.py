@@ -21,8 +21,7 @@ def seam_gaps(problem: Sequence[ScaledProblem], model: Sequence[Potentials]) -> 
     found = []
     for earlier, later, scaled in zip(model, model[1:], problem[1:], strict=False):
         if earlier.seam is not None:
-            places = scaled.dynamics.units.outward(scaled.starts.draw(_ROWS).x)
-            x = earlier.dynamics.units.inward(places).to(earlier.like)
+            x = scaled.dynamics.units.into(earlier.dynamics.units, scaled.starts.draw(_ROWS).x).to(earlier.like)
             errors, _ = earlier.seam.errors(x, log_onward(earlier, later, x))
             found.append(scaled.alive * (errors - errors.mean()).square().cpu() / 2)
     return found
