@@ -13,6 +13,7 @@ from nsb._util.draws import Sample
 _BULK = 0.99  # of the deaths, which get at least half of the bins
 _MARGIN = 1.25  # of time, after that bulk
 _EARLIEST = 1e-6  # that single precision can resolve beside the horizon
+_ROUGHNESS = 0.4065  # ∫ (2K − K∗K)² for a width of 1, since that is the kernel which the estimate amounts to
 _LAW_WIDTH = 0.002  # of the kernel, for plentiful draws from a law
 
 
@@ -26,7 +27,7 @@ def smoothed_times(sample: Sample) -> Smoothed:
     positions = Sample(sample.rows._replace(t=position(sample.rows.t, middle)), sample.weights)
     width = _kernel_width(positions)
     shares = _shares(positions.rows.t, sample.weights, width)
-    return Smoothed(Histogram(shares, middle), 1 / (2 * torch.pi**0.5 * width))
+    return Smoothed(Histogram(shares, middle), _ROUGHNESS / width)
 
 
 def law_of_times(t: Tensor) -> Histogram:
@@ -42,9 +43,20 @@ def _middle(t: Tensor, weights: Tensor | None) -> float:
 
 
 def _shares(positions: Tensor, weights: Tensor | None, width: float) -> Tensor:
-    """That of each bin, under a Gaussian kernel of this width."""
+    """That of each bin. With K a Gaussian kernel of this width, it is in proportion to
+
+        pilot · K(counts / pilot),  where pilot = K(counts).
+
+    The second factor, from Jones, Linton and Nielsen (1995), gives the peaks back what the first spreads to the tails.
+    """
     counts = torch.bincount((positions * BINS).long().clamp(0, BINS - 1), weights, BINS).double()
-    return torch.from_numpy(gaussian_filter1d((counts / counts.sum()).numpy(), width * BINS, mode="reflect"))
+    pilot = _blurred(counts, width)
+    shares = pilot * _blurred(counts / pilot.clamp_min(1e-300), width)
+    return shares / shares.sum()
+
+
+def _blurred(values: Tensor, width: float) -> Tensor:
+    return torch.from_numpy(gaussian_filter1d(values.numpy(), width * BINS, mode="reflect"))
 
 
 def _kernel_width(sample: Sample) -> float:
