@@ -54,6 +54,16 @@ class Factors:
         u = u if self.spin is None else self.spin.carried(t, u)
         return Draws(t, u if self.chart is None else self.chart.inverse(u))
 
+    def finer(self, t: Tensor, size: int) -> "Factors":
+        """Nearly the same law, with at least so many components in each block. The times t are draws of its own."""
+        basis = hermite(t.sort().values.view(_SLICES, -1).mean(1), self.span)
+
+        def split(mixture: Mixture) -> Mixture:
+            y = mixture.draw(basis.repeat_interleave(len(t) // _SLICES, 0)).unflatten(0, (_SLICES, -1))
+            return Mixture.fit(Slices(basis, y.mT), size)
+
+        return replace(self, mixtures=[split(each) if each.size < size else each for each in self.mixtures])
+
     @property
     def thickness(self) -> float:
         """The components' typical deviation in their thinnest direction, over that of the noise in unit time."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from copy import deepcopy
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from nsb._fitting.dual import exact_terms, total
 from nsb._fitting.keeper import Keeper
 from nsb._fitting.schedule import Schedule
-from nsb._fitting.settings import most_rows
+from nsb._fitting.settings import SHORT, most_rows
 from nsb._fitting.timing import is_steep, match_times, steer
 from nsb._process.potentials import Potentials
 from nsb._process.start import NEVER, Start
@@ -27,6 +28,9 @@ _LEAST = 12, 27  # rounds before the first chance to stop
 _WORK = 2400  # rounds times experts, at most
 _WORTH = 10.0  # rounds, at most, for a linear prior that is 1 nat from the true one
 _SLIGHT, _BESIDE_SAMPLING = 0.002, 1 / 8  # gains worth these cheap updates, as shares of the dual and the sampling KL
+_FINE_SLICES, _FINE_ROWS = 96, 64  # of the one batch that polishes
+_POLISHING = 2400  # iterations times experts
+_PROFILE_UNIT = 100.0  # nats, so that c moves about as readily as the tilts
 _TIMED_STARTS = 2048  # on which the times of death are matched
 _STARTS = 2**15  # on which the killed mass is matched
 
@@ -43,7 +47,7 @@ def ascend(scaled: ScaledProblem, potentials: Potentials, misfit: float, most_ro
     one_pass = most_rows([scaled]) / (_UPDATES * _SLICES * _ROWS)
     schedule = Schedule.between(one_pass, _LEAST, min(most_rounds, affordable), _SLIGHT)
     with private_randomness():
-        starts = scaled.starts.draw(_TIMED_STARTS).x.to(potentials.like)
+        starts = scaled.starts.distinct(_TIMED_STARTS).x.to(potentials.like)
     if steep := is_steep(start, starts):
         steer(start)
         match_times(start, starts)
@@ -67,10 +71,45 @@ def ascend(scaled: ScaledProblem, potentials: Potentials, misfit: float, most_ro
             schedule.review(done, gain, total(keeper.terms).mean, slight)
     start.load_state_dict(keeper.best[0].start.state_dict())
     start.freeze()
-    if steep:
+    if steep or is_steep(start, starts):
         match_times(start, starts)
+    if scaled.is_nearly_noiseless and most_rounds >= SHORT:
+        _polish(scaled, potentials, starts)
     if start.fates.killed_mass and not start.fates.branches:
         _match_mass(start, scaled.starts.draw(_STARTS).x.to(potentials.like))
+
+
+def _polish(scaled: ScaledProblem, potentials: Potentials, starts: Tensor) -> None:
+    """Go on by L-BFGS, on one fixed batch in double precision.
+
+    With little noise the dual is thousands of nats, of which the shape of the deaths is worth about one. Adam cannot
+    find that within the noise of its batches. The result is dropped if the batch has been learned by heart.
+    """
+    first, before = deepcopy(potentials.start.state_dict()), total(exact_terms(scaled, potentials)).mean
+    start = deepcopy(potentials.start).double()
+    like, profile = start.profile, start.profile.clone()
+    t, x = (scaled.deaths or scaled.starts).draw(_FINE_SLICES * _FINE_ROWS)
+    times, _ = scaled.timetable.later_deaths(t.new_zeros(1), (torch.arange(_FINE_SLICES) + 0.5) / _FINE_SLICES)
+    deaths = Draws(times[0].to(like), x[t.argsort().view(_FINE_SLICES, -1)].to(like))
+    survivors = (scaled.survivors or scaled.starts).draw(len(starts)).x.to(like)
+    change = torch.zeros_like(profile, requires_grad=True)
+    tilts = [block.tilts.requires_grad_() for each in (start.deaths, start.survivors) for block in each.blocks]
+    iterations = math.ceil(_POLISHING / start.deaths.count)
+    optimiser = torch.optim.LBFGS([*tilts, change], max_iter=iterations, line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        optimiser.zero_grad()
+        start.profile = profile + _PROFILE_UNIT * change
+        found = -_dual(start, starts.to(like), deaths, survivors, len(starts))
+        found.backward()
+        return found.detach()
+
+    optimiser.step(loss)
+    start.profile = profile + _PROFILE_UNIT * change.detach()
+    potentials.start.load_state_dict(start.state_dict())
+    match_times(potentials.start, starts)
+    if not total(exact_terms(scaled, potentials)).mean > before - _SLIGHT * abs(before):
+        potentials.start.load_state_dict(first)
 
 
 def _match_mass(start: Start, x: Tensor) -> None:
@@ -96,15 +135,16 @@ def _batches(scaled: ScaledProblem, start: Start) -> Iterator[tuple[Tensor, Draw
     return zip(starts.x.to(like).chunk(_UPDATES), deaths, survivors.x.to(like).chunk(_UPDATES), strict=True)
 
 
-def _dual(start: Start, starts: Tensor, deaths: Draws, survivors: Tensor) -> Tensor:
+def _dual(start: Start, starts: Tensor, deaths: Draws, survivors: Tensor, fewest: int = 4 * _ROWS) -> Tensor:
     """Up to a constant. The slices' own times are the quadrature's, so no error of a fixed rule can be exploited."""
     t, offset, fates = deaths.t, start.offset(deaths.t), start.fates
-    starts = starts[: max(_TERMS // (_SLICES * start.deaths.count), 4 * _ROWS)]  # each of them meets every slice
-    heights = torch.cat([offset, offset - fates.prior_hazard * t - math.log(_SLICES)])
+    slices = len(t)
+    starts = starts[: max(_TERMS // (slices * start.deaths.count), fewest)]  # each of them meets every slice
+    heights = torch.cat([offset, offset - fates.prior_hazard * t - math.log(slices)])
     dying = start.deaths(torch.cat([t, 0 * t]), t.repeat(2)[:, None], heights[:, None])
     surviving = start.surviving(torch.cat([t.new_ones(1), t.new_zeros(1)]))
-    parts = surviving.at(slice(1, 2)), dying.at(slice(_SLICES, None)).summed()
+    parts = surviving.at(slice(1, 2)), dying.at(slice(slices, None)).summed()
     log_phi = start.log_phi(t.new_zeros(1), torch.stack([each.value(starts[None])[0] for each in parts], 1))
-    log_death, last = dying.at(slice(_SLICES)).value(deaths.x), surviving.at(slice(1)).value(survivors[None])[0]
+    log_death, last = dying.at(slice(slices)).value(deaths.x), surviving.at(slice(1)).value(survivors[None])[0]
     log_final = start.log_phi(t.new_ones(1), torch.stack([last, torch.full_like(last, NEVER)], 1))
     return start.lines_lost * log_death.mean() + fates.survival * log_final.mean() - log_phi.mean()

@@ -32,6 +32,7 @@ _LEAST_REACH = 3.0
 _ON_THE_WAY = 0.6  # of the noise over a leg: a little above the deviation in the middle of a Brownian bridge
 _STARTS = 4096
 _SLICES, _PATHS, _STEPS = 16, 512, 64  # of the prior's own paths
+_RESHAPING = 4  # experts, at least, if Λ must also undo the shape of the starts
 _SETTLING = 10  # batches, on which the masses are first matched
 
 
@@ -103,6 +104,8 @@ class Initialiser:
         if not self._has_usual_ends():
             return self.prior()
         deaths, survivors = self._factors()
+        if deaths and scaled.deaths and scaled.is_nearly_noiseless:
+            deaths = deaths.finer(scaled.deaths.draw(_STARTS).t, _RESHAPING)
         for_deaths, deaths_misfit = self._experts(deaths, scaled.fates.timed)
         for_survivors, survivors_misfit = self._experts(survivors, False)
         if not (for_deaths.layout or for_survivors.layout):

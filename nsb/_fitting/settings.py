@@ -85,7 +85,7 @@ def most_rows(legs: list[ScaledProblem]) -> int:
 
 def _steps(leg: ScaledProblem) -> float:
     """Without a closed form, steps are only as fine as the rows can repay, and as stability needs."""
-    thin = max(_RESOLUTION / leg.thickness, _CARRIED * leg.dynamics.is_singular)
+    thin = max(_RESOLUTION / leg.thickness, _RESOLUTION * leg.breadth, _CARRIED * leg.dynamics.is_singular)
     repaid = math.inf if leg.has_closed_form else 2 * math.sqrt(most_rows([leg]))
     return max(
         min(max(thin, _STIFF * leg.stiffness, _STEEP * leg.steepness), repaid),

@@ -50,6 +50,7 @@ _PROBES = 2048
 _STRATUM = 8  # starts, of which one is taken
 _FOR_FACES = 2**16  # draws
 _EARLY = 5.0  # the weight of even steps beside those that follow the deaths, where the control is hard long before them
+_BROAD = 7.0
 _FAINT = 0.1  # the noise by which a shape's thickness is measured, in a direction that has none
 
 
@@ -124,6 +125,18 @@ class ScaledProblem:
     def thickness(self) -> float:
         """That of the places of death, over the deviation of the prior's noise. It is infinite if there are none."""
         return self.deaths.factors.thickness if self.deaths and self.deaths.factors else math.inf
+
+    @property
+    def breadth(self) -> float:
+        """The same where the deaths have times too, and else 0. Each start then fixes its time of death to about one
+        part in so many.
+        """
+        return self.thickness if self.fates.complete and not self.fates.branches and self.thickness < math.inf else 0.0
+
+    @property
+    def is_nearly_noiseless(self) -> bool:
+        """Whether the bridge is near to an optimal transport, so that the deaths inherit the shape of their starts."""
+        return self.breadth > _BROAD and not self.dynamics.is_singular
 
     @property
     def dying(self) -> float:

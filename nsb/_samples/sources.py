@@ -56,6 +56,10 @@ class Source:
         taught, tested = self.raw.split(len(self.raw) // 2)
         return taught.some(most), tested.some(len(tested))
 
+    def distinct(self, most: int) -> Draws:
+        """Rows of equal weight, with as few repeats as may be."""
+        return self.draw(most) if self.raw is None else self.raw.some(most)
+
     def judged(self, n: int) -> Draws:
         """The held-out rows, or else n draws."""
         return self.draw(n) if self.held_out is None else self.held_out
