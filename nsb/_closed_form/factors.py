@@ -16,6 +16,7 @@ from nsb._closed_form.chart import Chart
 from nsb._closed_form.mixture import Mixture, Slices, hermite
 from nsb._closed_form.spin import Spin
 from nsb._closed_form.tied import tied_mixture
+from nsb._closed_form.validated import validated_mixture
 from nsb._networks.pursuit import independent_axes, strength
 from nsb._util.devices import CPU, full_precision
 from nsb._util.draws import Draws, Sample
@@ -144,7 +145,7 @@ def factorise(
     wholes = [Mixture.fit(own, 1).cpu() for own, _ in blocks]
     axes = whitener @ torch.cat([axes for axes, _ in best], 1).cpu()
     factors = Factors(axes, span, mixtures, wholes, len(t), chart, spin)
-    return _with_tied_variance(factors, sample, device) if not timed and effort == 1 else factors
+    return _uncrowded(factors, sample, device) if not timed and effort == 1 else factors
 
 
 def _rough_merit(rows: Slices, most: int) -> float:
@@ -152,16 +153,19 @@ def _rough_merit(rows: Slices, most: int) -> float:
     return mixture.merit(rows.along(axes), 0)
 
 
-def _with_tied_variance(factors: Factors, sample: Sample, device: torch.device) -> Factors:
-    """If one mixture of ends with no times has had to stop growing for its price, try a cheaper kind on more rows."""
+def _uncrowded(factors: Factors, sample: Sample, device: torch.device) -> Factors:
+    """If one mixture of ends with no times has had to stop growing for its price, try two ways to a larger one."""
     rival = factors.mixtures[0]
     if len(factors.mixtures) > 1 or rival.freedom < _CROWDED * factors.rows:
         return factors
     x = sample.some(_ROWS).x
     u = x if factors.chart is None else factors.chart(x)[0]
     rows = Slices(hermite(factors.span[:1], factors.span), (u @ factors.axes).T[None]).to(device)
-    mixture = tied_mixture(rows, rival.to(device), min(_MOST_TIED, len(x) // _ROWS_EACH)).cpu()
-    return factors if mixture is rival else replace(factors, mixtures=[mixture], rows=len(x))
+    mixture = tied_mixture(rows, rival.to(device), min(_MOST_TIED, len(x) // _ROWS_EACH))
+    if mixture is rival:
+        mixture = validated_mixture(rows, rival, min(_MOST_EXPERTS, len(x) // _ROWS_EACH))
+    rival.cpu()
+    return factors if mixture is rival else replace(factors, mixtures=[mixture.cpu()], rows=len(x))
 
 
 def _block(rows: Slices, axes: Tensor, most: int) -> tuple[Tensor, Mixture]:

@@ -9,6 +9,7 @@ from scipy.cluster.vq import kmeans2, vq
 from torch import Tensor, nn
 
 TERMS = 4  # polynomials of the time, at most
+GROWTH = 1.45  # from one size that is tried to the next
 _STEPS, _MOMENTUM = 20, 0.85
 _CROWDING = 4.0  # raises the price of a parameter as they grow many beside the rows
 _LEAST_LOG_SHARE = -30.0  # smaller shares breed denormal numbers, which slow every product that they enter
@@ -196,7 +197,7 @@ class Mixture(nn.Module):
         """The size with the best merit, looking until two larger ones in a row bring nothing."""
         best, size, misses = cls.fit(rows, 1), 1, 0
         record = best.merit(rows, others)
-        while misses < 2 and (size := math.ceil(1.45 * size)) <= most:
+        while misses < 2 and (size := math.ceil(GROWTH * size)) <= most:
             candidate = cls.fit(rows, size)
             merit = candidate.merit(rows, others)
             best, record, misses = (candidate, merit, 0) if merit > record else (best, record, misses + 1)
