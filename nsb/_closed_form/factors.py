@@ -68,8 +68,14 @@ class Factors:
     @property
     def thickness(self) -> float:
         """The components' typical deviation in their thinnest direction, over that of the noise in unit time."""
+        return self.deviations[0]
+
+    @property
+    def deviations(self) -> list[float]:
+        """The same in every direction, from the thinnest on."""
         moments = [each.moments(hermite(self.span[0], self.span)) for each in self.mixtures]
-        return min(float((each.log_share.exp() @ each.variance.amin(1).log() / 2).exp()) for each in moments)
+        typical = [(each.log_share.exp() @ each.variance.sort(1).values.log() / 2).exp() for each in moments]
+        return sorted(torch.cat(typical).tolist())
 
     @property
     def shaped(self) -> list[Tensor]:

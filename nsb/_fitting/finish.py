@@ -84,9 +84,8 @@ def judged(
     copies: Any = deepcopy(legs)
     copies.to(float64_device(copies[0].like.device))
     for scaled, leg in zip(joined(problem, copies, outline.steps, _BATCHES * settings.paths), copies, strict=True):
-        if (trained or len(outline.columns) > _NARROW) and (
-            leg.fates.kills or leg.fates.otherwise or leg.fates.branches
-        ):
+        biased = trained or len(outline.columns) > _NARROW or scaled.spot < math.inf
+        if biased and (leg.fates.kills or leg.fates.otherwise or leg.fates.branches):
             _calibrate(scaled, leg, outline.steps, math.ceil(_BATCHES * work * outline.refinement / 2), settings.paths)
     training = Training(
         history=outline.history,

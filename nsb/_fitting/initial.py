@@ -115,6 +115,7 @@ class Initialiser:
             for network in potentials.modules():
                 if isinstance(network, Network):
                     network.attend(torch.cat(shaped, 1))
+        potentials.start.resolve(scaled.spot**2)
         potentials.to(self.device)
         ascend(scaled, potentials, max(deaths_misfit, survivors_misfit), self.settings.rounds)
         return self._settled(potentials)

@@ -11,6 +11,7 @@ from nsb._samples.scaled_problem import ScaledProblem
 from nsb._util.errors import InputError
 
 _RESOLUTION = 3.5  # the steps, times the deaths' thickness over the prior's spread
+_HOMING, _FINEST = 0.15, 2048  # steps times the square of a spot, and the most steps times dimensions for one
 _STIFF = 18.0  # steps for each unit of the drift's rate of change
 _STEEP = 2.5  # steps for each unit of V's deviation: φ has a layer of width σ / √(2V) where V rises
 _ROOMY = 12.0  # steps, times the squared room between the walls
@@ -58,6 +59,9 @@ class Settings:
         steps = round(min(max(least, *map(_steps, legs)), MOST_STEPS))
         paths = min(cls.paths, _MOST_NODES // steps, max(most_rows(legs), cls.paths // 2))
         rounds = cls.rounds * least / steps * (_WALLED if legs[0].absorbed else 1)
+        homing = min(_HOMING / min(leg.spot for leg in legs) ** 2, _FINEST / max(legs[0].dim, 2))
+        if homing > steps:  # only an exact start comes here, and it needs few rounds
+            steps, rounds = round(homing), SHORT
         return replace(cls(steps=steps, rounds=round(rounds), paths=paths), **chosen)
 
     def shape(self, dim: int) -> Shape:

@@ -8,7 +8,7 @@ from scipy.stats import norm
 from torch import Tensor
 from torch.nn.functional import pad
 
-from nsb._process.start import PROFILE, Start
+from nsb._process.start import MOST_NODES, PROFILE, Start
 from nsb._process.timetable import cell_edges
 
 _STEEP = 5.0  # nats, as a deviation over the deaths
@@ -17,7 +17,6 @@ _ITERATIONS = 1000, 30  # for a profile, and for a glance at how steep it is
 _GLANCED = 512  # starts
 _NUMBERS = 2**22  # in the experts that are made at once
 _ROUGH = 0.1  # nats, by which twice the nodes may change log φ(0, ·)
-_MOST_NODES = 160
 
 
 def is_steep(start: Start, x: Tensor) -> bool:
@@ -79,6 +78,6 @@ def _refine_quadrature(start: Start, x: Tensor) -> None:
         return torch.logaddexp(start.dying(zero).value(x[None]), start.surviving(zero).value(x[None]))
 
     nodes = start.nodes
-    while nodes < _MOST_NODES and (log_phi(nodes) - log_phi(2 * nodes)).std() > _ROUGH:
+    while 2 * nodes <= MOST_NODES and (log_phi(nodes) - log_phi(2 * nodes)).std() > _ROUGH:
         nodes *= 2
     start.set_nodes(nodes)

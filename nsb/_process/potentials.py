@@ -204,12 +204,12 @@ class Potentials(nn.Module):
     def log_rate_limit(self, t: Tensor, log_q: Tensor) -> Tensor:
         """A bound on the log killing rate, a hundred times above what the data's own hazard suggests.
 
-        No time step resolves a faster rate, so only a stray extrapolation of G - log φ reaches it.
+        Only a stray extrapolation of G - log φ reaches it. A start that needs a finer quadrature has faster rates.
         """
         fates = self.fates
         living = fates.survival + fates.killed_mass * self.start.timetable.left(t)
         hazard = fates.killed_mass * log_q.exp() / living
-        return (_FASTEST * (1 + hazard + (0 if fates.complete else fates.prior_hazard))).log()
+        return (_FASTEST * self.start.resolution * (1 + hazard + (0 if fates.complete else fates.prior_hazard))).log()
 
 
 def _seen(free: Sequence[int], dim: int) -> Tensor | None:

@@ -17,7 +17,7 @@ PROFILE = 129  # knots of a part of c that the rounds leave as it is
 NEVER = -1e4  # the logarithm of zero, kept finite so that differences of logarithms stay defined
 # With a killed mass of exactly 1, φ(T) = 1 would need Λ = ∞, so this share is left to survive.
 LEAST_SURVIVAL = 1e-6
-_NODES = 10  # of the quadrature over the time of death, at first
+_NODES, MOST_NODES = 10, 160  # of the quadrature over the time of death: at first, and at most
 _NUMBERS = 2**20  # in the experts that are made at once
 
 
@@ -93,6 +93,15 @@ class Start(nn.Module):
         nodes, weights = map(torch.from_numpy, leggauss(count))
         rule = torch.stack([1 + nodes, weights]) / 2
         self.register_buffer("quadrature", rule.float().to(self.profile.device), persistent=False)
+
+    def resolve(self, lag: float) -> None:
+        """Take nodes enough for deaths that come so soon. The first of n lies at about 1.4 / n²."""
+        self.set_nodes(min(max(self.nodes, math.ceil(math.sqrt(1.4 / lag))), MOST_NODES))
+
+    @property
+    def resolution(self) -> float:
+        """How many times shorter the quadrature's first lag is than at first."""
+        return (self.nodes / _NODES) ** 2
 
     def offset(self, t: Tensor) -> Tensor:
         """c(t). Known times of death undo the prior's own thinning."""

@@ -50,7 +50,7 @@ _PROBES = 2048
 _STRATUM = 8  # starts, of which one is taken
 _FOR_FACES = 2**16  # draws
 _EARLY = 5.0  # the weight of even steps beside those that follow the deaths, where the control is hard long before them
-_BROAD = 7.0
+_BROAD, _POINTLIKE = 7.0, 0.04  # deviations of the deaths, over that of the noise
 _FAINT = 0.1  # the noise by which a shape's thickness is measured, in a direction that has none
 
 
@@ -137,6 +137,17 @@ class ScaledProblem:
     def is_nearly_noiseless(self) -> bool:
         """Whether the bridge is near to an optimal transport, so that the deaths inherit the shape of their starts."""
         return self.breadth > _BROAD and not self.dynamics.is_singular
+
+    @property
+    def spot(self) -> float:
+        """The deviation h of deaths that are very thin in two directions, or in the only one, if the start is exact.
+
+        A path finds so small a target only for a time of about h². Other deaths give infinity.
+        """
+        if not (self.has_closed_form and self.deaths and self.deaths.factors):
+            return math.inf
+        deviation = self.deaths.factors.deviations[:2][-1]
+        return deviation if deviation < _POINTLIKE else math.inf
 
     @property
     def dying(self) -> float:
