@@ -14,17 +14,17 @@ from nsb._networks.density_ratio import logistic_loss
 from nsb._util.draws import Draws
 
 _RESTRAINT = 0.5  # the weight of the penalty on a round's change of log Λ
-_WAITING, _MOST_VARIANCE = 2.0, 5.0  # its relative rise with Var log w, and the largest variance that counts
+_MOST_VARIANCE = 5.0  # of log w, that raises it
 _RIDGE = 400.0  # λ, times the rows and the KL
 _PRESUMED = 3.0  # nats, added to that KL. With much less, overfitting would loosen its own ridge
 
 
-def restraint_at(variance: float) -> float:
+def restraint_at(variance: float, waiting: float) -> float:
     """A running cost gives the paths' log weights a large `variance`, so that few of the model's ends have any weight.
 
     A classifier would lower Λ at those few and raise it everywhere else, and the two half-steps would chase each other.
     """
-    return _RESTRAINT * (1 + _WAITING * min(variance, _MOST_VARIANCE))
+    return _RESTRAINT * (1 + waiting * min(variance, _MOST_VARIANCE))
 
 
 def classifier_losses(

@@ -52,7 +52,7 @@ class Progress(Callback):
         self.latest: dict[str, float] = {}
         self.bar = tqdm(
             desc="Training",
-            total=module.solver.state.schedule.rounds,
+            total=module.solver.rounds_planned,
             initial=module.rounds_done,
             # A notebook's widget takes the place of a bare {bar}.
             bar_format="{desc} {bar} round {n}/{total} [{elapsed}<{remaining}]{postfix}",
@@ -61,7 +61,7 @@ class Progress(Callback):
 
     def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
         self.latest |= module.history[-1]
-        self.bar.total = module.solver.state.schedule.rounds
+        self.bar.total = module.solver.rounds_planned
         shown = (form.format(self.latest[key]) for key, form in _SHOWN.items() if key in self.latest)
         self.bar.set_postfix_str(", ".join(shown), refresh=False)
         self.bar.update()

@@ -9,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from nsb._bridge.released import checkpoint_legs
 from nsb._bridge.saved_prior import differences, probe
 from nsb._fitting.likeness import alike, changed_data
-from nsb._fitting.saved_state import measure_anew, pack_state, take_over, unpack_state
+from nsb._fitting.released_checkpoints import resume_format_1_or_2, resume_format_3
+from nsb._fitting.saved_state import pack_state, unpack_state
 from nsb._fitting.solver import Solver
 from nsb._networks.network import Shape
 from nsb._problem.marginals import Law, Points
@@ -109,20 +109,13 @@ class Checkpoints:
             raise InputError(f"cannot resume the run in {path.parent}: {'; '.join(found)}. Undo that, or change out=")
         with _ARCHIVE.blaming(path):
             state = then["solver"]
-            if then["version"] >= 3:
+            if then["version"] > 3:
                 self.solver.state = unpack_state(self.solver, state)
-                if then["version"] == 3:
-                    measure_anew(self.solver)
+            elif then["version"] == 3:
+                resume_format_3(self.solver, state)
             else:
                 width, depth, experts = (then["settings"][self.key(key)] for key in ("width", "depth", "experts"))
-                first = self.solver.scaled[0]
-                legs = checkpoint_legs(
-                    state,
-                    first.fates,
-                    first.dynamics.killing(*first.probes),
-                    Shape.of(len(self.solver.columns), width, depth, experts),
-                )
-                take_over(self.solver, legs, state["history"], len(state["history"]) >= state["schedule"]["rounds"])
+                resume_format_1_or_2(self.solver, state, Shape.of(len(self.solver.columns), width, depth, experts))
             self.replicates = then.get("replicates", [])
             return int(then["threads"])
 

@@ -15,7 +15,7 @@ from nsb._util.random import resample
 
 _STRETCHES = 7.0  # a target looks ahead by about one of so many parts of the grid
 _START_SHARE = 0.05  # of the nodes that train φ: an error in φ(0, ·) is the only one that biases Λ
-_AVERSION, _MISHAP = 10.0, 2.0  # under a cost: the added slope of the loss, and the −e at which it begins
+_MISHAP = 2.0  # the −e at which an aversion begins
 _ON_WALLS = 8  # nodes for each row on a wall
 
 
@@ -36,14 +36,14 @@ def feynman_kac(paths: Ensemble, trace: float = 1.0) -> Tensor:
     return collected - fading - paths.log_prior[:-1]
 
 
-def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int) -> Iterator[Tensor]:
+def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int, aversion: float) -> Iterator[Tensor]:
     """One for each update. With e = y − log φ, the loss over the living is exp(e) − e − 1.
 
     It is least where φ is the mean of exp(y), and is continued linearly beyond the clip.
 
     That loss has a slope of at most 1 for a path that runs into a cost, however dear. The few that do so begin on the
-    ridge between two ways round, which the network would leave blunt. So under a cost they count for more. The exact φ
-    has e = 0 on every path, and is still the least.
+    ridge between two ways round, which the network would leave blunt. An `aversion` makes them count for more. The
+    exact φ has e = 0 on every path, and is still the least.
     """
     targets = feynman_kac(paths, math.exp(-_STRETCHES / len(paths.times))).flatten()
     weights = (paths.log_population + paths.log_widths).exp()[:-1]
@@ -57,8 +57,8 @@ def phi_losses(potentials: Potentials, paths: Ensemble, updates: int, batch: int
         excess = y - potentials.corrected(t)(x, parts)
         capped = excess.clamp(max=CLIP)
         loss = capped.exp() * (1 + excess - capped) - excess - 1
-        if potentials.dynamics.has_cost:
-            loss = loss + _AVERSION * (-excess - _MISHAP).relu()
+        if aversion:
+            loss = loss + aversion * (-excess - _MISHAP).relu()
         yield loss.mean()
 
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from nsb._constraints.classifier import restraint_at
-from nsb._constraints.constraint import Constraint
 from nsb._constraints.mass import mass_errors
 from nsb._constraints.posed import constraints_of
 from nsb._constraints.shares import move_shares
@@ -45,9 +44,9 @@ def fit_round(state: State, problem: Sequence[ScaledProblem], settings: Settings
         if _has_jumped(metrics, state):
             return metrics | _undo(state)
         state.schedule.recover()
-        state.keeper.follow(state.legs, state.rounds_done - state.schedule.first)
+        state.keeper.follow(state.legs, state.rounds_done)
         rate = state.schedule.pace(state.rounds_done) * settings.learning_rate
-        losses = _descend(state, constraints_of(problem), paths, settings, team, rate, metrics)
+        losses = _descend(state, problem, paths, settings, team, rate, metrics)
     except _NonFinite as error:
         raise TrainingError(
             f"{error} became non-finite in round {state.rounds_done + 1}. Check that the prior's functions are "
@@ -90,7 +89,7 @@ def _measure(paths: list[Ensemble], problem: Sequence[ScaledProblem], team: Team
 
 
 def _has_jumped(metrics: Metrics, state: State) -> bool:
-    recent = state.history[state.schedule.first :][-3:]
+    recent = state.history[-3:]
     return any(1 + metrics[key] > _WORSE * (1 + each[key]) for each in recent for key in ("lag", "kl"))
 
 
@@ -103,7 +102,7 @@ def _undo(state: State) -> Metrics:
 
 def _descend(
     state: State,
-    constraints: list[Constraint],
+    problem: Sequence[ScaledProblem],
     paths: list[Ensemble],
     settings: Settings,
     team: Team,
@@ -111,16 +110,19 @@ def _descend(
     metrics: Metrics,
 ) -> Metrics:
     """Each update takes the next loss of both half-steps: FS1 for log φ, and FS2 for each constraint's potential."""
-    batch = team.part(settings.batch)
-    for_phi = [phi_losses(leg, own, settings.updates, batch) for leg, own in zip(state.legs, paths, strict=True)]
+    batch, safeguards = team.part(settings.batch), problem[0].safeguards
+    for_phi = [
+        phi_losses(leg, own, settings.updates, batch, safeguards.aversion)
+        for leg, own in zip(state.legs, paths, strict=True)
+    ]
     for earlier, later, own in zip(state.legs, state.legs[1:], paths, strict=False):
         if earlier.seam is not None:
             for_phi.append(seam_losses(earlier, later, own, settings.updates))
     for_ends: list[Iterator[Tensor]] = []
     hints: list[Iterator[Tensor]] = []
     updates, rows = settings.source_updates, math.ceil(batch / 2)  # half of a batch is data, and half the model's ends
-    restraint = restraint_at(metrics["lag"] if state.legs[0].dynamics.has_cost else 0.0)
-    for constraint in constraints:
+    restraint = restraint_at(metrics["lag"], safeguards.waiting)
+    for constraint in constraints_of(problem):
         if losses := constraint.losses(state.legs, paths, updates, rows, restraint):
             penalty = partial(constraint.penalty, state.legs, state.anchors)
             for_ends += [losses, map(penalty, [metrics["kl"]] * updates)]

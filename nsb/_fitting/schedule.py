@@ -21,7 +21,6 @@ class Schedule:
     most_rounds: int
     patience: int = 1  # checks
     worth: float = 0.0  # the least gain that counts, as a share of the dual
-    first: int = 0  # the rounds that came before this ascent
     caution: float = 1.0  # halved whenever a round is undone
     gains: list[float] = field(default_factory=list)
     error: float | None = None  # the verdict's estimate, when it last found the problem unsolved
@@ -34,14 +33,13 @@ class Schedule:
 
     def pace(self, done: int) -> float:
         """It falls only slowly, since the weights are averaged over the rounds."""
-        done -= self.first
         return self.caution * min((done + 1) / _WARM_UP, 1.0) / math.sqrt(1 + done / _CHECKS[2])
 
     def recover(self) -> None:
         self.caution = min(_RECOVERY * self.caution, 1.0)
 
     def is_check(self, done: int) -> bool:
-        return done - self.first in _CHECKS or done == self.rounds
+        return done in _CHECKS or done == self.rounds
 
     def review(self, done: int, gain: Estimate, dual: float, sampling_kl: float = 0, unsolved: bool = False) -> None:
         """A gain counts if it is above its own noise, and above the `sampling_kl` that a fit to the rows has anyway.
@@ -57,10 +55,9 @@ class Schedule:
     def persist(self, done: int, error: float) -> None:
         """Go on with an unsolved problem, unless the last such stretch has hardly lowered the estimated `error`."""
         if self.error is None or error < _PROGRESS * self.error:
-            self._put_off(self.first + max(2 * (done - self.first), _FAIR_TRIAL))
+            self._put_off(max(2 * done, _FAIR_TRIAL))
         self.error = error
 
     def _put_off(self, earliest: int) -> None:
         """Plan to stop at the first check from this round on."""
-        checks = (self.first + each for each in _CHECKS)
-        self.rounds = min(next(each for each in checks if each >= earliest), self.most_rounds)
+        self.rounds = min(next(each for each in _CHECKS if each >= earliest), self.most_rounds)

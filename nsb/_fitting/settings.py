@@ -18,7 +18,7 @@ _ROOMY = 12.0  # steps, times the squared room between the walls
 _TRAINED_STEPS = 32  # at least, where the networks learn from the paths and so take on their error
 _CARRIED = 64  # where the control moves some coordinates only through others
 MOST_STEPS = 128
-_WALLED = 0.6  # of the rounds, beside absorbing walls
+_ROUNDS_BY_WALLS = 0.6  # of the usual limit, where they absorb
 _MOST_NODES = 2**15  # steps times paths, in one round
 SHORT = 24  # rounds
 INITS = "auto", "prior", "gaussian"
@@ -58,8 +58,8 @@ class Settings:
         least = cls.steps if all(leg.has_closed_form for leg in legs) else _TRAINED_STEPS
         steps = round(min(max(least, *map(_steps, legs)), MOST_STEPS))
         paths = min(cls.paths, _MOST_NODES // steps, max(most_rows(legs), cls.paths // 2))
-        rounds = cls.rounds * least / steps * (_WALLED if legs[0].absorbed else 1)
-        homing = min(_HOMING / min(leg.spot for leg in legs) ** 2, _FINEST / max(legs[0].dim, 2))
+        rounds = cls.rounds * least / steps * (_ROUNDS_BY_WALLS if legs[0].absorbed else 1)
+        homing = min(_HOMING / min(leg.spot for leg in legs) ** 2, _FINEST / legs[0].dim)
         if homing > steps:  # only an exact start comes here, and it needs few rounds
             steps, rounds = round(homing), SHORT
         return replace(cls(steps=steps, rounds=round(rounds), paths=paths), **chosen)

@@ -38,10 +38,9 @@ from nsb._verdict.seams import seam_gaps
 _LEAST = 18, 130  # rounds before the first chance to stop, where the start is not exact
 _PASSES = 3  # over the rows, where the networks must learn every shape
 _FOR_SHARES = 60  # rounds, at least, since the dual does not show whether those of the sources have settled
-_FOR_COSTS = 120  # and since it hardly shows the few paths that still run into a cost
 _WORTH = 0.002  # the gain over the last checks, as a share of the dual, that is worth more rounds
 _ARRIVALS = 4  # batches of paths, from whose ends a leg after a seam begins
-_WALLED = 3.0  # times as much beside absorbing walls, where a round is dearer
+_WORTH_BY_WALLS = 3.0  # times as much beside absorbing walls, where a round is dearer
 _WORK_OF_A_THREAD = 2**24  # multiplications in one layer
 _ALONE = Team()
 
@@ -99,15 +98,19 @@ class Solver:
 
     @property
     def history(self) -> list[dict[str, float]]:
-        return [] if self._state is None else self._state.history
+        return [] if self._state is None else self._state.inherited + self._state.history
 
     @property
     def rounds_done(self) -> int:
         return len(self.history)
 
     @property
+    def rounds_planned(self) -> int:
+        return len(self.state.inherited) + self.state.schedule.rounds
+
+    @property
     def is_done(self) -> bool:
-        return self._state is not None and self.rounds_done >= self._state.schedule.rounds
+        return self._state is not None and self.rounds_done >= self.rounds_planned
 
     def _first_state(self) -> State:
         with stream(self.seed, "start"), self.few_threads():
@@ -125,9 +128,8 @@ class Solver:
         rounds = most_rows(self.scaled) / self.settings.paths * (1 if has_experts else _PASSES)
         if (released := self.scaled[0].released) and released.releases.fitted:
             rounds = max(rounds, _FOR_SHARES)
-        if self.scaled[0].dynamics.has_cost:
-            rounds = max(rounds, _FOR_COSTS)
-        worth = _WORTH * (_WALLED if self.scaled[0].absorbed else 1)
+        rounds = max(rounds, self.scaled[0].safeguards.least_rounds)
+        worth = _WORTH * (_WORTH_BY_WALLS if self.scaled[0].absorbed else 1)
         schedule = Schedule.between(rounds, (0, 0) if self.exact else _LEAST, self.settings.rounds, worth)
         if "rounds" in self.stated:
             schedule.rounds = self.settings.rounds
@@ -147,7 +149,7 @@ class Solver:
     def step(self, team: Team = _ALONE) -> None:
         """One round, and then a check of the dual if the schedule has one."""
         self.advance(team)
-        if self.state.schedule.is_check(self.rounds_done):
+        if self.state.schedule.is_check(self.state.rounds_done):
             with self.few_threads():
                 self.history[-1] |= self._check(team)
         if self.is_done and self._may_go_on():
@@ -162,7 +164,7 @@ class Solver:
         except TrainingError as error:
             error.bridge = self.draft(str(error))
             raise
-        state.history.append({"round": state.rounds_done + 1, **metrics})
+        state.history.append({"round": self.rounds_done + 1, **metrics})
 
     def _check(self, team: Team) -> dict[str, float]:
         """Measure the dual of the averaged weights. It decides what is kept, and whether to go on."""
@@ -183,14 +185,14 @@ class Solver:
     def _may_go_on(self) -> bool:
         """No training mends rows that are too few to be tested."""
         tested = all(each.source.tested for each in constraints_of(self.scaled) if isinstance(each, Marginal))
-        return tested and self.persists and self.rounds_done < self.state.schedule.most_rounds
+        return tested and self.persists and self.state.rounds_done < self.state.schedule.most_rounds
 
     def _go_on_unless_solved(self, team: Team) -> None:
         """The dual has levelled off, but it is the verdict that says whether that is enough."""
         found = self._judged()
         solved, error = team.agreed((found.report.solved, found.report.estimated_error))
         if not solved and error is not None:
-            self.state.schedule.persist(self.rounds_done, error)
+            self.state.schedule.persist(self.state.rounds_done, error)
         self._last_judged = found if self.is_done else None
 
     def dual(self, legs: Any) -> list[Tensor]:

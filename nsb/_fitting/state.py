@@ -21,6 +21,7 @@ class State:
     schedule: Schedule
     history: list[dict[str, float]] = field(default_factory=list)
     stored_optimiser: dict[str, Any] | None = None  # from a checkpoint
+    inherited: list[dict[str, float]] = field(default_factory=list)  # the history of a run that these rounds continue
     _optimiser: torch.optim.Optimizer | None = None
 
     @property

@@ -85,6 +85,11 @@ class Network(nn.Module):
         self.view = torch.block_diag((axes * gains).T, gains.min())
         self.first[:, : len(self.view)] *= len(self.view) ** 0.5 / self.view.norm()
 
+    @property
+    def attends(self) -> bool:
+        """Whether it leaves any direction aside."""
+        return bool(self.view.norm(dim=1).min() < _ATTENDED)
+
     def sidelong(self) -> Tensor:
         """The sum of the squared weights with which the perceptron sees the directions that are not attended to."""
         gains, inputs = self.view.norm(dim=1), len(self.view)

@@ -155,7 +155,8 @@ class Potentials(nn.Module):
 
     def attending(self) -> list[Network]:
         """Its networks, if they attend to the shapes of a closed form."""
-        return [each for each in (self.phi, self.death) if self.has_experts and isinstance(each, Network)]
+        networks = (each for each in (self.phi, self.death) if isinstance(each, Network))
+        return [each for each in networks if self.has_experts and each.attends]
 
     def death_weights(self) -> Tensor:
         """Those that belong to G alone, in one vector."""

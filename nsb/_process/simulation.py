@@ -67,8 +67,9 @@ def simulate(potentials: Potentials, starts: Starts, times: Tensor) -> Ensemble:
         start = torch.where(waiting[..., None], first, start)
         phi = torch.where(waiting, potentials.corrected(starts.t)(starts.x, first), phi)
     rows = moments.expand(-1, n).flatten(), x.flatten(0, 1)
-    killing, births = (rate(*rows).view(x.shape[:2]) for rate in (dynamics.killing, dynamics.births))
-    cost = dynamics.cost(*rows).view(x.shape[:2]) if dynamics.has_cost else 0.0
+    killing, births, cost = (
+        rate(*rows).view(x.shape[:2]) for rate in (dynamics.killing, dynamics.births, dynamics.cost)
+    )
     splitting = birth_rate(births, phi, grid.log_rate_limit[:, None])
     log_death = [grid.log_death(first, x[first : first + size]) for first in range(0, len(x), size)]
     paths = Ensemble(

@@ -33,6 +33,7 @@ from nsb._samples.probes import (
     room,
     stiffness,
 )
+from nsb._samples.safeguards import Safeguards, safeguards_of
 from nsb._samples.sources import (
     Factorise,
     Released,
@@ -49,7 +50,6 @@ from nsb._util.draws import Draws
 _PROBES = 2048
 _STRATUM = 8  # starts, of which one is taken
 _FOR_FACES = 2**16  # draws
-_EARLY = 5.0  # the weight of even steps beside those that follow the deaths, where the control is hard long before them
 _BROAD, _POINTLIKE = 7.0, 0.04  # deviations of the deaths, over that of the noise
 _FAINT = 0.1  # the noise by which a shape's thickness is measured, in a direction that has none
 
@@ -83,6 +83,7 @@ class ScaledProblem:
     room: float  # between the walls, over the deviation of the noise
     released: Released | None
     seams: tuple[bool, bool]  # whether it begins, and whether it ends, at a snapshot that lacks some coordinates
+    safeguards: Safeguards
 
     def draw_starts(self, potentials: Potentials, n: int) -> Starts:
         """With the model's own shares, if it fits those of the sources.
@@ -140,13 +141,13 @@ class ScaledProblem:
 
     @property
     def spot(self) -> float:
-        """The deviation h of deaths that are very thin in two directions, or in the only one, if the start is exact.
+        """The deviation h of deaths that are very thin in two directions, if the start is exact.
 
         A path finds so small a target only for a time of about h². Other deaths give infinity.
         """
-        if not (self.has_closed_form and self.deaths and self.deaths.factors):
+        if not (self.has_closed_form and self.deaths and self.deaths.factors and self.dim > 1):
             return math.inf
-        deviation = self.deaths.factors.deviations[:2][-1]
+        deviation = self.deaths.factors.deviations[1]
         return deviation if deviation < _POINTLIKE else math.inf
 
     @property
@@ -243,8 +244,8 @@ def _scaled(
         begin("the walls")
         absorbed = _absorbed(leg.absorbed, fates, Boundary(dynamics), probes, fit)
     sharpness = max(survivors.factors.thickness**-2, 1.0) if survivors and survivors.factors else None
-    even = _EARLY if dynamics.has_cost or dynamics.is_singular else 1.0
-    timetable = _timetable(fates, deaths, absorbed, sharpness, even)
+    safeguards = safeguards_of(dynamics)
+    timetable = _timetable(fates, deaths, absorbed, sharpness, safeguards.even)
     return ScaledProblem(
         dynamics=dynamics,
         fates=fates,
@@ -263,6 +264,7 @@ def _scaled(
         room=room(dynamics, probes.x[:256]),
         released=Released(leg.starts, units) if isinstance(leg.starts, Releases) else None,
         seams=seams,
+        safeguards=safeguards,
     )
 
 
