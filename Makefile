@@ -11,15 +11,20 @@ READY := $(VENV)/.ready
 # Most installed modules are never imported, so each is compiled on first use, and must then be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: train test results lowest fixtures
+.PHONY: train test lint pytest results lowest fixtures
 
 train: $(READY)
 	$(BIN)/python train.py $(ARGS)
 
 test: $(READY)
+	$(MAKE) --no-print-directory -j2 lint pytest
+
+lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+pytest: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 results: $(READY)

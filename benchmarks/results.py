@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import nsb
-from benchmarks import ablations, peers
+from benchmarks import ablations, peers, verdict
 from benchmarks.common import isolated, peak_megabytes, timed
 from benchmarks.pages import ALONE, DATA, HEADLINE, PEER_CASES, SCALING, STUDIES, TABLES, write_pages
 from benchmarks.shifted import SHIFTS
@@ -75,9 +75,8 @@ def _unchecked(problem: nsb.Problem, seed: int) -> nsb.Bridge:
 
 def _verdict(report: nsb.Report) -> dict[str, Any]:
     names = "rounds", "converged", "solved", "kl", "optimality_gap"
-    return {name: getattr(report, name) for name in names} | {
-        "mass error": (report.killed_mass or 0) - (report.target_killed_mass or 0)
-    }
+    mass_error = (report.killed_mass or 0) - (report.target_killed_mass or 0)
+    return {name: getattr(report, name) for name in names} | {"mass error": mass_error} | verdict.range_of(report)
 
 
 def _rounded(value: Any) -> Any:

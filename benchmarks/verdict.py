@@ -108,12 +108,16 @@ def measure(job: Job, data: Path) -> Figures:
             raise
         bridge = failure.bridge
     error, report = task.reference.score(bridge).path_error, bridge.report
-    low, high = report.error_range or (1.0, 0.0)
-    found = {"path error": error, "in range": low <= error <= high, "default": run.is_default, "rounds": report.rounds}
-    return found | {"solved": report.solved, "converged": report.converged}
+    found = {"path error": error, "default": run.is_default, "rounds": report.rounds}
+    return found | {"solved": report.solved, "converged": report.converged} | range_of(report)
+
+
+def range_of(report: nsb.Report) -> Figures:
+    return dict(zip(("low", "high"), report.error_range, strict=True)) if report.error_range else {}
 
 
 def table(lines: pd.DataFrame) -> Table:
+    lines = lines.assign(**{"in range": lines["path error"].between(lines.low, lines.high)})
     bad, default = ~(lines["path error"] <= BAD), lines.default.astype(bool)
     groups = {
         "few rows, with the defaults": default,

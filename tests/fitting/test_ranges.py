@@ -32,6 +32,27 @@ def test_the_deaths_have_the_datas_times_and_places(distance, horizon):
     assert np.quantile(places - distance, quartiles) == pytest.approx(np.quantile(PLACES, quartiles), abs=0.09)
 
 
+def in_the_plane(sigma):
+    starts, places = np.c_[STARTS, STARTS[::-1]], np.c_[PLACES, PLACES[::-1]]
+    return nsb.Problem(nsb.Prior(sigma, 0.3), starts, nsb.Deaths(TIMES, places, MASS))
+
+
+def test_with_next_to_no_noise_the_deaths_have_the_datas_times(monkeypatch):
+    monkeypatch.setattr("nsb._fitting.ascent._POLISHING", 80)
+    times = Solver(in_the_plane(0.02), paths=16).draft().sample(1500, []).death_time
+    ranks = [0.1, 0.25, 0.5, 0.9]
+    # Three standard errors. Without Sinkhorn's iteration and a finer quadrature, the early ones are 0.1 too late.
+    assert np.quantile(times[times.isfinite()], ranks) == pytest.approx(np.quantile(TIMES, ranks), abs=0.04)
+
+
+def test_deaths_find_a_spot_that_is_tiny_beside_the_noise():
+    paths = Solver(in_the_plane(40.0), paths=16).draft().sample(1000, [])
+    dead = paths.death_time.isfinite()
+    # Three standard errors and the step's bias. With the usual steps and cap, they are about 0.3 and 0.8.
+    assert float(dead.double().mean()) == pytest.approx(MASS, abs=0.06)
+    assert float(paths.death_place[dead].std()) == pytest.approx(0.6, abs=0.07)
+
+
 def test_tied_times_are_spread_by_their_own_size_and_that_is_said():
     posed = problem(np.full(ROWS, 3.0), sigma=0.3, horizon=100)
     times, _ = deaths_of(Solver(posed).finish())
