@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from nsb._plots.bounds import deaths_by_bound, draw_bound
 from nsb._plots.lines import Lines
 from nsb._plots.marks import compare, draw_dots, draw_lines, frame
 from nsb._plots.scene import Scene
@@ -47,13 +48,17 @@ def draw_living(scene: Scene) -> Figure:
 
 
 def draw_deaths(scene: Scene) -> Figure:
-    """Each plane, and then each of its axes against time."""
+    """Each plane, and then each of its axes against time. A line has one plane, and then its absorbing ends."""
     rows = [[(x, y)] if x is scene.time else [(x, y), (scene.time, x), (scene.time, y)] for x, y in scene.planes]
-    height, width = (3.4, 0.7 * WIDTH) if len(rows[0]) == 1 else (0.5 + 2.2 * len(rows), WIDTH)
-    figure, grid = panels(len(rows), len(rows[0]), height, width)
-    for axes, plane in zip(grid, (plane for row in rows for plane in row), strict=True):
+    planes, bounds = [plane for row in rows for plane in row], deaths_by_bound(scene)
+    columns = len(rows[0]) + len(bounds)
+    height, width = (3.4, 0.7 * WIDTH) if columns == 1 else (0.5 + 2.2 * len(rows), WIDTH)
+    figure, grid = panels(len(rows), columns, height, width)
+    for axes, plane in zip(grid, planes, strict=False):
         draw_terrain(axes, plane, scene.prior)
         compare(axes, plane, scene.model_deaths, scene.deaths_along(*plane), DYING)
+    for axes, (name, sides) in zip(grid[len(planes) :], bounds.items(), strict=True):
+        draw_bound(axes, scene, name, sides)
     figure.suptitle("Where and when particles die", fontsize=9)
     add_legend(figure)
     return figure
