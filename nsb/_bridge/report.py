@@ -74,7 +74,7 @@ class Report:
     def _headline(self) -> str:
         if not self.converged and not self.solved:
             return f"Not converged{'' if self.solved is None else ', and not solved,'} after {self.rounds} rounds."
-        low, high = (f"{float(f'{100 * each:.2g}'):g}" for each in self.error_range or (0, 0))
+        low, high = (_percent(each) for each in self.error_range or (0, 0))
         expected = f" Expect {low} to {high}% path error" if self.error_range else ""
         if self.converged:
             return f"Converged after {self.rounds} rounds.{expected and expected + '.'}"
@@ -116,6 +116,12 @@ class Report:
                     lines += [f"at time {label:<7} {shares}", *_compared("", *map(each.get, _COMPARED))]
             lines += _compared(name, *(getattr(self, f"{name}_{figure}") for figure in _COMPARED))
         return "\n".join(lines)
+
+
+def _percent(share: float) -> str:
+    """With two digits, and none finer than a thousandth of a percent."""
+    rounded = float(f"{100 * share:.2g}")
+    return f"{round(rounded, 3):g}"
 
 
 def _wanted(value: float | None) -> str:

@@ -16,8 +16,8 @@ from nsb._verdict.tolerances import allowed_distance, allowed_error, allowed_mas
 from nsb._verdict.trial import Trial
 
 _GLANCE = 0.3  # the critic's effort, unless it finds something
-_RANGE = 0.48, 1.91  # times the estimated path error
-_FINEST = 0.001  # the path error that no check can see
+_LOW, _HIGH = 0.4, 2.0  # the ends of `error_range`, over the estimated path error
+_FINEST = 0.002  # a path error that no check can see, and that the high end must allow for
 _SHRUNK = 6.0, 3.0  # the mismatch that the ridge may leave, at most: over its penalty, and over the cost of chance
 _UNSEEN = 5.0  # n rows hide finer shapes from the fit and from the test, worth about this over n^(3/4) nats
 
@@ -84,14 +84,18 @@ class _Checks:
         self.excused = self.shrunk if by_rows and self.shrunk > self.allowed else 0.0
         self.allowed += by_rows * (sampling_kl + self.shrunk)
         self.total = (math.sqrt(self.parts["gap"]) + math.sqrt(ends)) ** 2 + self.parts["chance"]
-        # Chance shows in the mismatch too. The exact KL is about the model's and the error together.
-        error = self.parts["gap"] + max(ends, sampling_kl + unseen) + _FINEST * trial.kl.mean
-        self.share = error / max(trial.kl.mean + error, 1e-9)
+        self.expected = self.parts["gap"] + max(ends, sampling_kl + unseen)  # chance shows in the mismatch too
+
+    def _error_range(self) -> list[float]:
+        """As shares of the exact KL, which is about the model's and the error together."""
+        kl = self.trial.kl.mean
+        ends = (_LOW, self.expected), (_HIGH, self.expected + _FINEST * kl)
+        return [factor * error / max(kl + error, 1e-9) for factor, error in ends]
 
     def figures(self) -> dict[str, Any]:
         figures: dict[str, Any] = {
             "estimated_error": ALLOWED_SHARE * self.total / self.allowed,
-            "error_range": [factor * self.share for factor in _RANGE],
+            "error_range": self._error_range(),
             "rows": min((fate.source.rows for fate in self.trial.fates if fate.source.rows), default=None),
             "allowed_error": self.allowed,
             "mismatch": self.mismatch.mean,
