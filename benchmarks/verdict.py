@@ -20,7 +20,7 @@ from nsb._util.draws import Draws, Sample
 from nsb._util.random import stream
 from tests.cases import CASES
 
-SEED = 1  # the verdict's constants were chosen on 0
+SEED = 2  # the verdict's constants were chosen on 0 and 1
 BAD, GOOD = 0.10, 0.03  # path errors
 FEW = 200, 500, 1000, 2000, 5000  # rows
 LINEAR = "mixture2", "mixture16", "heavy_tails", "ring", "moons", "eight8", "spiral32"
@@ -117,16 +117,17 @@ def range_of(report: nsb.Report) -> Figures:
 
 
 def table(lines: pd.DataFrame) -> Table:
-    lines = lines.assign(**{"in range": lines["path error"].between(lines.low, lines.high)})
+    in_range = lines.solved.astype(bool) & lines["path error"].between(lines.low, lines.high)
+    lines = lines.assign(**{"in range": in_range})
     bad, default = ~(lines["path error"] <= BAD), lines.default.astype(bool)
     groups = {
         "few rows, with the defaults": default,
         f"path error under {GOOD:.0%}": lines["path error"] < GOOD,
         f"path error above {BAD:.0%}": bad,
         f"spoiled to over {BAD:.0%}": bad & ~default,
-        "solved": lines.solved.astype(bool),
+        "all": lines.case.notna(),
     }
-    found = [["runs", "count", "converged", "solved", "in `error_range`"]]
+    found = [["runs", "count", "converged", "solved", "of those, in `error_range`"]]
     for name, rows in groups.items():
         counts = (f"{lines[rows][key].sum():.0f}" for key in ("converged", "solved", "in range"))
         found.append([name, str(rows.sum()), *counts])

@@ -21,5 +21,5 @@ def safeguards_of(dynamics: Dynamics) -> Safeguards:
     The few paths that run into a cost also have extreme weights, and the dual hardly shows them.
     """
     if dynamics.has_cost:
-        return Safeguards(even=_EARLY, aversion=10.0, waiting=2.0, least_rounds=120)
+        return Safeguards(even=_EARLY, aversion=30.0, waiting=2.0, least_rounds=120)
     return Safeguards(even=_EARLY) if dynamics.is_singular else Safeguards()
