@@ -26,6 +26,7 @@ from nsb._verdict.advice import Training
 from nsb._verdict.verdict import judge
 
 _BATCHES = 5  # of the last calibration
+_FOR_MOMENTUM = 4  # times as many, where each path counts as wholly dead or alive, and so tells little of the mass
 _NARROW = 4  # dimensions, up to which the sampler's steps bias an exact mass less than a calibration's noise would
 
 
@@ -86,7 +87,8 @@ def judged(
     for scaled, leg in zip(joined(problem, copies, outline.steps, _BATCHES * settings.paths), copies, strict=True):
         biased = trained or len(outline.columns) > _NARROW or scaled.spot < math.inf
         if biased and (leg.fates.kills or leg.fates.otherwise or leg.fates.branches):
-            _calibrate(scaled, leg, outline.steps, math.ceil(_BATCHES * work * outline.refinement / 2), settings.paths)
+            batches = _BATCHES * (_FOR_MOMENTUM if scaled.dynamics.is_singular else 1)
+            _calibrate(scaled, leg, outline.steps, math.ceil(work * batches), settings.paths)
     training = Training(
         history=outline.history,
         steps=settings.steps,

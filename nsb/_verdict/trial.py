@@ -20,7 +20,7 @@ from nsb._util.draws import Draws, Sample
 from nsb._verdict.estimate import Estimate
 from nsb._verdict.evidence import FEWEST_ENDS, Evidence, examine, mean_potential
 from nsb._verdict.gap import at_zero_step
-from nsb._verdict.headcounts import Count, headcounts, living_so_far
+from nsb._verdict.headcounts import Count, Shares, headcounts, living_so_far
 from nsb._verdict.measurements import Measurements
 from nsb._verdict.seams import seam_gaps
 
@@ -28,6 +28,7 @@ _PATHS, _STEPS = 4096, 96  # for the killed mass and the KL, at full effort; mor
 _ENDS = 2000, 15_000  # of each fate: the fewest and the most, and otherwise three for each tested row
 _MOST_PATHS = 30_000  # that are simulated to get them
 _BATCH = 1024
+_RECOUNT = 3  # times the paths again, before the masses are called wrong
 _SLIGHT = 0.002
 
 
@@ -54,6 +55,7 @@ class Trial:
         constraints = constraints_of([leg.scaled for leg in self.legs])
         self.fates = [each for each in constraints if isinstance(each, Marginal) and each.mass]
         self.whole = Fates(killed_mass, True, any(fate.ends == "survivors" for fate in self.fates), 1.0)
+        self.counts = self._counted()
         self.gap, self.kl, self.least_kl, self.bound, self.kl_change = (
             Estimate.total((getattr(leg, name), leg.scaled.alive) for leg in self.legs)
             for name in ("gap", "kl", "least_kl", "bound", "kl_change")
@@ -66,9 +68,16 @@ class Trial:
             all(scaled.absorbed and not scaled.absorbed.pooled for scaled, _ in legs) or self.legs[0].measured.obstacles
         )
         self.wanted_absorbed = sum(scaled.alive * scaled.fates.otherwise for scaled, _ in legs) if known else None
-        self.counts = headcounts([leg.count for leg in self.legs], self.whole)
         finely_living = living_so_far([leg.finely_living for leg in self.legs])[-1]
         self.mass_change = self.counts.living[-1].plus(finely_living, -1)
+
+    def _counted(self) -> Shares:
+        """A count's standard error can be as large as its allowance, so one that fails is made more precise."""
+        if headcounts([leg.count for leg in self.legs], self.whole).fault(to_blame=False):
+            for leg in self.legs:
+                leg.measure(_RECOUNT * leg.paths)
+                leg.tally()
+        return headcounts([leg.count for leg in self.legs], self.whole)
 
     @property
     def evenness(self) -> float:
@@ -113,21 +122,29 @@ class _LegTrial:
     """Takes independent paths with the sampler's number of `steps`, and adds twins at that time step and at half."""
 
     def __init__(self, scaled: ScaledProblem, potentials: Potentials, steps: int, paths: int) -> None:
-        self.scaled, self.potentials, self.steps = scaled, potentials, steps
+        self.scaled, self.potentials, self.steps, self.paths = scaled, potentials, steps, paths
         self.measured = measured = Measurements(potentials)
-        for _ in range(batches := math.ceil(paths / _BATCH)):
-            measured.add(self._simulate(paths // batches, steps))
+        self.measure(paths)
+        self.tally()
         whole, self.halved = self._twins(paths // 4, steps), self._twins(paths // 4, 2 * steps)
         self.gap = at_zero_step(whole["gap"], self.halved["gap"])
-        self.killed, self.kl = Estimate.of(measured["killed"]), Estimate.of(measured["kl"])
-        self.absorbed = Estimate.of(measured["crashed" if measured.obstacles else "absorbed"])
-        on_walls = 0.0 if scaled.absorbed is None or scaled.absorbed.pooled else self.absorbed.mean
-        self.count = Count(
-            scaled, self.killed, on_walls, Estimate.of(measured["living"]), float(measured["born"].mean())
-        )
+        self.kl = Estimate.of(measured["kl"])
         self.least_kl, self.bound = measured.least_kl(), self._lower_bound()
         self.finely_living = Estimate.of(self.halved["living"])
         self.kl_change = self.halved.least_kl().plus(self.least_kl, -1)
+
+    def measure(self, paths: int) -> None:
+        for _ in range(batches := math.ceil(paths / _BATCH)):
+            self.measured.add(self._simulate(paths // batches, self.steps))
+
+    def tally(self) -> None:
+        """Count the dead and the living among the paths so far."""
+        scaled, measured = self.scaled, self.measured
+        self.killed = Estimate.of(measured["killed"])
+        self.absorbed = Estimate.of(measured["crashed" if measured.obstacles else "absorbed"])
+        on_walls = 0.0 if scaled.absorbed is None or scaled.absorbed.pooled else self.absorbed.mean
+        living, born = Estimate.of(measured["living"]), float(measured["born"].mean())
+        self.count = Count(scaled, self.killed, on_walls, living, born)
 
     def ends(self, kind: str, count: int, effort: float) -> Draws:
         """About so many. A rare fate takes more paths."""

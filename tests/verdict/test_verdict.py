@@ -13,6 +13,7 @@ from nsb._fitting.solver import Solver
 from nsb._plots import difference
 from nsb._plots.scene import Scene
 from nsb._util.draws import Draws
+from nsb._verdict.trial import Trial
 
 
 def untrained(problem, rounds=8):
@@ -58,6 +59,15 @@ def test_a_constant_killing_rate_does_not_change_the_verdict(killing):
     assert says(early, "deaths", "rounds=") and early.allowed_error < 0.03, early
     assert late.converged, late
     assert late.least_kl == pytest.approx(0.27, abs=0.04) and (late.kl > 4) == (killing < 0.01)
+
+
+def test_a_mass_that_seems_wrong_is_counted_again():
+    solver = untrained(dying(4000))
+    legs = list(zip(solver.scaled, solver.state.keeper.best, strict=True))
+    with torch.no_grad():
+        right, wrong = (Trial(legs, wanted, steps=24, effort=0.1) for wanted in (0.4, 0.5))
+    assert right.counts.fault(to_blame=False) is None and "not 0.5" in wrong.counts.fault(to_blame=False)
+    assert len(wrong.legs[0].measured["killed"]) == pytest.approx(4 * len(right.legs[0].measured["killed"]), abs=2)
 
 
 def test_rare_deaths_are_judged_on_their_own_scale():
