@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -30,8 +31,12 @@ _SLOWEST = (
 
 
 def pytest_configure(config):
-    """xdist would hand out the files with the most tests first, and leave a slow one to run alone at the end."""
+    """xdist would hand out the files with the most tests first, and leave a slow one to run alone at the end.
+
+    At its usual pace, Python's collector takes a sixth of some tests' time to walk the objects of the libraries.
+    """
     config.option.loadscopereorder = False
+    gc.set_threshold(200_000)
 
 
 def pytest_collection_modifyitems(items):

@@ -73,7 +73,7 @@ class Trial:
 
     def _counted(self) -> Shares:
         """A count's standard error can be as large as its allowance, so one that fails is made more precise."""
-        if headcounts([leg.count for leg in self.legs], self.whole).fault(to_blame=False):
+        if self.effort == 1 and headcounts([leg.count for leg in self.legs], self.whole).fault(to_blame=False):
             for leg in self.legs:
                 leg.measure(_RECOUNT * leg.paths)
                 leg.tally()

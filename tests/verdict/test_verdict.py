@@ -65,7 +65,7 @@ def test_a_mass_that_seems_wrong_is_counted_again():
     solver = untrained(dying(4000))
     legs = list(zip(solver.scaled, solver.state.keeper.best, strict=True))
     with torch.no_grad():
-        right, wrong = (Trial(legs, wanted, steps=24, effort=0.1) for wanted in (0.4, 0.5))
+        right, wrong = (Trial(legs, wanted, steps=24, effort=1) for wanted in (0.4, 0.5))
     assert right.counts.fault(to_blame=False) is None and "not 0.5" in wrong.counts.fault(to_blame=False)
     assert len(wrong.legs[0].measured["killed"]) == pytest.approx(4 * len(right.legs[0].measured["killed"]), abs=2)
 
