@@ -37,6 +37,7 @@ SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     WHOLE: nullcontext,
     "the closed-form start": partial(_only, Initialiser.prior),
     "the prior as a start": partial(_only, Initialiser.gaussian),
+    "Lamperti's transform": partial(patch.object, scaled_problem, "evening_chart", lambda *_: None),
     "refusing experts where σ varies": partial(patch.object, initial, "_MOST_UNEVEN", math.inf),
     "blocks of coordinates": partial(patch.object, factors, "_groupings", lambda rows: []),
     "momentum in the mixture's fit": partial(patch.object, mixture, "_MOMENTUM", 0.0),
@@ -55,6 +56,7 @@ TRIED: dict[tuple[str, int | None], list[str]] = {
     ("eight8", 5000): ["the closed-form start", "blocks of coordinates", "the tilts"],
     ("paper", None): ["momentum in the mixture's fit"],
     ("poleward", None): ["the prior as a start"],
+    ("warped_curves6", None): ["Lamperti's transform"],
     ("warped12", 200_000): ["refusing experts where σ varies"],
     ("moving_arc24", 20_000): [
         "attending to shaped directions",
@@ -69,4 +71,4 @@ TRIED: dict[tuple[str, int | None], list[str]] = {
 
 def setting_of(case: str) -> AbstractContextManager[Any]:
     """`warped12` stands for a σ that no chart makes even, so it gets none."""
-    return patch.object(scaled_problem, "evening_chart", lambda *_: None) if case == "warped12" else nullcontext()
+    return SWITCHES["Lamperti's transform"]() if case == "warped12" else nullcontext()
