@@ -28,7 +28,7 @@ _PATHS, _STEPS = 4096, 96  # for the killed mass and the KL, at full effort; mor
 _ENDS = 2000, 15_000  # of each fate: the fewest and the most, and otherwise three for each tested row
 _MOST_PATHS = 30_000  # that are simulated to get them
 _BATCH = 1024
-_RECOUNT = 3  # times the paths again, before the masses are called wrong
+_AGAIN = 3  # times as many paths more, where a figure is too rough to decide on
 _SLIGHT = 0.002
 
 
@@ -56,12 +56,13 @@ class Trial:
         self.fates = [each for each in constraints if isinstance(each, Marginal) and each.mass]
         self.whole = Fates(killed_mass, True, any(fate.ends == "survivors" for fate in self.fates), 1.0)
         self.counts = self._counted()
-        self.gap, self.kl, self.least_kl, self.bound, self.kl_change = (
+        self.kl, self.least_kl, self.bound, self.kl_change = (
             Estimate.total((getattr(leg, name), leg.scaled.alive) for leg in self.legs)
-            for name in ("gap", "kl", "least_kl", "bound", "kl_change")
+            for name in ("kl", "least_kl", "bound", "kl_change")
         )
-        for gaps in seam_gaps([leg.scaled for leg in self.legs], [leg.potentials for leg in self.legs]):
-            self.gap, self.bound = self.gap.plus(Estimate.of(gaps)), self.bound.plus(Estimate.of(gaps), -2)
+        at_seams = seam_gaps([leg.scaled for leg in self.legs], [leg.potentials for leg in self.legs])
+        self.seam_gap = Estimate.total((Estimate.of(gaps), 1.0) for gaps in at_seams)
+        self.bound = self.bound.plus(self.seam_gap, -2)
         self.share_gap = share_gap(*legs[0])
         self.absorbed = Estimate.total((leg.absorbed, leg.scaled.alive) for leg in self.legs)
         known = (
@@ -75,9 +76,17 @@ class Trial:
         """A count's standard error can be as large as its allowance, so one that fails is made more precise."""
         if self.effort == 1 and headcounts([leg.count for leg in self.legs], self.whole).fault(to_blame=False):
             for leg in self.legs:
-                leg.measure(_RECOUNT * leg.paths)
+                leg.measure(_AGAIN * leg.paths)
                 leg.tally()
         return headcounts([leg.count for leg in self.legs], self.whole)
+
+    @property
+    def gap(self) -> Estimate:
+        return Estimate.total((leg.gap, leg.scaled.alive) for leg in self.legs).plus(self.seam_gap)
+
+    def refine_gap(self) -> None:
+        for leg in self.legs:
+            leg.measure_twins(_AGAIN * leg.paths // 4)
 
     @property
     def evenness(self) -> float:
@@ -126,8 +135,8 @@ class _LegTrial:
         self.measured = measured = Measurements(potentials)
         self.measure(paths)
         self.tally()
-        whole, self.halved = self._twins(paths // 4, steps), self._twins(paths // 4, 2 * steps)
-        self.gap = at_zero_step(whole["gap"], self.halved["gap"])
+        self.whole, self.halved = (Measurements(potentials, twins=True) for _ in range(2))
+        self.measure_twins(paths // 4)
         self.kl = Estimate.of(measured["kl"])
         self.least_kl, self.bound = measured.least_kl(), self._lower_bound()
         self.finely_living = Estimate.of(self.halved["living"])
@@ -136,6 +145,16 @@ class _LegTrial:
     def measure(self, paths: int) -> None:
         for _ in range(batches := math.ceil(paths / _BATCH)):
             self.measured.add(self._simulate(paths // batches, self.steps))
+
+    def measure_twins(self, paths: int) -> None:
+        """So many at the sampler's time step, and as many at half of it."""
+        for twins, steps in ((self.whole, self.steps), (self.halved, 2 * self.steps)):
+            for _ in range(batches := math.ceil(paths / _BATCH)):
+                twins.add(self._simulate(paths // (2 * batches), steps, copies=2))
+
+    @property
+    def gap(self) -> Estimate:
+        return at_zero_step(self.whole["gap"], self.halved["gap"])
 
     def tally(self) -> None:
         """Count the dead and the living among the paths so far."""
@@ -153,12 +172,6 @@ class _LegTrial:
         for _ in range(round((wanted - paths) / _BATCH)):
             self.measured.add(self._simulate(_BATCH, self.steps))
         return ends.draw()
-
-    def _twins(self, paths: int, steps: int) -> Measurements:
-        twins, batches = Measurements(self.potentials, twins=True), math.ceil(paths / _BATCH)
-        for _ in range(batches):
-            twins.add(self._simulate(paths // (2 * batches), steps, copies=2))
-        return twins
 
     def _simulate(self, starts: int, steps: int, copies: int = 1) -> Ensemble:
         times = self.potentials.grid(steps)

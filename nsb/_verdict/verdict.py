@@ -19,6 +19,7 @@ _GLANCE = 0.3  # the critic's effort, unless it finds something
 _LOW, _HIGH = 0.4, 2.0  # the ends of `error_range`, over the estimated path error
 _FINEST = 0.002  # a path error that no check can see, and that the high end must allow for
 _SHRUNK = 6.0, 3.0  # the mismatch that the ridge may leave, at most: over its penalty, and over the cost of chance
+_UNLUCKY = 1.5  # what chance costs in an unlucky sample, over what it is expected to
 _UNSEEN = 5.0  # n rows hide finer shapes from the fit and from the test, worth about this over n^(3/4) nats
 
 
@@ -34,7 +35,9 @@ def judge(
     checks = _Checks(trial, trial.evidence(_GLANCE), training)
     if checks.solved() and effort < 1:
         return judge(legs, killed_mass, steps, training, 1.0)
-    if checks.solved() and _charge(checks.mismatch, trial.peak_noise) > checks.allowed / 8:  # a glance reads too little
+    if checks.solved() and checks.is_close():
+        if trial.gap.error > checks.allowed / 8:
+            trial.refine_gap()
         checks = _Checks(trial, trial.evidence(1.0), training)
     reasons, figures = checks.reasons(), trial.figures() | checks.figures()
     return replace(blank, converged=not reasons, solved=checks.solved(), reasons=reasons, **figures)
@@ -122,6 +125,11 @@ class _Checks:
         others = {name: getattr(found, name, None) for name in ("auc", "directions", "distance", "noise_floor")}
         return {"mismatch": found and found.mismatch.mean} | others
 
+    def is_close(self) -> bool:
+        """Whether a closer look could overturn a pass. A glance reads only a part of a mismatch."""
+        charged = _charge(self.mismatch, self.trial.peak_noise)
+        return charged > self.allowed / 8 or self.total - self.parts["chance"] > self.allowed / 3
+
     def solved(self) -> bool:
         return not self.reasons() or not _Checks(self.trial, self.evidence, self.training, by_rows=True).reasons()
 
@@ -158,6 +166,8 @@ class _Checks:
                 return f"The data are too few to tell: no test can be made of {_few(fate)}. {MORE_DATA}"
         if self._to_blame("chance"):
             return f"The data are too few: chance in them costs about {self._nats(self.parts['chance'])}. {MORE_DATA}"
+        if (unlucky := _UNLUCKY * self.parts["chance"]) > self.allowed:
+            return f"The data are too few: chance in them may cost {self._nats(unlucky)}. {MORE_DATA}"
         return None
 
     def _missed(self, fate: Marginal) -> str | None:
