@@ -70,6 +70,17 @@ def test_a_mass_that_seems_wrong_is_counted_again():
     assert len(wrong.legs[0].measured["killed"]) == pytest.approx(4 * len(right.legs[0].measured["killed"]), abs=2)
 
 
+def test_a_closer_look_halves_the_error_of_the_gap():
+    solver = untrained(dying(4000))
+    with torch.no_grad():
+        solver.state.keeper.best[0].phi.forms.normal_(0, 0.05, generator=torch.Generator().manual_seed(0))
+        trial = Trial(list(zip(solver.scaled, solver.state.keeper.best, strict=True)), 0.4, steps=24, effort=1)
+        rough = trial.gap
+        trial.refine_gap()
+    assert trial.gap.mean == pytest.approx(rough.mean, abs=4 * rough.error)
+    assert 0.3 < trial.gap.error / rough.error < 0.8
+
+
 def test_rare_deaths_are_judged_on_their_own_scale():
     misplaced = judged(untrained(dying(4000, mass=0.01, shift=2.0)))
     assert misplaced.mismatch < 0.02 and says(misplaced, "learned test", "deaths")
