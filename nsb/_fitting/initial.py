@@ -57,11 +57,13 @@ class Initialiser:
     def prior(self) -> Potentials:
         """With no experts, the networks must learn every shape. φ and G then have those in common, and share a trunk.
 
-        Few rows need a network of their own for G, which the ridge can hold while φ stays free.
+        Few rows need a network of their own for G, which the ridge can hold while φ stays free. That one must
+        see the deaths at their own scale, since inputs that are k times smaller make the ridge k² times stronger.
         """
         scaled, shape = self.scaled, self.settings.shape(self.scaled.dim)
-        shape = replace(shape, spreads=self._spreads_on_the_way())
         plentiful = scaled.deaths is not None and scaled.deaths.held_out is not None
+        if plentiful or not scaled.fates.placed or scaled.dynamics.is_singular:
+            shape = replace(shape, spreads=self._spreads_on_the_way())
         if scaled.fates.complete and plentiful and self.make is None:
             shape = replace(shape, heads=1)
         on_walls = scaled.absorbed and scaled.absorbed.fates.complete and scaled.absorbed.deaths

@@ -34,6 +34,19 @@ def test_the_ridge_keeps_a_prior_that_is_right(monkeypatch):
     assert held < 0.05 and held < divergence() / 2
 
 
+def test_the_network_under_the_ridge_sees_the_deaths_at_their_own_scale():
+    """A noise that is wide beside them would otherwise shrink its inputs, and so tighten the ridge."""
+
+    def spreads(rows):
+        generator = torch.Generator().manual_seed(0)
+        t, (starts, places) = torch.rand(rows, generator=generator), torch.randn(2, rows, 1, generator=generator)
+        problem = nsb.Problem(nsb.Prior(5.0, 0.3), starts, nsb.Deaths(t, places, 0.5), horizon=1)
+        solver = Solver(problem, rounds=1)
+        return solver.initialiser(solver.scaled[0]).prior().death.shape.spreads
+
+    assert not spreads(300) and spreads(12_000)[0] > 2
+
+
 def test_shapes_that_few_rows_hide_count_against_converging():
     case = CASES["heavy_tails"]()
     bridge = nsb.fit(case.problem(200))
