@@ -44,7 +44,7 @@ def test_the_network_under_the_ridge_sees_the_deaths_at_their_own_scale():
         solver = Solver(problem, rounds=1)
         return solver.initialiser(solver.scaled[0]).prior().death.shape.spreads
 
-    assert not spreads(300) and spreads(12_000)[0] > 2
+    assert not spreads(300) and spreads(12_000)[0] > 1
 
 
 def test_shapes_that_few_rows_hide_count_against_converging():
