@@ -343,13 +343,14 @@ class Bridge:
     def controller(self) -> torch.nn.Module:
         """A module from (t, x) to the pair of the `control` and the `killing_rate`, made of plain torch operations.
 
-        It can be exported, and then needs no nsb. It checks no argument, and takes a time beyond an end as that end.
+        It is on the bridge's device. It can be exported, and then needs no nsb.
+        It checks no argument, and takes a time beyond an end as that end.
 
         >>> control, rate = bridge.controller()(torch.tensor([0.5, 1.0]), torch.zeros(2, 2))
         >>> control.shape, rate.shape
         (torch.Size([2, 2]), torch.Size([2]))
         """
-        return Controller(self._legs)
+        return Controller(self._legs).to(self.device)
 
     def to(self, device: str | torch.device) -> Self:
         """Compute on this device from now on. Like a module, the bridge itself is moved, and is returned.

@@ -19,12 +19,16 @@ TRACING = ContextVar("tracing", default=False)  # while it is set, no shortcut m
 
 
 def traced(function: Rows, t: Tensor, x: Tensor) -> GraphModule:
-    """From all these rows, and from all but the last. The graph includes any gradient that the function takes."""
+    """From all these rows, and from all but the last. The graph includes any gradient that the function takes.
+
+    Its constants are buffers, and what it makes follows the rows. So it can be moved to another device.
+    """
     n = len(x)
     module, fewer = _recorded(function, t, x), _recorded(function, t[:-1], x[:-1])
     graph, pairs = module.graph, list(zip(module.graph.nodes, fewer.graph.nodes, strict=True))
     with graph.inserting_after(pairs[1][0]):
         count = graph.call_method("size", (pairs[1][0], 0))
+        device = graph.call_function(getattr, (pairs[1][0], "device"))
 
     def general(own: Any, other: Any) -> Any:
         if isinstance(own, list | tuple):
@@ -39,6 +43,8 @@ def traced(function: Rows, t: Tensor, x: Tensor) -> GraphModule:
     for node, other in pairs:
         with graph.inserting_before(node):
             node.args = general(node.args, other.args)
+        if "device" in node.kwargs:
+            node.update_kwarg("device", device)
     module.recompile()
     return module
 

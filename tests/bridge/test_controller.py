@@ -9,6 +9,7 @@ import torch
 
 import nsb
 from nsb._command import sample
+from tests.devices import FAKE, FakeDevice
 from tests.fixtures.kinds import KINDS, SETTINGS
 from tests.fixtures.make import HERE
 from tests.fixtures.rich import RICH, stored
@@ -52,6 +53,14 @@ def test_it_gives_the_bridge_s_fields_and_their_slopes_for_any_batch(kind):
     if not bridge.prior.walls:  # whose curvature the bridge's own fields leave out
         assert_close(found, slopes)
     assert [each.dtype for each in controller(0.5, x.float())] == [torch.float32] * 2
+
+
+def test_it_can_be_moved_to_another_device():
+    bridge = BRIDGES["a wall"]()
+    controller, (t, x) = bridge.controller(), rows(bridge, 5)
+    wanted = controller(t, x)
+    with FakeDevice():
+        assert_close([each.cpu() for each in controller.to(FAKE)(t.to(FAKE), x.to(FAKE))], wanted)
 
 
 def test_the_exported_file_runs_without_nsb(tmp_path, capsys):
