@@ -31,6 +31,7 @@ _MOST_NUMBERS = 2**24
 _NODES, _BATCH, _UPDATES = 2**20, 1024, 800
 _FEWEST_STEPS = 48  # a coarser grid gets no more paths for that
 _WIDEST = 64
+_LEAST_NOISE = 1e-6  # as a share of all of it, in a direction that has none
 _ROWS_EACH = 16  # for each coefficient of a quadratic. With fewer, their noise is more than a network can undo
 
 
@@ -117,6 +118,7 @@ def _mixture(living: Sample, updates: int) -> Gaussians:
 def _common_axes(potentials: Potentials, x: Tensor) -> Tensor:
     """Those along which both the starts x and the noise are uncorrelated, as a Gaussian φ̂ then stays."""
     noise = potentials.dynamics.noise(x.new_zeros(()), x[:CHUNK]).covariance().cpu().double()
+    noise += _LEAST_NOISE * noise.trace() * torch.eye(len(noise))
     whitener = torch.linalg.cholesky(noise).inverse().T
     y = x.cpu().double() @ whitener
     axes = whitener @ torch.linalg.eigh(torch.atleast_2d(y.T.cov())).eigenvectors

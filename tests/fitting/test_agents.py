@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.stats import multivariate_normal
 
 import nsb
 from tests.commands import TINY as TINY_KEYS
@@ -44,6 +45,18 @@ def test_deaths_known_by_their_place_alone_are_met_whatever_the_velocity():
     at = 0.7, [[0.8, 0.0], [0.8, 2.0]]
     assert (bridge.killing_rate(*at).log() + bridge.log_phi(*at)).diff().abs() < 1e-4  # that is log VΛ
     assert bridge.origins(0.7, [0.8, 1.5], 20).shape == (20, 2)
+
+
+def test_the_living_density_under_momentum_is_kolmogorov_s_gaussian():
+    """The bridge is its prior. By the time t, the velocity has carried its variance and its noise into the place."""
+    starts = np.random.default_rng(0).normal(0, 0.3, (8000, 2))
+    problem = nsb.Problem(nsb.Prior([0, 1], 0.5, CARRIED), starts, killed_mass=1 - np.exp(-0.5))
+    bridge, t = trained(problem, rounds=12, steps=12, width=32, learning_rate=1e-6), 0.7
+    both = 0.09 * t + t**2 / 2
+    exact = multivariate_normal(cov=[[0.09 * (1 + t**2) + t**3 / 3, both], [both, 0.09 + t]], seed=0)
+    x = exact.rvs(500)
+    errors = bridge.log_density(t, x).numpy() - (exact.logpdf(x) - 0.5 * t)
+    assert np.sqrt(np.mean(errors**2)) < 0.15
 
 
 def test_a_quadratic_cost_gives_the_control_of_riccati_s_equation():
