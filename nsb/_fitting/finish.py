@@ -25,8 +25,7 @@ from nsb._util.devices import float64_device
 from nsb._verdict.advice import Training
 from nsb._verdict.verdict import judge
 
-_BATCHES = 5  # of the last calibration
-_FOR_MOMENTUM = 4  # times as many, where each path counts as wholly dead or alive, and so tells little of the mass
+_ARRIVALS = 5  # batches of paths, from whose ends a leg after a seam begins
 _NARROW = 4  # dimensions, up to which the sampler's steps bias an exact mass less than a calibration's noise would
 
 
@@ -56,11 +55,6 @@ class Outline(NamedTuple):
         return Bridge(tuple(fitted), starts, self.steps, self.columns, report, self.history, self.clock)
 
 
-def refinement(problem: Sequence[ScaledProblem]) -> int:
-    """Under momentum a path's fate is decided early and by the control alone, so the mass depends more on the step."""
-    return 4 if problem[0].dynamics.is_singular else 2
-
-
 def unfinished(problem: Sequence[ScaledProblem], legs: Sequence[Potentials], outline: Outline, reason: str) -> Bridge:
     rounds = len(outline.history)
     report = Report(
@@ -84,16 +78,16 @@ def judged(
     settings, work = outline.settings, effort(outline.settings.rounds)
     copies: Any = deepcopy(legs)
     copies.to(float64_device(copies[0].like.device))
-    for scaled, leg in zip(joined(problem, copies, outline.steps, _BATCHES * settings.paths), copies, strict=True):
+    for scaled, leg in zip(joined(problem, copies, outline.steps, _ARRIVALS * settings.paths), copies, strict=True):
         biased = trained or len(outline.columns) > _NARROW or scaled.spot < math.inf
         if biased and (leg.fates.kills or leg.fates.otherwise or leg.fates.branches):
-            batches = _BATCHES * (_FOR_MOMENTUM if scaled.dynamics.is_singular else 1)
-            _calibrate(scaled, leg, outline.steps, math.ceil(work * batches), settings.paths)
+            _calibrate(scaled, leg, outline.steps, math.ceil(work * scaled.safeguards.calibration), settings.paths)
     training = Training(
         history=outline.history,
         steps=settings.steps,
         learning_rate=settings.learning_rate,
         width=None if kind(copies[0].phi) else settings.width,
+        usual_width=Settings.width,
         fewest=min(settings.rounds, SHORT),
         ridge=ridge,
         thickness=min(each.thickness for each in problem),

@@ -13,7 +13,7 @@ from nsb._bridge.released import ReleasedPotentials
 from nsb._constraints.constraint import Marginal
 from nsb._constraints.posed import constraints_of, sharing_places
 from nsb._fitting.dual import simulated_terms, total
-from nsb._fitting.finish import Judged, Outline, judged, refinement, unfinished
+from nsb._fitting.finish import Judged, Outline, judged, unfinished
 from nsb._fitting.initial import Initialiser
 from nsb._fitting.keeper import Keeper
 from nsb._fitting.rounds import fit_round
@@ -37,6 +37,7 @@ from nsb._verdict.seams import seam_gaps
 
 _LEAST = 18, 130  # rounds before the first chance to stop, where the start is not exact
 _PASSES = 3  # over the rows, where the networks must learn every shape
+_FROM_PRIOR = 40  # rounds, at least, in which those networks leave the prior, however few the rows are
 _FOR_SHARES = 60  # rounds, at least, since the dual does not show whether those of the sources have settled
 _WORTH = 0.002  # the gain over the last checks, as a share of the dual, that is worth more rounds
 _ARRIVALS = 4  # batches of paths, from whose ends a leg after a seam begins
@@ -125,7 +126,9 @@ class Solver:
 
     def _first_schedule(self, has_experts: bool) -> Schedule:
         """The dual is too noisy to show the last gains, which go on until the paths are as many as the rows."""
-        rounds = most_rows(self.scaled) / self.settings.paths * (1 if has_experts else _PASSES)
+        rounds = most_rows(self.scaled) / self.settings.paths
+        if not has_experts:
+            rounds = max(_PASSES * rounds, _FROM_PRIOR)
         if (released := self.scaled[0].released) and released.releases.fitted:
             rounds = max(rounds, _FOR_SHARES)
         rounds = max(rounds, self.scaled[0].safeguards.least_rounds)
@@ -230,7 +233,7 @@ class Solver:
         return sum(float(each.penalty(keeper.best, self.state.anchors, kl)) for each in constraints_of(self.scaled))
 
     def _outline(self) -> Outline:
-        history, finer = list(self.history), refinement(self.scaled)
+        history, finer = list(self.history), self.scaled[0].safeguards.refinement
         return Outline(self.starts, self.columns, self.killed_mass, self.settings, history, self.clock, finer)
 
     @contextmanager

@@ -21,6 +21,7 @@ class Training:
     steps: int
     learning_rate: float
     width: int | None  # None for a user's own network
+    usual_width: int = 0  # beyond which no wider network has been seen to help
     fewest: int = 0  # rounds that are worth advising: to state fewer would shorten the start
     ridge: float = 0.0  # the penalty that held log Λ near the prior's, in nats
     thickness: float = math.inf  # of the deaths, over the deviation of the prior's noise in a leg's whole time
@@ -58,9 +59,13 @@ class Training:
             return f"Use finer steps (steps={2 * self.steps})."
         gentler = f"learning_rate={self.learning_rate / 2:.2g}"
         if self.levelled_off(allowed):
-            larger = "a larger network" + (f" (width={2 * self.width})" if self.width else "")
             return (
-                f"Training had levelled off, so try {larger} or {gentler}. "
+                f"Training had levelled off, so more rounds are unlikely to help. Try {self._larger()}{gentler}. "
                 "If the prior can hardly reach the data, raise sigma or mend its drift."
             )
         return f"Train longer (rounds={max(2 * self.rounds, self.fewest)}) or more gently ({gentler})."
+
+    def _larger(self) -> str:
+        if self.width is None:
+            return "a larger network or "
+        return f"a larger network (width={self.usual_width}) or " if self.width < self.usual_width else ""

@@ -169,8 +169,7 @@ class _LegTrial:
         """About so many. A rare fate takes more paths."""
         ends, paths = self.measured.ends[kind], len(self.measured["kl"])
         wanted = effort * min(_MOST_PATHS, paths * count / max(len(ends.draw().t), 1))
-        for _ in range(round((wanted - paths) / _BATCH)):
-            self.measured.add(self._simulate(_BATCH, self.steps))
+        self.measure(_BATCH * round((wanted - paths) / _BATCH))
         return ends.draw()
 
     def _simulate(self, starts: int, steps: int, copies: int = 1) -> Ensemble:

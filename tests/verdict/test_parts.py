@@ -64,12 +64,13 @@ def test_a_large_kl_or_a_small_mass_buys_no_margin():
 
 
 def test_longer_training_is_advised_only_while_the_kl_moves():
-    def advice(kl):
-        return Training([{"kl": each} for each in kl.tolist()], 24, 0.01, 64).advice("training", allowed=0.1)
+    def advice(kl, width=64):
+        return Training([{"kl": each} for each in kl.tolist()], 24, 0.01, width, 64).advice("training", allowed=0.1)
 
     noise = 0.05 * torch.randn(200)
     assert "rounds=400" in advice(torch.linspace(1, 2, 200) + noise)
-    assert "rounds=" not in advice(2 + noise) and "width=128" in advice(2 + noise)
+    assert "rounds=" not in advice(2 + noise) and "width=" not in advice(2 + noise)
+    assert "width=64" in advice(2 + noise, width=16)
 
 
 def test_a_loud_place_raises_a_mismatch_but_not_the_doubt_of_it():

@@ -13,7 +13,9 @@ from nsb._fitting.solver import Solver
 from nsb._plots import difference
 from nsb._plots.scene import Scene
 from nsb._util.draws import Draws
+from nsb._verdict.advice import Training
 from nsb._verdict.trial import Trial
+from nsb._verdict.verdict import _Checks
 
 
 def untrained(problem, rounds=8):
@@ -68,6 +70,17 @@ def test_a_mass_that_seems_wrong_is_counted_again():
         right, wrong = (Trial(legs, wanted, steps=24, effort=1) for wanted in (0.4, 0.5))
     assert right.counts.fault(to_blame=False) is None and "not 0.5" in wrong.counts.fault(to_blame=False)
     assert len(wrong.legs[0].measured["killed"]) == pytest.approx(4 * len(right.legs[0].measured["killed"]), abs=2)
+
+
+def test_a_sample_that_could_be_unlucky_does_not_converge():
+    solver = untrained(dying(4000))
+    with torch.no_grad():
+        trial = Trial(list(zip(solver.scaled, solver.state.keeper.best, strict=True)), 0.4, steps=24, effort=1)
+    checks = _Checks(trial, {}, Training([], 24, 0.01, 16))
+    checks.total = 0.0
+    for margin, warned in ((1.2, True), (2.0, False)):
+        checks.allowed = margin * checks.parts["chance"]
+        assert any("chance in them may cost" in reason for reason in checks.reasons()) == warned
 
 
 def test_a_closer_look_halves_the_error_of_the_gap():
