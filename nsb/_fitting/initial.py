@@ -62,8 +62,7 @@ class Initialiser:
         """
         scaled, shape = self.scaled, self.settings.shape(self.scaled.dim)
         plentiful = scaled.deaths is not None and scaled.deaths.held_out is not None
-        if plentiful or not scaled.fates.placed or scaled.dynamics.is_singular:
-            shape = replace(shape, spreads=self._spreads_on_the_way())
+        shape = replace(shape, spreads=self._spreads_on_the_way(), multiplier_spreads=False)
         if scaled.fates.complete and plentiful and self.make is None:
             shape = replace(shape, heads=1)
         on_walls = scaled.absorbed and scaled.absorbed.fates.complete and scaled.absorbed.deaths

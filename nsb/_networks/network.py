@@ -30,6 +30,7 @@ class Shape:
     bands: int = 0  # more experts, for the deaths on a wall
     wall_heads: int = 0  # more heads, for Λ there
     spreads: Sequence[float] = ()  # by which it divides the coordinates, if the paths spread much wider than the data
+    multiplier_spreads: bool = True  # whether a network for Λ divides by them too
 
     @classmethod
     def of(cls, dim: int, width: int, depth: int, experts: int) -> "Shape":
@@ -42,7 +43,8 @@ class Shape:
 
     def for_multiplier(self) -> "Shape":
         """That of a network for Λ, where this is φ's."""
-        return replace(self, experts=self.experts // 2, heads=0, bands=0, wall_heads=0)
+        spreads = self.spreads if self.multiplier_spreads else ()
+        return replace(self, experts=self.experts // 2, heads=0, bands=0, wall_heads=0, spreads=spreads)
 
 
 class Network(nn.Module):

@@ -34,17 +34,28 @@ def test_the_ridge_keeps_a_prior_that_is_right(monkeypatch):
     assert held < 0.05 and held < divergence() / 2
 
 
-def test_the_network_under_the_ridge_sees_the_deaths_at_their_own_scale():
+@pytest.mark.parametrize(
+    ("prior", "network"),
+    [
+        (nsb.Prior(5.0, 0.3), "death"),
+        (nsb.Prior([0, 5], 0.3, nsb.LinearDrift([[0, 1], [0, 0]])), "death"),
+        (nsb.Prior(5.0, walls=[nsb.Wall.plane([1, 0], -6)]), "wall"),
+    ],
+)
+def test_the_network_under_the_ridge_sees_the_deaths_at_their_own_scale(prior, network):
     """A noise that is wide beside them would otherwise shrink its inputs, and so tighten the ridge."""
+    generator = torch.Generator().manual_seed(0)
+    t, (starts, places) = torch.rand(300, generator=generator), torch.randn(2, 300, 2, generator=generator)
+    if prior.walls:
+        places[:, 0] = -6
+    solver = Solver(nsb.Problem(prior, starts, nsb.Deaths(t, places, 0.5), horizon=1), rounds=1)
+    potentials = solver.initialiser(solver.scaled[0]).prior()
+    assert potentials.phi.shape.spreads[1] > 1 and not getattr(potentials, network).shape.spreads
 
-    def spreads(rows):
-        generator = torch.Generator().manual_seed(0)
-        t, (starts, places) = torch.rand(rows, generator=generator), torch.randn(2, rows, 1, generator=generator)
-        problem = nsb.Problem(nsb.Prior(5.0, 0.3), starts, nsb.Deaths(t, places, 0.5), horizon=1)
-        solver = Solver(problem, rounds=1)
-        return solver.initialiser(solver.scaled[0]).prior().death.shape.spreads
 
-    assert not spreads(300) and spreads(12_000)[0] > 1
+def test_networks_that_begin_at_the_prior_get_time_to_leave_it():
+    """The gains that few rows bring are below their sampling error, and would end the rounds too soon."""
+    assert Solver(CASES["own_deaths"]().problem(150), init="prior").rounds_planned == 40
 
 
 def test_shapes_that_few_rows_hide_count_against_converging():
