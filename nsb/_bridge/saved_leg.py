@@ -3,8 +3,8 @@
 from dataclasses import asdict, fields
 from typing import Any
 
-from nsb._bridge.released import ReleasedPotentials
-from nsb._bridge.released_network import ReleasedNetwork, ReleasedShape
+from nsb._bridge.old_networks import OldNetwork, OldShape
+from nsb._bridge.old_potentials import OldPotentials
 from nsb._closed_form.chart import Chart
 from nsb._closed_form.experts import Experts
 from nsb._closed_form.spin import Spin
@@ -26,7 +26,7 @@ _FOR_PHI_HAT = "knots", "blends", "forms", "axes", "network.view"  # which earli
 
 def pack_potentials(potentials: Potentials) -> dict[str, Any]:
     tree: dict[str, Any] = {"shape": asdict(potentials.phi.shape), "state": potentials.state_dict()}
-    if not isinstance(potentials, ReleasedPotentials):
+    if not isinstance(potentials, OldPotentials):
         tree["experts"] = [potentials.start.deaths.layout, potentials.start.survivors.layout]
         tree["nodes"] = potentials.start.nodes
     if isinstance(potentials, WalledPotentials):
@@ -39,7 +39,7 @@ def pack_potentials(potentials: Potentials) -> dict[str, Any]:
 def unpack_potentials(tree: dict[str, Any], dynamics: Dynamics, network: Make | None) -> Potentials:
     stored = tree["potentials"]
     if "experts" not in stored:
-        return ReleasedPotentials(dynamics, tree["fates"], stored, network)
+        return OldPotentials(dynamics, tree["fates"], stored, network)
     shape = _shape(stored["shape"])
     fates = fates_of(tree["fates"])
     deaths = _blank_experts(Experts(shape.dim, stored["experts"][0], fates.timed), stored["state"], "start.deaths")
@@ -81,14 +81,14 @@ def _blank_experts(experts: Experts, state: dict[str, Any], prefix: str) -> Expe
 
 
 def _shape(stored: dict[str, Any]) -> Shape:
-    """Format 3 also has the keys of `ReleasedShape`, at values that change nothing."""
+    """Format 3 also has the keys of `OldShape`, at values that change nothing."""
     return Shape(**{each.name: stored[each.name] for each in fields(Shape) if each.name in stored})
 
 
 def _unpack_phi_hat(stored: dict[str, Any]) -> PhiHat:
     """Up to format 3, β is 1 and the quadratic is the logarithm of the share alive."""
-    shape, state = ReleasedShape(**stored["shape"]), dict(stored["state"])
-    network = Network(_shape(stored["shape"])) if shape.is_plain else ReleasedNetwork(shape)
+    shape, state = OldShape(**stored["shape"]), dict(stored["state"])
+    network = Network(_shape(stored["shape"])) if shape.is_plain else OldNetwork(shape)
     log_alive = state.pop("log_alive", None)
     knots = len(state["knots"] if log_alive is None else log_alive)
     phi_hat = PhiHat(Gaussians(stored["components"], shape.dim), network, knots).requires_grad_(False)

@@ -11,7 +11,7 @@ import torch
 
 from nsb._bridge.saved_prior import differences, probe
 from nsb._fitting.likeness import alike, changed_data
-from nsb._fitting.released_checkpoints import resume_format_1_or_2, resume_format_3
+from nsb._fitting.old_checkpoints import resume_format_1_or_2, resume_format_3
 from nsb._fitting.saved_state import pack_state, unpack_state
 from nsb._fitting.solver import Solver
 from nsb._networks.network import Shape

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from nsb._bridge.bridge import Bridge
-from nsb._bridge.released import ReleasedPotentials
 from nsb._constraints.constraint import Marginal
 from nsb._constraints.posed import constraints_of, sharing_places
 from nsb._fitting.dual import simulated_terms, total
@@ -225,10 +224,8 @@ class Solver:
             return judged(self.scaled, keeper.best, self._outline(), keeper.moved, self._penalty())
 
     def _penalty(self) -> float:
-        """That of the best process, in nats. Formats 1 and 2 had none."""
+        """That of the best process, in nats."""
         keeper = self.state.keeper
-        if isinstance(keeper.best[0], ReleasedPotentials):
-            return 0.0
         kl = max(total(keeper.terms).mean, 0.0)
         return sum(float(each.penalty(keeper.best, self.state.anchors, kl)) for each in constraints_of(self.scaled))
 

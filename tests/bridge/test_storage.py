@@ -9,7 +9,7 @@ import torch
 
 import nsb
 from nsb._fitting.checkpoint import Checkpoints
-from nsb._fitting.released_checkpoints import take_over
+from nsb._fitting.old_checkpoints import take_over
 from nsb._fitting.solver import Solver
 from nsb._util.archive import Archive
 from tests.commands import SETTINGS, train
@@ -109,7 +109,7 @@ def test_halfway_checkpoints_of_earlier_methods_give_their_own_fields(file, tmp_
         found.append(evaluate(solver.draft(), WITHOUT_DENSITY))
         raise SystemExit(7)
 
-    monkeypatch.setattr("nsb._fitting.released_checkpoints.take_over", keep_theirs)
+    monkeypatch.setattr("nsb._fitting.old_checkpoints.take_over", keep_theirs)
     shutil.copy(file.with_suffix(".safetensors"), tmp_path / "checkpoint.safetensors")
     assert resume(file.parent, read(file.parent / "recorded.json")["settings"], tmp_path).status == 7
     assert_recorded(found[0], read(file))

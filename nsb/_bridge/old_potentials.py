@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nsb._bridge.released_network import ReleasedCustom, ReleasedNetwork, ReleasedShape
+from nsb._bridge.old_networks import OldCustom, OldNetwork, OldShape
 from nsb._closed_form.experts import Experts, Sums
 from nsb._networks.custom import Make
 from nsb._networks.network import Shape
@@ -60,11 +60,11 @@ class _Start(Start):
         return interpolate(self.levels, self.timetable(t))
 
 
-class ReleasedPotentials(Potentials):
+class OldPotentials(Potentials):
     fates: _Fates
 
     def __init__(self, dynamics: Dynamics, fates: dict[str, Any], stored: dict[str, Any], make: Make | None) -> None:
-        shape, state = ReleasedShape(**stored["shape"]), stored["state"]
+        shape, state = OldShape(**stored["shape"]), stored["state"]
         super().__init__(dynamics, _Start(_Fates(**fates), shape.dim), shape, make)
         self.phi = _network(shape, make)
         self.death = self.death and _network(replace(shape, experts=shape.experts // 2), make)
@@ -85,6 +85,10 @@ class ReleasedPotentials(Potentials):
             scales[: self.surviving] = 1 / (fates.end_variance + fates.noise_variance * (1 - t))
         return scales
 
+    def death_weights(self) -> Tensor:
+        """No ridge held any."""
+        return self.weights_of(None)
+
     def death_learned(self, t: Tensor, x: Tensor) -> Tensor:
         return super().death_learned(t.clamp(*self.fates.span), x)
 
@@ -102,8 +106,8 @@ def checkpoint_legs(state: dict[str, Any], fates: Fates, killing: Tensor, shape:
     ]
 
 
-def _network(shape: ReleasedShape, make: Make | None) -> ReleasedNetwork | ReleasedCustom:
-    return ReleasedNetwork(shape) if make is None else ReleasedCustom(make, shape)
+def _network(shape: OldShape, make: Make | None) -> OldNetwork | OldCustom:
+    return OldNetwork(shape) if make is None else OldCustom(make, shape)
 
 
 def _is_new(name: str) -> bool:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nsb._bridge.released import checkpoint_legs
+from nsb._bridge.old_potentials import checkpoint_legs
 from nsb._fitting.dual import total
 from nsb._fitting.saved_state import unpack_legs, unpack_state
 from nsb._fitting.solver import Solver

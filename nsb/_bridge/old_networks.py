@@ -11,7 +11,7 @@ from nsb._networks.network import Network, Shape
 
 
 @dataclass(frozen=True)
-class ReleasedShape(Shape):
+class OldShape(Shape):
     gain: float = 1.0  # of the output
     frequency: float = 0.0  # if positive, the first layer's units are sines
     stretch: Sequence[float] | None = None  # of each coordinate of x, on its way in
@@ -21,10 +21,10 @@ class ReleasedShape(Shape):
         return self.gain == 1 and not self.frequency and self.stretch is None
 
 
-class ReleasedNetwork(Network):
+class OldNetwork(Network):
     stretch: Tensor
 
-    def __init__(self, shape: ReleasedShape) -> None:
+    def __init__(self, shape: OldShape) -> None:
         super().__init__(shape)
         self.gain = shape.gain
         self.first_activation = torch.sin if shape.frequency else torch.nn.functional.silu
@@ -41,8 +41,8 @@ class ReleasedNetwork(Network):
         return self.first_activation(self.projections(time, x))
 
 
-class ReleasedCustom(Custom):
-    def __init__(self, make: Make, shape: ReleasedShape) -> None:
+class OldCustom(Custom):
+    def __init__(self, make: Make, shape: OldShape) -> None:
         super().__init__(make, shape)
         self.gain = shape.gain
 
