@@ -20,7 +20,7 @@ from nsb._util.draws import Draws, Sample
 from nsb._util.random import stream
 from tests.cases import CASES
 
-SEED = 3  # the verdict's constants were chosen on 0 to 2
+SEED = 6  # the verdict's rules were chosen on 0 to 5
 BAD, GOOD = 0.10, 0.03  # path errors
 FEW = 200, 500, 1000, 2000, 5000  # rows
 LINEAR = "mixture2", "mixture16", "heavy_tails", "ring", "moons", "eight8", "spiral32"

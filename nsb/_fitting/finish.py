@@ -72,7 +72,12 @@ class Judged(NamedTuple):
 
 @torch.no_grad()
 def judged(
-    problem: Sequence[ScaledProblem], legs: nn.ModuleList, outline: Outline, trained: bool, ridge: float
+    problem: Sequence[ScaledProblem],
+    legs: nn.ModuleList,
+    outline: Outline,
+    trained: bool,
+    ridge: float,
+    cut_short: bool,
 ) -> Judged:
     """The `legs` are left as they are. They are `trained` unless they are the exact closed form."""
     settings, work = outline.settings, effort(outline.settings.rounds)
@@ -90,6 +95,7 @@ def judged(
         usual_width=Settings.width,
         fewest=min(settings.rounds, SHORT),
         ridge=ridge,
+        cut_short=cut_short,
         thickness=min(each.thickness for each in problem),
         most_steps=MOST_STEPS,
     )

@@ -220,8 +220,9 @@ class Solver:
 
     def _judged(self) -> Judged:
         keeper = self.state.keeper
+        cut_short = not self.exact and self.rounds_done < _LEAST[0]
         with stream(self.seed, "finish"), self.few_threads():
-            return judged(self.scaled, keeper.best, self._outline(), keeper.moved, self._penalty())
+            return judged(self.scaled, keeper.best, self._outline(), keeper.moved, self._penalty(), cut_short)
 
     def _penalty(self) -> float:
         """That of the best process, in nats."""

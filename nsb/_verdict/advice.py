@@ -24,6 +24,7 @@ class Training:
     usual_width: int = 0  # beyond which no wider network has been seen to help
     fewest: int = 0  # rounds that are worth advising: to state fewer would shorten the start
     ridge: float = 0.0  # the penalty that held log Λ near the prior's, in nats
+    cut_short: bool = False  # whether it had fewer rounds than nsb would ever choose for it
     thickness: float = math.inf  # of the deaths, over the deviation of the prior's noise in a leg's whole time
     most_steps: int = 0  # that nsb would choose by itself
     evenness: float = 1.0  # if particles split, the effective number of families over their number

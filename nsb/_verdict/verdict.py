@@ -43,11 +43,11 @@ def judge(
     return replace(blank, converged=not reasons, solved=checks.solved(), reasons=reasons, **figures)
 
 
-def _charge(mismatch: Estimate, peak_noise: float) -> float:
+def _charge(mismatch: Estimate, peak_noise: float, forgiven: float = 1) -> float:
     """A mismatch costs more where σ is large, and the test cannot say where it lies. So it counts as if it were at the
-    loudest place. Its standard error is forgiven only once, since it would otherwise hide a large cost.
+    loudest place. Its standard error is `forgiven` at most once, since it would otherwise hide a large cost.
     """
-    return Estimate(peak_noise * mismatch.mean, mismatch.error).at_least(1)
+    return Estimate(peak_noise * mismatch.mean, mismatch.error).at_least(forgiven)
 
 
 def _few(fate: Marginal) -> str:
@@ -66,6 +66,9 @@ class _Checks:
 
     Checks `by_rows` ask only for what these rows can show: chance is then no fault, and widens the allowance. So
     does the mismatch that the ridge leaves on purpose.
+
+    A training that was cut short gets no benefit of the doubt: no standard error is forgiven, and no mismatch is put
+    down to the ridge.
     """
 
     def __init__(
@@ -74,14 +77,15 @@ class _Checks:
         self.trial, self.evidence, self.training, self.by_rows = trial, evidence, training, by_rows
         self.allowed = allowed_error(trial.least_kl.mean, trial.whole)
         self.mismatch, sampling_kl = Estimate(trial.counts.kl, 0.0), trial.legs[0].scaled.starts.sampling_error
-        self.parts = {"gap": trial.gap.at_least(1), "mass": trial.counts.kl, "shares": trial.share_gap}
+        forgiven, ridge = (0, 0.0) if training.cut_short else (1, training.ridge)
+        self.parts = {"gap": trial.gap.at_least(forgiven), "mass": trial.counts.kl, "shares": trial.share_gap}
         for fate in trial.fates:
             if found := evidence.get(fate):
                 self.mismatch = self.mismatch.plus(found.mismatch, fate.mass)
-                self.parts[fate.name] = fate.mass * _charge(found.mismatch, trial.peak_noise)
+                self.parts[fate.name] = fate.mass * _charge(found.mismatch, trial.peak_noise, forgiven)
             sampling_kl += fate.mass * max(fate.source.sampling_error, found.overfit if found else 0.0)
         ends = sum(error for name, error in self.parts.items() if name != "gap")
-        self.shrunk = min(_SHRUNK[0] * training.ridge, _SHRUNK[1] * sampling_kl)
+        self.shrunk = min(_SHRUNK[0] * ridge, _SHRUNK[1] * sampling_kl)
         unseen = sum(fate.mass * _UNSEEN / fate.source.rows**0.75 for fate in trial.fates if fate.source.rows)
         self.parts["chance"] = 0.0 if by_rows else sampling_kl + unseen
         self.excused = self.shrunk if by_rows and self.shrunk > self.allowed else 0.0

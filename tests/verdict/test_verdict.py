@@ -14,6 +14,8 @@ from nsb._plots import difference
 from nsb._plots.scene import Scene
 from nsb._util.draws import Draws
 from nsb._verdict.advice import Training
+from nsb._verdict.estimate import Estimate
+from nsb._verdict.evidence import Evidence
 from nsb._verdict.trial import Trial
 from nsb._verdict.verdict import _Checks
 
@@ -72,10 +74,24 @@ def test_a_mass_that_seems_wrong_is_counted_again():
     assert len(wrong.legs[0].measured["killed"]) == pytest.approx(4 * len(right.legs[0].measured["killed"]), abs=2)
 
 
-def test_a_sample_that_could_be_unlucky_does_not_converge():
+@pytest.fixture(scope="module")
+def trial():
     solver = untrained(dying(4000))
     with torch.no_grad():
-        trial = Trial(list(zip(solver.scaled, solver.state.keeper.best, strict=True)), 0.4, steps=24, effort=1)
+        return Trial(list(zip(solver.scaled, solver.state.keeper.best, strict=True)), 0.4, steps=24, effort=1)
+
+
+def test_a_run_that_was_cut_short_gets_no_benefit_of_the_doubt(trial):
+    evidence = {fate: Evidence(Estimate(0.05, 0.01), "training", 0.0, 0.6, None, 0.0, 0.01) for fate in trial.fates}
+    whole, short = (
+        _Checks(trial, evidence, Training([], 24, 0.01, 16, ridge=0.01, cut_short=cut), by_rows=True)
+        for cut in (False, True)
+    )
+    assert (whole.parts["deaths"], short.parts["deaths"]) == pytest.approx((0.4 * 0.04, 0.4 * 0.05))
+    assert short.allowed < whole.allowed
+
+
+def test_a_sample_that_could_be_unlucky_does_not_converge(trial):
     checks = _Checks(trial, {}, Training([], 24, 0.01, 16))
     checks.total = 0.0
     for margin, warned in ((1.2, True), (2.0, False)):
