@@ -31,6 +31,7 @@ results: $(READY)
 	$(BIN)/python -m benchmarks.results $(ARGS)
 
 # The run has a prior that needs the networks, NetCDF, figures, wandb, a resumption, replicates and a forecast.
+# A stored bridge is then exported.
 lowest: TRAIN = $(LOWEST)/bin/nsb-train problem=tracks problem.file=tests/fixtures/inputs/drifters.nc \
 	problem.event=last_time prior=learned rounds=4 logger.mode=offline out=$(LOWEST)/run
 lowest:
@@ -42,6 +43,7 @@ lowest:
 	$(TRAIN) resume=true replicates=2
 	test -f $(LOWEST)/run/convergence.png
 	$(LOWEST)/bin/nsb-sample $(LOWEST)/run --starts tests/fixtures/inputs/drifters.nc --format parquet -n 100
+	$(LOWEST)/bin/nsb-sample tests/fixtures/bridge4-checkpoint4 --export $(LOWEST)/run/controller.pt2
 
 # Only for a new format version: see docs/format.md.
 fixtures: $(READY)

@@ -15,6 +15,8 @@ from nsb._process.chain import FittedLeg
 from nsb._util.errors import InputError
 from nsb._util.tracing import Rows, traced
 
+_MOST_ROWS = 2**40  # torch 2.6 exports only with some bound
+
 
 class Controller(nn.Module):
     """t is a number or has shape (n,), and x has shape (n, d) or (d,). The results have the precision of x."""
@@ -40,7 +42,7 @@ class Controller(nn.Module):
 
 def exported(controller: nn.Module, dim: int) -> torch.export.ExportedProgram:
     """For single precision, with t of shape (n,) and any n."""
-    n = torch.export.Dim("n")
+    n = torch.export.Dim("n", max=_MOST_ROWS)
     return torch.export.export(controller, (torch.zeros(3), torch.zeros(3, dim)), dynamic_shapes=({0: n}, {0: n}))
 
 
