@@ -33,11 +33,11 @@ def test_lightning_adds_nothing_to_a_round():
 @pytest.mark.parametrize(
     ("errors", "rows", "rounds", "expected"),
     [
-        ([0.01], 60, None, [18]),  # solved at once
-        ([0.9, 0.01], 60, None, [18, 61]),
-        ([0.9, 0.5, 0.45], 60, None, [18, 61, 137]),  # stuck
+        ([0.01], 60, None, [40]),  # solved at once
+        ([0.9, 0.01], 60, None, [40, 91]),
+        ([0.9, 0.5, 0.45], 60, None, [40, 91, 205]),  # stuck
         ([0.9], 60, 5, [5]),  # stated rounds are obeyed
-        ([0.9], 20, None, [18]),  # no training makes so few rows testable
+        ([0.9], 20, None, [40]),  # no training makes so few rows testable
     ],
 )
 def test_an_unsolved_run_goes_on_until_it_is_solved_or_stuck(errors, rows, rounds, expected, monkeypatch):
