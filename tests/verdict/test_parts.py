@@ -10,7 +10,6 @@ from nsb._networks.two_sample import compare
 from nsb._process.start import Fates
 from nsb._samples.probes import peak_noise
 from nsb._util.draws import Draws
-from nsb._util.random import stream
 from nsb._verdict.advice import Training
 from nsb._verdict.ends import Ends
 from nsb._verdict.estimate import Estimate
@@ -19,12 +18,6 @@ from nsb._verdict.gap import at_zero_step, twin_gaps
 from nsb._verdict.tolerances import allowed_distance, allowed_error, allowed_mass, allowed_mismatch
 from nsb._verdict.verdict import _charge
 from tests.truth.quadratic import in_own_units
-
-
-@pytest.fixture(autouse=True)
-def seeded():
-    with stream(0, "test"):
-        yield
 
 
 def test_the_gap_ignores_the_start_the_time_step_and_a_stray_path():

@@ -40,6 +40,11 @@ def judged(solver):
     return solver.finish().report
 
 
+@torch.no_grad()
+def tried(solver, mass=0.4):
+    return Trial(list(zip(solver.scaled, solver.state.keeper.best, strict=True)), mass, steps=24, effort=1)
+
+
 def offsets(solver, leg=0):
     return solver.state.keeper.best[leg].start.offsets
 
@@ -67,18 +72,14 @@ def test_a_constant_killing_rate_does_not_change_the_verdict(killing):
 
 def test_a_mass_that_seems_wrong_is_counted_again():
     solver = untrained(dying(4000))
-    legs = list(zip(solver.scaled, solver.state.keeper.best, strict=True))
-    with torch.no_grad():
-        right, wrong = (Trial(legs, wanted, steps=24, effort=1) for wanted in (0.4, 0.5))
+    right, wrong = tried(solver), tried(solver, mass=0.5)
     assert right.counts.fault(to_blame=False) is None and "not 0.5" in wrong.counts.fault(to_blame=False)
     assert len(wrong.legs[0].measured["killed"]) == pytest.approx(4 * len(right.legs[0].measured["killed"]), abs=2)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def trial():
-    solver = untrained(dying(4000))
-    with torch.no_grad():
-        return Trial(list(zip(solver.scaled, solver.state.keeper.best, strict=True)), 0.4, steps=24, effort=1)
+    return tried(untrained(dying(4000)))
 
 
 def test_a_run_that_was_cut_short_gets_no_benefit_of_the_doubt(trial):
@@ -102,8 +103,8 @@ def test_a_sample_that_could_be_unlucky_does_not_converge(trial):
 def test_a_closer_look_halves_the_error_of_the_gap():
     solver = untrained(dying(4000))
     with torch.no_grad():
-        solver.state.keeper.best[0].phi.forms.normal_(0, 0.05, generator=torch.Generator().manual_seed(0))
-        trial = Trial(list(zip(solver.scaled, solver.state.keeper.best, strict=True)), 0.4, steps=24, effort=1)
+        solver.state.keeper.best[0].phi.forms[:2, 0] = 0.5  # a tilt: a wrong curvature gives the gap heavy tails
+        trial = tried(solver)
         rough = trial.gap
         trial.refine_gap()
     assert trial.gap.mean == pytest.approx(rough.mean, abs=4 * rough.error)
