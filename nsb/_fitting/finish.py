@@ -25,7 +25,7 @@ from nsb._util.devices import float64_device
 from nsb._verdict.advice import Training
 from nsb._verdict.verdict import judge
 
-_ARRIVALS = 5  # batches of paths, from whose ends a leg after a seam begins
+_ARRIVALS = 5  # batches of paths, from whose ends a leg after a seam begins in the last match of the mass
 _NARROW = 4  # dimensions, up to which the sampler's steps bias an exact mass less than a calibration's noise would
 
 

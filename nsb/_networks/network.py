@@ -30,7 +30,7 @@ class Shape:
     bands: int = 0  # more experts, for the deaths on a wall
     wall_heads: int = 0  # more heads, for Λ there
     spreads: Sequence[float] = ()  # by which it divides the coordinates, if the paths spread much wider than the data
-    multiplier_spreads: bool = True  # whether a network for Λ divides by them too
+    multiplier_spreads: bool = True  # whether a network for Λ divides by them too, as in files that lack this key
 
     @classmethod
     def of(cls, dim: int, width: int, depth: int, experts: int) -> "Shape":
